@@ -1,0 +1,1 @@
+"""An over-the-air testbed for 5G NR reference signals."""

@@ -1,0 +1,1 @@
+"""Simulated fading and RF impairments."""

@@ -1,0 +1,1 @@
+"""The experiment schema, its loader and the presets."""

@@ -1,0 +1,1 @@
+"""Processes, their wire format and their supervision."""

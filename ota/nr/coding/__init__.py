@@ -1,0 +1,1 @@
+"""Channel coding of the shared channels (TS 38.212)."""

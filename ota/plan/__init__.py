@@ -1,0 +1,1 @@
+"""An experiment checked and compiled into what each slot carries, shared by both ends."""

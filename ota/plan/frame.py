@@ -1,0 +1,43 @@
+"""The immutable plan of a frame, which repeats."""
+
+from dataclasses import dataclass
+
+from ota.experiment.schema import Experiment
+from ota.nr.ofdm import Numerology
+from ota.plan.grant import Grant, Layer, UePlan
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A checked experiment, compiled."""
+
+    experiment: Experiment
+    ofdm: Numerology
+    antennas: int
+    ues: tuple[UePlan, ...]
+    slots: tuple[tuple[Grant, ...], ...]
+    """The grants of each slot in the frame, in UE order; none where a TDD pattern leaves the slot empty."""
+    notes: tuple[str, ...] = ()
+    non_standard: tuple[str, ...] = ()
+    """Each waived rule and proposed design in use; empty when the waveform is standard."""
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        """The layers of all UEs in order."""
+        return tuple(layer for ue in self.ues for layer in ue.layers)
+
+    @property
+    def received_ues(self) -> tuple[UePlan, ...]:
+        """The UEs whose grants the receiver knows."""
+        own = self.experiment.receiver.ue
+        return self.ues if own is None else (self.ues[own],)
+
+    @property
+    def received_layers(self) -> tuple[Layer, ...]:
+        """The layers that results describe, in the order of every per-port array."""
+        return tuple(layer for ue in self.received_ues for layer in ue.layers)
+
+    def received_grants(self, slot: int) -> tuple[Grant, ...]:
+        """Return the grants that the receiver knows in a slot of the frame."""
+        own = self.experiment.receiver.ue
+        return tuple(grant for grant in self.slots[slot] if own in (None, grant.ue.index))

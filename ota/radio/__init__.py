@@ -1,0 +1,1 @@
+"""The radio protocol and its devices."""

@@ -1,0 +1,1 @@
+"""Run folders, recordings, exports, plots, the report and the live view."""

@@ -1,0 +1,76 @@
+"""What the receiver reports. Per-port arrays follow `Plan.received_layers`."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ota.arrays import Complex, Real
+
+
+@dataclass(frozen=True, slots=True)
+class BlockResult:
+    """One attempt to decode a transport block."""
+
+    ue: int
+    codeword: int
+    crc_ok: bool
+    sha256: str
+    """Of the packed transport block as decoded."""
+    size: int
+    """Payload bits."""
+    bit_errors: int | None
+    """Against the sent payload; None when the payload is not ours."""
+    transmission: int
+    """0 for a first transmission."""
+    final: bool
+    """No retransmission follows: the block passed, or this was its last try."""
+
+
+@dataclass(frozen=True, slots=True)
+class SlotDetail:
+    """The bulky part of a result, kept for every Nth slot."""
+
+    h: Complex
+    """[rx, port, DMRS position, subcarrier of the carrier]; NaN where a port is not sent.
+
+    It is the gain from a unit-power data symbol to the FFT output, with the slot taken to begin at
+    `start_sample` and sample n turned by exp(-2j pi cfo_hz (n - start_sample) / rate).
+    A double DMRS gives the mean over its two symbols.
+    """
+    dmrs_positions: tuple[int, ...]
+    grid_power: Real
+    """Received power, mean over antennas, [symbol, subcarrier]."""
+    constellation: Complex
+    """Equalized data symbols spread evenly over the slot, [port, point]."""
+    leakage: Real | None
+    """Power of sent layer j in equalized layer i, [i, j]; None unless the sent symbols are known."""
+    noise_power: Real
+    """Per resource element, [rx]."""
+    co_scheduled_ports: tuple[int, ...] = ()
+    """Other UEs' ports that were suppressed."""
+
+
+@dataclass(slots=True)
+class SlotResult:
+    """One slot that was found."""
+
+    slot: int
+    """Number in the frame."""
+    start_sample: int
+    cfo_hz: float
+    clock_ppm: float
+    """How much faster the receiver's sample clock runs than the transmitter's."""
+    timing_offset: float
+    """Samples by which the slot lies later than nominal timing since the lock predicts."""
+    noise_power: float
+    evm_reference: Literal["sent", "nearest"]
+    evm_percent: float
+    """Root mean square over the ports. NaN, as below, with fewer antennas than layers: then ports are only sounded."""
+    port_evm_percent: Real
+    port_sinr_db: Real
+    """After the equalizer, predicted from the estimated channel and noise."""
+    port_power_db: Real
+    """Mean of |h|^2 over antennas and subcarriers."""
+    port_delay_s: Real
+    """Mean delay after `start_sample`."""
+    blocks: tuple[BlockResult, ...] = ()
+    detail: SlotDetail | None = None
