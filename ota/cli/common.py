@@ -1,0 +1,91 @@
+"""Options and output that all commands share."""
+
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+_json_is_owed = False
+
+
+def _note_json(wanted: bool) -> bool:
+    global _json_is_owed
+    _json_is_owed = wanted
+    return wanted
+
+
+ExperimentArgument = Annotated[
+    str | None,
+    typer.Argument(metavar="EXPERIMENT", help="A TOML file or the name of a preset.", show_default=False),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Override a key, such as ue.0.mcs=20. Repeatable.",
+        show_default=False,
+    ),
+]
+JsonOption = Annotated[
+    bool,
+    typer.Option(
+        "--json", callback=_note_json, help="Print one JSON document on standard output, and nothing else."
+    ),
+]
+OutFolderOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--out",
+        metavar="DIR",
+        help="Where results go. Default: a new folder in captures/.",
+        show_default=False,
+    ),
+]
+
+
+def console(stderr: bool = False) -> "Console":
+    """Return a console that prints text as it is, so that users' words are never read as markup."""
+    from rich.console import Console
+
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def printable(text: str) -> str:
+    """Replace the control characters with which a name in a file could drive the terminal."""
+    return "".join(c if c in "\n\t" or c.isprintable() or c == "\xa0" else "?" for c in text)
+
+
+def print_json(document: object) -> None:
+    """Print the command's one JSON document. NaN becomes null; paths and NumPy values are converted."""
+    import orjson
+
+    global _json_is_owed
+    _json_is_owed = False
+    options = (
+        orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS | orjson.OPT_APPEND_NEWLINE
+    )
+    sys.stdout.flush()
+    sys.stdout.buffer.write(
+        orjson.dumps(document, default=lambda value: printable(str(value)), option=options)
+    )
+    sys.stdout.flush()
+
+
+def print_notes(notes: Iterable[str], kind: str = "Note") -> None:
+    """Print notes or warnings on standard error."""
+    for note in notes:
+        console(stderr=True).print(printable(f"{kind}: {note}"), style="yellow", soft_wrap=True)
+
+
+def print_error(message: str, exit_status: int) -> None:
+    """Print an error on standard error, and as the JSON document if one was asked for and none has come."""
+    message = printable(message)
+    console(stderr=True).print(message, style="red", soft_wrap=True)
+    if _json_is_owed:
+        print_json({"error": message, "exit_status": exit_status})
