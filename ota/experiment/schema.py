@@ -2,35 +2,55 @@
 
 from typing import Literal
 
-from ota.experiment.channel import ChannelSection, UeChannelSection
+from pydantic import Field
+
+from ota.experiment.carrier import CarrierSection, SsbSection, TddSection
+from ota.experiment.channel import ChannelSection
+from ota.experiment.dmrs import DmrsSection
 from ota.experiment.receiver import LimitsSection, ReceiverSection, RecordSection
 from ota.experiment.section import Section
+from ota.experiment.ue import UeSection
 
-
-class CarrierSection(Section):
-    scs_khz: Literal[15, 30, 60, 120] = 30
-    prbs: int = 24
-    first_crb: int = 0
-    cell_id: int = 1
-    frequency_hz: float = 2.44e9
-    sample_rate_hz: float | None = None
-    phase_compensation: bool = True
-
-
-class UeSection(Section):
-    channel: UeChannelSection = UeChannelSection()
+FIRST_RNTI = 17921
 
 
 class Experiment(Section):
-    name: str = ""
-    description: str = ""
+    name: str = Field("", max_length=200)
+    description: str = Field("", max_length=10_000)
     link: Literal["uplink", "downlink"] = "uplink"
-    seed: int = 1
-    slots: int = 200
+    seed: int = Field(1, ge=0, lt=2**63)
+    slots: int = Field(200, ge=1, le=10**10)
     strict: bool = True
     carrier: CarrierSection = CarrierSection()
-    ue: tuple[UeSection, ...] = (UeSection(),)
+    tdd: TddSection | None = None
+    ssb: SsbSection | None = None
+    dmrs: DmrsSection = DmrsSection()
+    ue: tuple[UeSection, ...] = Field((UeSection(),), min_length=1, max_length=24)
     channel: ChannelSection = ChannelSection()
     receiver: ReceiverSection = ReceiverSection()
     record: RecordSection = RecordSection()
     limits: LimitsSection = LimitsSection()
+
+    def dmrs_of(self, ue: int) -> DmrsSection:
+        """Return [dmrs] with one UE's [ue.dmrs] laid over it."""
+        own = {key: value for key, value in vars(self.ue[ue].dmrs).items() if value is not None}
+        return self.dmrs.model_copy(update=own)
+
+    def rnti_of(self, ue: int) -> int:
+        rnti = self.ue[ue].rnti
+        return FIRST_RNTI + ue if rnti is None else rnti
+
+    def prbs_of(self, ue: int) -> tuple[int, ...]:
+        """Return a UE's PRBs in the carrier, ascending; those of the first hop when it hops."""
+        section = self.ue[ue]
+        if section.prb_set is not None:
+            return tuple(sorted(section.prb_set))
+        stop = self.carrier.prbs if section.prbs is None else section.first_prb + section.prbs
+        return tuple(range(section.first_prb, stop))
+
+    def symbols_of(self, ue: int) -> range:
+        """Return a UE's symbols in a whole slot."""
+        section = self.ue[ue]
+        if section.symbols is not None:
+            return range(section.first_symbol, section.first_symbol + section.symbols)
+        return range(section.first_symbol, 12 if self.carrier.cyclic_prefix == "extended" else 14)
