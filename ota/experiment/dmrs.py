@@ -16,6 +16,16 @@ class DmrsSection(Section):
     """Front-loaded symbols. Absent: as few as the ports need."""
     max_length: Literal[1, 2] | None = None
     """The RRC maxLength, which picks the antenna-port table. Absent: `length`."""
+    port_tables: str = Field("standard", max_length=4096)
+    """The antenna-port tables: standard, a proposed set by name, or a CSV file."""
+    port_subset: tuple[Annotated[int, Field(ge=0, le=1023)], ...] | None = Field(
+        None, min_length=1, max_length=1024
+    )
+    """The table's values that a UE is given. `dci_value` then counts along this list."""
+    unrestricted_scheduling: bool = False
+    """The UE reports the capability that waives the eType1 orphan rule for its scheme."""
+    fd_occ_disabled: bool = False
+    """dmrs-FD-OCC-DisabledForRank1-PDSCH."""
     additional_position: Literal[0, 1, 2, 3] | None = None
     """Absent: 1, or what the standard sets before RRC configuration."""
     type_a_position: Literal[2, 3] = 2

@@ -8,6 +8,7 @@ from ota.experiment.carrier import CarrierSection, SsbSection, TddSection
 from ota.experiment.channel import ChannelSection
 from ota.experiment.dmrs import DmrsSection
 from ota.experiment.receiver import LimitsSection, ReceiverSection, RecordSection
+from ota.experiment.scheduling import SchedulingSection
 from ota.experiment.section import Section
 from ota.experiment.ue import UeSection
 
@@ -26,6 +27,7 @@ class Experiment(Section):
     ssb: SsbSection | None = None
     dmrs: DmrsSection = DmrsSection()
     ue: tuple[UeSection, ...] = Field((UeSection(),), min_length=1, max_length=24)
+    scheduling: SchedulingSection = SchedulingSection()
     channel: ChannelSection = ChannelSection()
     receiver: ReceiverSection = ReceiverSection()
     record: RecordSection = RecordSection()

@@ -37,6 +37,8 @@ class UeSection(Section):
     dci_value: int | None = Field(None, ge=0, le=1023)
     """The antenna-ports field, in place of `ports`."""
     rank: int | None = Field(None, ge=1, le=8)
+    codewords: Literal[1, 2] | None = None
+    """Which half of a downlink table `dci_value` is read in. Absent: from `rank`, or else from `mcs`."""
     multi_trp: Literal["none", "sdm", "fdm-a", "fdm-b"] = "none"
     """Two TRPs or panels: split by layers (sdm), or by PRBs under FDM scheme A or B."""
 
