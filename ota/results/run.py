@@ -1,0 +1,179 @@
+"""A run folder, opened for reading. It may be finished, still growing, or what a killed run left."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from ota.arrays import Complex
+from ota.errors import InputError
+from ota.experiment.loader import load_experiment
+from ota.experiment.schema import Experiment
+from ota.plan.frame import Plan
+from ota.radio.base import RadioStatus
+from ota.results import folder as names
+from ota.results.files import damaged, read_json, read_lines
+from ota.results.header import FORMAT_VERSION, RunHeader
+from ota.results.limits import missed_limits
+from ota.results.records import KeptSlot, load_detail, parse_slot
+from ota.results.tally import Nmse, Summary, Tally
+from ota.rx.result import SlotResult
+
+UNFINISHED = (
+    "The run has not written its summary: it was killed, or is still going. These are the slots so far."
+)
+
+
+class RunState(BaseModel):
+    """The content of state.json, which exists until the summary does."""
+
+    slots_lost: int = 0
+    locked: bool = False
+    status: RadioStatus = RadioStatus()
+
+
+class Run:
+    """The results of one run. Files are read when first asked for."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.header = _read_header(path / names.HEADER)
+
+    @cached_property
+    def summary(self) -> Summary:
+        """summary.json, added up again from the slots if the run did not write it."""
+        path = self.path / names.SUMMARY
+        return _read_summary(path, self.header) if path.exists() else self.rebuild_summary()
+
+    def rebuild_summary(self, slots_lost: int | None = None) -> Summary:
+        tally, state = Tally(self.header), self.state()
+        for result, nmse in self.results():
+            tally.add(result, nmse)
+        summary = tally.summary(self.header.radio, max(state.slots_lost, slots_lost or 0), state.status)
+        return summary | {"error": UNFINISHED, "limits_missed": missed_limits(self.experiment, summary)}
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        return load_experiment(self.path / names.EXPERIMENT)
+
+    @cached_property
+    def plan(self) -> Plan:
+        from ota.plan.compile import compile_plan
+
+        return compile_plan(self.experiment)
+
+    @cached_property
+    def slots(self) -> list[dict[str, Any]]:
+        """Every line of slots.jsonl. `results` reads a long run in constant memory."""
+        return [record for _, record in read_lines(self.path / names.SLOTS)]
+
+    def results(self) -> Iterator[tuple[SlotResult, Nmse | None]]:
+        """Yield each slot as the receiver reported it, without its detail, and its score against the truth."""
+        for where, record in read_lines(self.path / names.SLOTS):
+            yield parse_slot(record, self.header, where)
+
+    def details(self, at_most: int | None = None) -> Iterator[KeptSlot]:
+        """Yield the kept slots in order: all, or `at_most` of them spread over the run up to the last."""
+        index = self.path / names.DETAIL_INDEX
+        count = sum(1 for _ in read_lines(index))
+        wanted = None if at_most is None else set(np.linspace(count - 1, 0, at_most).round().tolist())
+        for position, (_, record) in zip(range(count), read_lines(index), strict=False):
+            if wanted is None or position in wanted:
+                yield load_detail(record, self.path / names.DETAIL_ARRAYS, self.header)
+
+    def channel(self) -> Complex:
+        """Return the kept estimates over the allocation, [slot, rx, port, DMRS position, subcarrier].
+
+        It is NaN where a port was not sent. `details` tells which slots these are.
+        """
+        kept = [detail.h[..., self.header.allocated_subcarriers] for detail in self.details()]
+        if not kept:
+            raise self.no_channel()
+        positions = max(h.shape[2] for h in kept)
+        return np.stack([pad_positions(h, positions) for h in kept])
+
+    def no_channel(self) -> InputError:
+        return InputError(
+            f"{self.path}: holds no channel estimate: no slot was received, or record.channel_every was 0.\n"
+            "Repeat the run with --set record.channel_every=1 to keep that of every slot."
+        )
+
+    def state(self) -> RunState:
+        path = self.path / names.STATE
+        try:
+            return RunState.model_validate(read_json(path)) if path.exists() else RunState()
+        except ValidationError as error:
+            raise damaged(path, _first_problem(error)) from None
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.path)!r})"
+
+    def _repr_html_(self) -> str:
+        from ota.results.pages import render
+
+        return render("notebook.html", header=self.header, summary=self.summary, path=self.path)
+
+
+def open_run(path: str | Path) -> Run:
+    """Open a run folder, given itself or one of its files."""
+    path = Path(path).expanduser()
+    try:
+        folder = path.parent if path.is_file() else path
+        found = (folder / names.HEADER).is_file()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
+    if not found:
+        why = (
+            f"it has no {names.HEADER}"
+            if path.is_dir()
+            else "it is a file"
+            if path.exists()
+            else "it does not exist"
+        )
+        raise InputError(
+            f"{path}: is not a run folder: {why}.\nName a folder made by `ota run` or `ota analyze`; see captures/."
+        )
+    return Run(folder)
+
+
+def pad_positions(h: Complex, positions: int) -> Complex:
+    """Fill [rx, port, DMRS position, subcarrier] up with NaN, for a slot with fewer positions than others."""
+    return np.pad(h, ((0, 0), (0, 0), (0, positions - h.shape[2]), (0, 0)), constant_values=np.nan)
+
+
+def _read_versioned(path: Path) -> dict[str, Any]:
+    content = read_json(path)
+    if content.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has format_version {content.get('format_version')!r}, and this ota reads {FORMAT_VERSION}.\n"
+            "Open it with the version of ota that wrote it, or a later one."
+        )
+    return content
+
+
+def _read_header(path: Path) -> RunHeader:
+    try:
+        header = RunHeader.model_validate(_read_versioned(path))
+    except ValidationError as error:
+        raise damaged(path, _first_problem(error)) from None
+    if not header.allocated_prbs or not set(header.allocated_prbs) <= set(range(header.prbs)):
+        raise damaged(path, "allocated_prbs lies outside the carrier")
+    return header
+
+
+def _read_summary(path: Path, header: RunHeader) -> Summary:
+    summary = _read_versioned(path)
+    missing = {*Tally(header).summary("", 0), "error", "limits_missed"} - summary.keys()
+    if missing:
+        raise InputError(
+            f"{path}: damaged: it lacks {', '.join(sorted(missing))}.\nRemove it, and it is rebuilt from the slots."
+        )
+    return summary
+
+
+def _first_problem(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    return f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}"

@@ -1,0 +1,133 @@
+"""Appends to a run folder as the run goes."""
+
+import contextlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from ota.errors import RunError
+from ota.experiment.loader import dump_experiment
+from ota.plan.frame import Plan
+from ota.radio.base import RadioStatus
+from ota.results import folder as names
+from ota.results.files import AppendedFile, json_document, json_line
+from ota.results.header import describe
+from ota.results.limits import missed_limits
+from ota.results.records import detail_record, slot_record
+from ota.results.run import Run
+from ota.results.tally import Nmse, Summary, Tally
+from ota.rx.result import SlotResult
+
+SUMMARY_RESERVE_BYTES = 64 << 10
+
+
+class RunWriter:
+    """Each slot reaches the operating system before `add` returns, so a killed process loses none."""
+
+    def __init__(
+        self,
+        folder: Path,
+        plan: Plan,
+        radio: str,
+        profile: Mapping[str, Any] | None = None,
+        status: RadioStatus | None = None,
+    ) -> None:
+        self.folder = folder
+        self.tally = Tally(describe(plan, radio))
+        self._experiment = plan.experiment
+        self._status = status or RadioStatus()
+        self._state = b""
+        try:
+            (folder / names.EXPERIMENT).write_text(dump_experiment(plan.experiment), encoding="utf-8")
+            if profile is not None:
+                (folder / names.PROFILE).write_text(tomli_w.dumps(_without_none(profile)), encoding="utf-8")
+            # Room is set aside now, so that a run which fills the disk still gets its summary.
+            (folder / names.SUMMARY_RESERVE).write_bytes(b" " * SUMMARY_RESERVE_BYTES)
+            self._slots = AppendedFile(folder / names.SLOTS)
+            self._index = AppendedFile(folder / names.DETAIL_INDEX)
+            self._arrays = AppendedFile(folder / names.DETAIL_ARRAYS)
+            self.checkpoint(slots_lost=0, locked=False)
+            self._replace(names.HEADER, json_document(self.tally.header.model_dump()))
+        except OSError as error:
+            raise self._failure(error) from error
+
+    def add(self, result: SlotResult, nmse: Nmse | None = None) -> None:
+        index = self.tally.slots_received
+        try:
+            self._slots.append(json_line(slot_record(result, nmse)))
+            self.tally.add(result, nmse)
+            if result.detail is not None:
+                record, arrays = detail_record(result, result.detail, index, self._arrays.size)
+                self._arrays.append(arrays)
+                self._index.append(json_line(record))
+        except OSError as error:
+            raise self._failure(error) from error
+
+    def checkpoint(self, slots_lost: int, status: RadioStatus | None = None, locked: bool = True) -> None:
+        """Store what no slot's line tells, for the live view and in case the run is killed."""
+        self._status = status or self._status
+        state = json_line({"slots_lost": slots_lost, "locked": locked, "status": self._status})
+        if state != self._state:
+            try:
+                self._replace(names.STATE, state)
+            except PermissionError:
+                return  # Windows refuses while a reader has the file open; the next call tries again.
+            except OSError as error:
+                raise self._failure(error) from error
+            self._state = state
+
+    def close(self, slots_lost: int, status: RadioStatus | None = None, error: str | None = None) -> Summary:
+        """Write and return summary.json. `error` says why the run ended early."""
+        for file in (self._slots, self._index, self._arrays):
+            file.close()
+        summary = self.tally.summary(self.tally.header.radio, slots_lost, status or self._status)
+        summary["error"] = error and error.encode(errors="replace").decode()
+        summary["limits_missed"] = missed_limits(self._experiment, summary)
+        try:
+            _write_summary(self.folder, summary)
+        except OSError as failure:
+            if error is None:
+                raise self._failure(failure) from failure
+        return summary
+
+    def _replace(self, name: str, content: bytes) -> None:
+        partial = self.folder / f".{name}"
+        partial.write_bytes(content)
+        partial.replace(self.folder / name)
+
+    def _failure(self, error: OSError) -> RunError:
+        return RunError(
+            f"{self.folder}: writing failed: {error.strerror}. The {self.tally.slots_received} slots so far are kept.\n"
+            "Free some space, choose another folder with --out, or raise record.channel_every."
+        )
+
+
+def mark_failed(folder: Path, error: str, slots_lost: int | None = None) -> None:
+    """Give a summary to a run whose writer was killed. A folder that has one, or never began, is left alone."""
+    if (folder / names.SUMMARY).exists() or not (folder / names.HEADER).exists():
+        return
+    summary = Run(folder).rebuild_summary(slots_lost) | {"error": error.encode(errors="replace").decode()}
+    with contextlib.suppress(OSError):
+        _write_summary(folder, summary)
+
+
+def _write_summary(folder: Path, summary: Summary) -> None:
+    reserve = folder / names.SUMMARY_RESERVE
+    reserve.touch()
+    with reserve.open("r+b") as file:
+        file.write(json_document(summary))
+        file.truncate()
+    reserve.replace(folder / names.SUMMARY)
+    with contextlib.suppress(OSError):
+        (folder / names.STATE).unlink()
+
+
+def _without_none(value: Any) -> Any:
+    """TOML has no null, and an absent key means the same."""
+    if isinstance(value, Mapping):
+        return {key: _without_none(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_without_none(item) for item in value]
+    return str(value) if isinstance(value, Path) else value
