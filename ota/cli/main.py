@@ -13,7 +13,7 @@ from ota.errors import OtaError
 
 COMMANDS = {
     "Run a link": ("run", "sweep", "study"),
-    "Explain an experiment": ("show", "ports"),
+    "Explain an experiment": ("presets", "show", "ports"),
     "Files": ("generate", "analyze", "export", "report"),
     "Radios": ("radios", "doctor", "calibrate"),
     "Run the nodes apart": ("tx", "radio", "rx", "keys"),

@@ -1,0 +1,156 @@
+"""A link from transmitter to results, with no folder. The rx node and the sweeps both run this."""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from ota.errors import RunError
+from ota.pipeline.feed import uses_feedback
+from ota.pipeline.source import LocalSource, Source
+from ota.plan.frame import Plan
+from ota.radio.base import Block, Radio
+from ota.results.tally import Nmse
+from ota.rx.receiver import Receiver
+from ota.rx.result import SlotResult
+
+Scored = tuple[SlotResult, Nmse | None]
+
+PATIENCE_FRAMES = 20
+"""A link is silent once this much signal has gone by without a slot."""
+PATIENCE_S = 3.0
+"""With a radio, this much time must have passed as well."""
+DIAGNOSIS_FRAMES = 2
+
+
+class Link:
+    """Receives until `slots` slots have been found or lost. Iterating gives each result and its NMSE."""
+
+    def __init__(self, plan: Plan, source: Source, slots: int, first_slot_wait_s: float = PATIENCE_S) -> None:
+        self.plan = plan
+        self.source = source
+        self.slots = slots
+        self.slots_received = 0
+        self.slots_lost = 0
+        self.feedback = uses_feedback(plan, source.simulated)
+        self.finished = False
+        self._receiver = Receiver(plan, feedback=self.feedback)
+        self._truth = None
+        if source.simulated and plan.experiment.record.channel_every:
+            from ota.channel.truth import Truth
+
+            self._truth = Truth(plan)
+        self._patience_s = 0.0 if source.simulated else first_slot_wait_s
+        self._silent_since: float | None = None
+        self._silent_samples = 0
+        self._recent: deque[Block] = deque()
+
+    def __iter__(self) -> Iterator[Scored]:
+        """A loopback that never locks loses all its slots; a radio that never does raises `RunError`."""
+        while not self.finished:
+            block = self.source.receive()
+            if block is not None:
+                yield from self.push(block)
+            if self.source.ended or self.finished:
+                yield from self.flush()
+            elif self.is_silent and not self.source.simulated:
+                yield from self.flush()
+                raise self.no_signal()
+
+    @property
+    def locked(self) -> bool:
+        return self._receiver.locked
+
+    @property
+    def is_silent(self) -> bool:
+        """Whether to give up. A simulated fade, however long, is part of the result."""
+        if self._silent_since is None or (self.source.simulated and self.slots_received):
+            return False
+        enough_signal = self._silent_samples > PATIENCE_FRAMES * self.plan.ofdm.frame_samples
+        return enough_signal and time.monotonic() - self._silent_since >= self._patience_s
+
+    def push(self, block: Block) -> list[Scored]:
+        results = self._receiver.push(block.samples, block.start, block.new_capture)
+        self.source.report(results)
+        self._note_silence(block, found=bool(results))
+        # Slots from before a gap count before those that the gap swallowed.
+        earlier = sum(result.start_sample < block.start for result in results)
+        scored = self._count(results[:earlier])
+        self.slots_lost = min(self._receiver.slots_lost, self.slots - self.slots_received)
+        scored += self._count(results[earlier:])
+        # The loopback's stream is read to its end, so that a recording of it is whole.
+        self.finished = self._remaining == 0 and not self.source.simulated
+        return scored
+
+    def flush(self) -> list[Scored]:
+        """End the link, and return the slots that the receiver still held."""
+        scored = [] if self.finished else self._count(self._receiver.flush())
+        self.finished = True
+        if self.source.ended:
+            self.slots_lost += self._remaining
+        return scored
+
+    def no_signal(self) -> RunError:
+        """Return the error that says what the latest samples held instead of slots."""
+        from ota.rx.diagnosis import diagnose
+
+        if not self._recent:
+            return RunError("No samples came from the radio.")
+        samples = np.concatenate([block.samples for block in self._recent], axis=1)
+        diagnosis = diagnose(self.plan, samples[:, -DIAGNOSIS_FRAMES * self.plan.ofdm.frame_samples :])
+        lead = f"The signal vanished after {self.slots_received} slots, which are kept.\n"
+        return RunError(lead * bool(self.slots_received) + diagnosis)
+
+    @property
+    def _remaining(self) -> int:
+        return self.slots - self.slots_received - self.slots_lost
+
+    def _count(self, results: list[SlotResult]) -> list[Scored]:
+        results = results[: self._remaining]
+        self.slots_received += len(results)
+        return [(result, self._score(result)) for result in results]
+
+    def _score(self, result: SlotResult) -> Nmse | None:
+        if self._truth is None or result.detail is None:
+            return None
+        true = self._truth.channel(
+            result.slot, result.start_sample, result.cfo_hz, result.detail.dmrs_positions
+        )
+        error = np.abs(result.detail.h - true) ** 2
+        energy = np.where(np.isnan(error), 0, np.abs(true) ** 2)
+        return np.nansum(error, axis=(0, 2, 3), dtype=float), energy.sum(axis=(0, 2, 3), dtype=float)
+
+    def _note_silence(self, block: Block, found: bool) -> None:
+        if found or self._silent_since is None:
+            self._silent_since, self._silent_samples = time.monotonic(), 0
+        if found:
+            self._patience_s = min(self._patience_s, PATIENCE_S)
+        if found or block.new_capture:
+            self._recent.clear()
+        self._silent_samples += block.samples.shape[1]
+        self._recent.append(block)
+        while self._recent[0] is not block and (
+            block.start - self._recent[0].start > DIAGNOSIS_FRAMES * self.plan.ofdm.frame_samples
+        ):
+            self._recent.popleft()
+
+
+def run_link(plan: Plan, radio: Radio, slots: int) -> Link:
+    """Return a link through an open radio, which the caller closes."""
+    return Link(plan, LocalSource(plan, radio, slots), slots)
+
+
+def warm_up(plan: Plan, rx_antennas: int) -> None:
+    """Have the receiver's kernels compiled before a radio starts, since the air does not wait."""
+    from ota.tx.transmitter import Transmitter
+
+    transmitter, rng = Transmitter(plan), np.random.default_rng(0)
+    slot = next(slot for slot in range(plan.ofdm.slots_per_frame) if plan.received_grants(slot))
+    sent = np.pad(transmitter.samples(slot), ((0, 0), (plan.ofdm.fft_size, plan.ofdm.fft_size)))
+    samples = np.eye(rx_antennas, plan.antennas) @ sent + 1e-3 * rng.standard_normal(
+        (rx_antennas, sent.shape[1])
+    )
+    receiver = Receiver(plan)
+    receiver.push(samples.astype(np.complex64))
+    receiver.flush()

@@ -1,0 +1,89 @@
+"""Where a link's samples come from."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Protocol
+
+from ota.pipeline.feed import SlotFeed, acknowledge, slots_per_batch, slots_to_send, uses_feedback
+from ota.plan.frame import Plan
+from ota.radio.base import Block, Radio, RadioStatus
+from ota.radio.profile import Profile
+from ota.rx.result import SlotResult
+
+Offsets = tuple[float, float]
+"""The measured frequency offset in Hz and clock offset in ppm."""
+
+
+class Source(Protocol):
+    """A transmitter and a radio, in this process or in others."""
+
+    simulated: bool
+    """The loopback: it sends just the slots asked for, waits for HARQ feedback, and has a true channel."""
+    rx_antennas: int
+    ended: bool
+
+    def receive(self) -> Block | None:
+        """Return the next samples, or None if there are none yet."""
+
+    def report(self, results: Sequence[SlotResult]) -> None:
+        """Take what came of the last block."""
+
+    def status(self) -> RadioStatus: ...
+
+    def conclude(self, offsets: Offsets | None, error: str | None) -> RadioStatus:
+        """Mute the transmitter and return the final status."""
+
+
+class LocalSource:
+    """A transmitter and a radio in this process."""
+
+    def __init__(self, plan: Plan, radio: Radio, slots: int, profile: Profile | None = None) -> None:
+        from ota.radio.loopback import Loopback
+
+        self.simulated = isinstance(radio, Loopback)
+        self.rx_antennas = radio.rx_antennas
+        self.ended = False
+        self._plan = plan
+        self._radio = radio
+        self._profile = profile
+        self._finished = False
+        self._feedback = uses_feedback(plan, self.simulated)
+        if radio.cyclic:
+            self._feed = SlotFeed(plan, plan.ofdm.slots_per_frame, batch=plan.ofdm.slots_per_frame)
+        else:
+            total = slots_to_send(plan, slots) if self.simulated else None
+            self._feed = SlotFeed(plan, total, slots_per_batch(plan, self.simulated), self._feedback)
+
+    def receive(self) -> Block | None:
+        if self._feed.sent and (block := self._radio.receive()) is not None:
+            return block
+        if not self._feed.finished:
+            self._radio.send(self._feed.take())
+        elif self._finished:
+            self.ended = True
+        elif not self._radio.cyclic:
+            self._radio.finish()
+            self._finished = True
+        return None
+
+    def report(self, results: Sequence[SlotResult]) -> None:
+        if self._feedback:
+            self._feed.hear(acknowledge(self._plan, result, self._feed.sent) for result in results)
+
+    def status(self) -> RadioStatus:
+        return self._radio.status()
+
+    def conclude(self, offsets: Offsets | None, error: str | None) -> RadioStatus:
+        self._radio.close()
+        return with_advice(self._radio.status(), self._profile, self._plan, offsets)
+
+
+def with_advice(
+    status: RadioStatus, profile: Profile | None, plan: Plan, offsets: Offsets | None
+) -> RadioStatus:
+    """Add what the measured offsets say about a radio's clock."""
+    if profile is None or offsets is None or not profile.is_hardware:
+        return status
+    from ota.radio.advice import advise
+
+    return replace(status, warnings=[*status.warnings, *advise(profile, plan, *offsets)])
