@@ -1,0 +1,69 @@
+"""What the Pluto and SoapySDR back ends have in common."""
+
+from typing import Protocol
+
+from ota.arrays import Complex
+from ota.errors import RunError
+from ota.radio.base import Block, RadioStatus
+
+_FREQUENCY_TOLERANCE_HZ = 100
+_RATE_TOLERANCE = 1e-6
+_GAIN_TOLERANCE_DB = 1.01
+
+
+class Device(Protocol):
+    """One piece of hardware. Its constructor connects, and changes no setting."""
+
+    def configure(self) -> None:
+        """Apply the tuning and read it back, with the transmitter silent."""
+
+    def repeat(self, period: Complex) -> None:
+        """Start to transmit [channel, sample], full scale 1, over and over."""
+
+    def receive(self) -> Block | None:
+        """Return a capture, or the next part of a stream."""
+
+    def check(self) -> None:
+        """Raise RunError if the device has gone."""
+
+    def close(self) -> None:
+        """Mute and let go. Raises RunError if the transmitter may still be on."""
+
+
+class Logbook:
+    """Writes one device's settings, faults and warnings into the status of its radio."""
+
+    def __init__(self, status: RadioStatus, device: str) -> None:
+        self.status = status
+        self.device = device
+
+    def warn(self, text: str) -> None:
+        warning = f"{self.device}: {text}"
+        if warning not in self.status.warnings:
+            self.status.warnings.append(warning)
+
+    def count(self, kind: str, times: int = 1) -> None:
+        self.status.counters[kind] = self.status.counters.get(kind, 0) + times
+
+    def confirm_rate(self, key: str, wanted: float, actual: float) -> None:
+        self._confirm(key, wanted, actual, 2 + _RATE_TOLERANCE * wanted)
+
+    def confirm_frequency(self, key: str, wanted: float, actual: float) -> None:
+        self._confirm(key, wanted, actual, _FREQUENCY_TOLERANCE_HZ)
+
+    def confirm_gain(self, key: str, wanted: float, actual: float) -> None:
+        self.status.settings[key] = actual
+        if abs(actual - wanted) > _GAIN_TOLERANCE_DB:
+            problem = f"{key} was set to {wanted:g} and reads back as {actual:g}"
+            if key.startswith("tx") and actual > wanted:
+                raise RunError(f"{self.device}: {problem}, so it would transmit more than was asked.")
+            self.warn(f"{problem}.")
+
+    def _confirm(self, key: str, wanted: float, actual: float, tolerance: float) -> None:
+        self.status.settings[key] = actual
+        if not abs(actual - wanted) <= tolerance:
+            raise RunError(
+                f"{self.device}: {key} was set to {wanted:,.0f} and reads back as {actual:,.0f}, "
+                "so the results would be wrong.\nChoose a value that the device can take, "
+                "and see that the profile is the one for this model."
+            )
