@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ota.arrays import Real
+from ota.errors import InputError
 from ota.results.files import damaged
 from ota.results.header import RunHeader
 from ota.results.tally import Nmse
@@ -24,6 +25,7 @@ ARRAY_TYPES = {
     "noise_power": "<f4",
 }
 MALFORMED = (KeyError, TypeError, ValueError, OverflowError)
+"""What reading a damaged record raises. InputError is a ValueError too, and is let through first."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -140,9 +142,9 @@ def load_detail(record: dict[str, Any], path: Path, header: RunHeader) -> KeptSl
         )
     except OSError as error:
         raise damaged(path, f"it cannot be read ({error.strerror})") from None
+    except InputError:
+        raise
     except MALFORMED as error:
-        if hasattr(error, "exit_status"):
-            raise
         raise damaged(path, f"its index does not describe it ({error!r})") from None
 
 

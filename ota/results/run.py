@@ -1,6 +1,7 @@
 """A run folder, opened for reading. It may be finished, still growing, or what a killed run left."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -112,9 +113,12 @@ class Run:
         return f"Run({str(self.path)!r})"
 
     def _repr_html_(self) -> str:
+        from ota.results.overview import overview
         from ota.results.pages import render
 
-        return render("notebook.html", header=self.header, summary=self.summary, path=self.path)
+        return render(
+            "notebook.html", page=replace(overview(self.header, self.summary), footer=str(self.path))
+        )
 
 
 def open_run(path: str | Path) -> Run:
