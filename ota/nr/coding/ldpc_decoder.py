@@ -1,0 +1,202 @@
+"""A layered LDPC decoder in 16-bit integers that works on many checks of a row at once.
+
+Log-likelihood ratios are ln(P(0)/P(1)) times `LLR_SCALE`. The check rule is A-min* (Jones et al., 2003):
+the least reliable bit of a check gets the exact message of belief propagation, and the others share one.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from ota.arrays import Bits, Mask
+from ota.nr.coding.crc import Crc
+from ota.nr.coding.lanes import WIDTH, excess, load, maximum, minimum, splat, store, where_greater
+from ota.nr.coding.ldpc import CORE_ROWS, LdpcCode
+
+Soft = NDArray[np.int16]
+
+LLR_SCALE = 32
+LLR_LIMIT = 2047
+# A column has at most 30 messages, so its belief cannot overflow.
+_MESSAGE_LIMIT = 1023
+# ln(1 + exp(-x)) is close to max(_KNEE - x, 0)^2 / 2^9 on this scale.
+_KNEE = 102
+
+
+def empty_llrs(code: LdpcCode, blocks: int) -> Soft:
+    """Return zeros [block, position in the codeword], with the padding that `decode_blocks` needs."""
+    return np.zeros((blocks, code.length + WIDTH), np.int16)
+
+
+def decode_blocks(
+    code: LdpcCode, llrs: Soft, crc: Crc, iterations: int, bits: Bits, passed: Mask, stop_early: bool = True
+) -> None:
+    """Decode each block that has not `passed` into `bits` [block, bit], and mark those that pass now.
+
+    `llrs` comes from `empty_llrs`, within ±`LLR_LIMIT`. A block passes when `bits` end in their `crc` and
+    none is undecided: with no input at all every bit reads 0, and zeros satisfy any CRC.
+    """
+    graph = code.row_starts, code.edge_columns, code.edge_shifts
+    if llrs.shape != (len(passed), code.length + WIDTH) or len(bits) != len(passed):
+        raise ValueError("the arrays do not fit the code")
+    _decode(llrs, *graph, code.lifting, crc.weights(bits.shape[1]), iterations, stop_early, bits, passed)
+
+
+@njit(inline="always")
+def _box_plus(a: Any, b: Any) -> Any:
+    """Return the reliability of the XOR of two bits whose reliabilities are `a` and `b`."""
+    low, high = minimum(a, b), maximum(a, b)
+    near, far = excess(splat(_KNEE), high - low), excess(splat(_KNEE), high + low)
+    return low - ((near * near - far * far + splat(256)) >> splat(9))
+
+
+@njit(inline="always")
+def _magnitude(value: Any) -> Any:
+    return maximum(value, splat(0) - value)
+
+
+@njit(inline="always")
+def _wrap(position: int, lifting: int) -> int:
+    return position - lifting if position >= lifting else position
+
+
+@njit(inline="always")
+def _aligned_zeros(count: int) -> Soft:
+    array = np.zeros(count + 32, np.int16)
+    return array[np.intp(-array.ctypes.data & 63) // 2 :]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _decode(
+    llrs: Soft,
+    row_starts: NDArray[np.int64],
+    columns: NDArray[np.int64],
+    shifts: NDArray[np.int64],
+    lifting: int,
+    crc_weights: NDArray[np.uint32],
+    iterations: int,
+    stop_early: bool,
+    bits: Bits,
+    passed: Mask,
+) -> None:
+    # A column of beliefs stays in the rotation of the row that wrote it last, so that writes are aligned.
+    # Its first vector is repeated after its end, so that a read in any other rotation is one load.
+    rows = len(row_starts) - 1
+    core_columns = columns[-1] + 1 - (rows - CORE_ROWS)
+    span = (lifting + WIDTH - 1) // WIDTH * WIDTH
+    stride = span + WIDTH
+    beliefs = _aligned_zeros(core_columns * stride)
+    messages = _aligned_zeros(len(columns) * span)
+    checks = _aligned_zeros(4 * span)
+    rotations = np.zeros(core_columns, np.int64)
+    offsets = np.zeros(core_columns, np.int64)
+    heard = np.zeros(rows, np.bool_)
+
+    for block in range(len(llrs)):
+        if passed[block]:
+            continue
+        llr = llrs[block]
+        for column in range(core_columns):
+            for k in range(0, span, WIDTH):
+                store(beliefs, column * stride + k, load(llr, column * lifting + k))
+            store(beliefs, column * stride + lifting, load(llr, column * lifting))
+            rotations[column] = 0
+        # A row whose own parity bits were never sent has nothing to tell the others.
+        for row in range(rows):
+            own = columns[row_starts[row + 1] - 1] * lifting
+            heard[row] = row < CORE_ROWS or _union(llr[own : own + lifting]) != 0
+
+        for iteration in range(iterations):
+            for row in range(rows):
+                if not heard[row]:
+                    continue
+                first, last = row_starts[row], row_starts[row + 1] - (row >= CORE_ROWS)
+                for edge in range(first, last):
+                    column = columns[edge]
+                    offsets[column] = _wrap(shifts[edge] - rotations[column] + lifting, lifting)
+                    rotations[column] = shifts[edge]
+
+                for k in range(0, span, WIDTH):
+                    parity, least, others = splat(0), splat(_MESSAGE_LIMIT), splat(_MESSAGE_LIMIT)
+                    if row >= CORE_ROWS:
+                        parity = load(llr, columns[last] * lifting + k)
+                        least = minimum(least, _magnitude(parity))
+                    for edge in range(first, last):
+                        column = columns[edge]
+                        incoming = load(beliefs, column * stride + _wrap(offsets[column] + k, lifting))
+                        if iteration:
+                            incoming = incoming - load(messages, edge * span + k)
+                        store(messages, edge * span + k, incoming)
+                        magnitude = _magnitude(incoming)
+                        parity = parity ^ incoming
+                        others = _box_plus(others, maximum(least, magnitude))
+                        least = minimum(least, magnitude)
+                    store(checks, k, parity)
+                    store(checks, span + k, least)
+                    store(checks, 2 * span + k, others)
+                    store(checks, 3 * span + k, _box_plus(others, least))
+
+                for k in range(0, span, WIDTH):
+                    parity, least = load(checks, k), load(checks, span + k)
+                    others, whole = load(checks, 2 * span + k), load(checks, 3 * span + k)
+                    for edge in range(first, last):
+                        incoming = load(messages, edge * span + k)
+                        size = where_greater(_magnitude(incoming), least, whole, others)
+                        message = where_greater(splat(0), parity ^ incoming, splat(0) - size, size)
+                        store(messages, edge * span + k, message)
+                        store(beliefs, columns[edge] * stride + k, incoming + message)
+                for edge in range(first, last):
+                    start = columns[edge] * stride
+                    store(beliefs, start + lifting, load(beliefs, start))
+
+            # Asking the CRC only once the core checks hold keeps false passes as rare as with one try.
+            settled = stop_early
+            for row in range(CORE_ROWS):
+                if not settled:
+                    break
+                for k in range(0, span, WIDTH):
+                    parity = splat(0)
+                    for edge in range(row_starts[row], row_starts[row + 1]):
+                        column = columns[edge]
+                        offset = _wrap(shifts[edge] - rotations[column] + lifting, lifting)
+                        parity = parity ^ load(beliefs, column * stride + _wrap(offset + k, lifting))
+                    store(checks, k, parity)
+                settled = _union(checks[:lifting]) >= 0
+            if settled or iteration == iterations - 1:
+                passed[block] = _decide(beliefs, rotations, stride, lifting, crc_weights, bits[block])
+                if passed[block]:
+                    break
+
+
+@njit(nogil=True)
+def _union(values: Soft) -> np.int16:
+    """Return the bitwise OR."""
+    union = np.int16(0)
+    for k in range(len(values)):
+        union = np.int16(union | values[k])
+    return union
+
+
+@njit(nogil=True, error_model="numpy")
+def _decide(
+    beliefs: Soft,
+    rotations: NDArray[np.int64],
+    stride: int,
+    lifting: int,
+    crc_weights: NDArray[np.uint32],
+    bits: Bits,
+) -> bool:
+    """Write the hard decisions, and tell whether all are decided and satisfy the CRC."""
+    ordered = np.empty(len(bits) + lifting + WIDTH, np.int16)
+    for column in range((len(bits) + lifting - 1) // lifting):
+        for k in range(0, lifting, WIDTH):
+            offset = _wrap(_wrap(lifting - rotations[column], lifting) + k, lifting)
+            store(ordered, column * lifting + k, load(beliefs, column * stride + offset))
+    remainder, undecided = np.uint32(0), False
+    for k in range(len(bits)):
+        bits[k] = ordered[k] < 0
+        undecided |= ordered[k] == 0
+        remainder = np.uint32(remainder ^ (crc_weights[k] if ordered[k] < 0 else np.uint32(0)))
+    return remainder == 0 and not undecided
