@@ -1,0 +1,138 @@
+"""report.html: one run on one self-contained page."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ota.experiment.text import read_text
+from ota.results import figures, profiles
+from ota.results import folder as names
+from ota.results.overview import codeword_table, overview
+from ota.results.pages import Panel, Table, shown, write_page
+from ota.results.records import KeptSlot
+from ota.results.report_checks import planned_panels
+from ota.results.run import Run
+from ota.results.statistics import decibels
+from ota.results.style import embed, plot_style
+from ota.results.timeline import read_timeline
+
+MAX_KEPT_SLOTS = 8
+MAX_CONSTELLATION_POINTS = 3000
+
+
+def write_report(run: Run, out: Path | None = None) -> Path:
+    """Write the report of a finished or unfinished run, by default into its folder."""
+    page = overview(run.header, run.summary)
+    kept = list(run.details(at_most=MAX_KEPT_SLOTS))
+    with plot_style():
+        panels = [
+            *_constellation_panel(run, kept),
+            *page.panels,
+            *_channel_panels(run, kept),
+            *_time_panels(run),
+            *planned_panels(run, has_channel=bool(kept)),
+            *_setting_panels(run),
+        ]
+    return write_page(out or run.path / names.REPORT, replace(page, panels=panels))
+
+
+def constellation_image(run: Run, kept: Sequence[KeptSlot]) -> str:
+    """Return the picture of the equalized symbols, or nothing if the ports were only sounded."""
+    if not kept:
+        return ""
+    points = np.concatenate([slot.constellation for slot in kept], axis=1)
+    if not np.isfinite(points).any():
+        return ""
+    titles = [
+        f"{name} · {shown(port['evm_percent'], '.1f', '%')}"
+        for name, port in zip(run.header.port_names, run.summary["ports"], strict=True)
+    ]
+    spread = np.linspace(0, points.shape[1] - 1, min(points.shape[1], MAX_CONSTELLATION_POINTS), dtype=int)
+    return embed(figures.constellations(points[:, spread], titles))
+
+
+def _constellation_panel(run: Run, kept: Sequence[KeptSlot]) -> Iterator[Panel]:
+    if image := constellation_image(run, kept):
+        caption = f"Equalized data of {_some(kept)}, with each layer's DMRS port and its EVM over the run."
+        yield Panel("Constellations", caption, image=image, wide=True)
+
+
+def _channel_panels(run: Run, kept: Sequence[KeptSlot]) -> Iterator[Panel]:
+    if not kept:
+        if run.summary["slots_received"]:
+            yield Panel(
+                "Channel", "No estimate was kept. Set record.channel_every above 0 to see it.", wide=True
+            )
+        return
+    header, last, ports = run.header, kept[-1], run.header.port_names
+    megahertz = profiles.frequencies_hz(last.h.shape[-1], header.scs_khz) / 1e6
+    magnitude = decibels(profiles.frequency_response(last.h))
+    yield Panel(
+        "Channel magnitude",
+        f"Received slot {last.index}, mean power over the antennas.",
+        image=embed(figures.port_curves(megahertz, magnitude, ports, "MHz from the carrier's centre", 40)),
+    )
+    responses = [profiles.impulse_response(slot.h, header.scs_khz) for slot in kept]
+    power = decibels(profiles.known_mean([response for _, response in responses], axis=0))
+    yield Panel(
+        "Impulse response",
+        f"Mean power over the antennas and {_some(kept)}, Hann window.",
+        image=embed(
+            figures.port_curves(responses[0][0] * 1e6, power, ports, "µs after the slot's start", 45)
+        ),
+    )
+    leakages = [slot.leakage for slot in kept if slot.leakage is not None]
+    if len(ports) > 1 and leakages:
+        leakage = decibels(profiles.relative_leakage(profiles.known_mean(leakages, axis=0)))
+        yield Panel(
+            "Leakage between ports",
+            f"Power of each sent layer in each equalized one, over {_some(leakages)}.",
+            image=embed(figures.matrix(leakage, ports, ports, ("Sent", "Equalized"), 50)),
+        )
+    gains = decibels(profiles.known_mean([profiles.antenna_gains(slot.h) for slot in kept], axis=0))
+    if gains.size > 1:
+        antennas = [f"rx {antenna}" for antenna in range(len(gains))]
+        unknown = " Leakage is shown only where layers are equalized and the sent symbols known."
+        yield Panel(
+            "Ports at each antenna",
+            f"Mean channel power over {_some(kept)}." + unknown * (len(ports) > 1 and not leakages),
+            image=embed(figures.matrix(gains, antennas, ports, ("Port", "Antenna"), 30)),
+        )
+    others = ", ".join(map(str, last.co_scheduled_ports))
+    yield Panel(
+        "Resource grid",
+        f"Received power in slot {last.slot} of the frame, mean over the antennas."
+        + f" Other UEs' ports suppressed: {others}." * bool(others),
+        image=embed(figures.resource_grid(decibels(last.grid_power), last.dmrs_positions)),
+    )
+
+
+def _time_panels(run: Run) -> Iterator[Panel]:
+    summary = run.summary
+    points = read_timeline(run.path / names.SLOTS, summary["slots_received"])
+    if not points:
+        return
+    each = f"Each point is {points[0].slots} slots." if points[0].slots > 1 else "Each point is a slot."
+    if quality := [key for key in ("evm_percent", "bler") if summary[key] is not None]:
+        title = "EVM and BLER over time" if "bler" in quality else "EVM over time"
+        yield Panel(title, each, image=embed(figures.trends({"": points}, quality, wide=False)))
+    offsets = figures.trends({"": points}, ("cfo_hz", "timing_offset", "clock_ppm"), wide=True)
+    yield Panel("Offsets over time", each, image=embed(offsets), wide=True)
+    if summary["codewords"]:
+        caption = "Each transmission counts as a block. BER is after decoding. The interval takes blocks as independent."
+        yield Panel("Codewords", caption, table=codeword_table(summary), wide=True)
+
+
+def _setting_panels(run: Run) -> Iterator[Panel]:
+    if radio := run.summary["radio_settings"] | run.summary["radio_counters"]:
+        table = Table(["Name", "Value"], list(radio.items()), text_columns=1)
+        yield Panel("Radio", "Settings as read back from the device, and its counters.", table=table)
+    for title, name in (("Experiment", names.EXPERIMENT), ("Radio profile", names.PROFILE)):
+        if (run.path / name).exists():
+            yield Panel(title, f"{name}, with every default filled in.", listing=read_text(run.path / name))
+
+
+def _some(slots: Sequence[object]) -> str:
+    return "1 kept slot" if len(slots) == 1 else f"{len(slots)} kept slots"
