@@ -39,8 +39,9 @@ class Payload:
                 f"slot {slot} is empty in the TDD pattern, so it takes no payload. Start at another."
             )
         if len(data) != sum(sizes.values()):
+            expected = " + ".join(map(str, sizes.values()))
             raise InputError(
-                f"the payload has {len(data)} bytes, but slot {slot} carries {' + '.join(map(str, sizes.values()))}. "
+                f"the payload has {len(data)} bytes, but slot {slot} carries {expected}. "
                 "Give its transport blocks as packed bytes, first bit highest, codeword 0 first."
             )
         payload = cls(plan)
@@ -62,7 +63,7 @@ class Payload:
         return np.unpackbits(np.frombuffer(self.packed(grant, codeword, transmission), np.uint8))
 
     def symbols(self, grant: Grant, codeword: Codeword, transmission: Transmission) -> Complex:
-        """Return the coded, scrambled and modulated block, [codeword's layer, element]. Do not write to it."""
+        """Return the coded, scrambled and modulated block, [codeword's layer, element], shared by callers."""
         key = codeword, grant.ue.index, transmission.payload_slot, transmission.rv
         if key in self._symbols:
             return self._symbols[key]

@@ -1,7 +1,7 @@
 """A layered LDPC decoder in 16-bit integers that works on many checks of a row at once.
 
 Log-likelihood ratios are ln(P(0)/P(1)) times `LLR_SCALE`. The check rule is A-min* (Jones et al., 2003):
-the least reliable bit of a check gets the exact message of belief propagation, and the others share one.
+the least reliable bit of a check gets its own message of belief propagation, and the others share one.
 """
 
 from typing import Any
@@ -16,13 +16,12 @@ from ota.nr.coding.lanes import WIDTH, excess, load, maximum, minimum, splat, st
 from ota.nr.coding.ldpc import CORE_ROWS, LdpcCode
 
 Soft = NDArray[np.int16]
+Integers = NDArray[np.int64]
 
 LLR_SCALE = 32
 LLR_LIMIT = 2047
 # A column has at most 30 messages, so its belief cannot overflow.
 _MESSAGE_LIMIT = 1023
-# ln(1 + exp(-x)) is close to max(_KNEE - x, 0)^2 / 2^9 on this scale.
-_KNEE = 102
 
 
 def empty_llrs(code: LdpcCode, blocks: int) -> Soft:
@@ -48,8 +47,9 @@ def decode_blocks(
 def _box_plus(a: Any, b: Any) -> Any:
     """Return the reliability of the XOR of two bits whose reliabilities are `a` and `b`."""
     low, high = minimum(a, b), maximum(a, b)
-    near, far = excess(splat(_KNEE), high - low), excess(splat(_KNEE), high + low)
-    return low - ((near * near - far * far + splat(256)) >> splat(9))
+    # The exact rule takes ln(1 + exp(low - high)) - ln(1 + exp(-low - high)) off the minimum. That is
+    # close to a ramp that falls with the difference, times one that rises with the minimum.
+    return low - (excess(splat(88), high - low) * minimum(low, splat(26)) >> splat(7))
 
 
 @njit(inline="always")
@@ -68,12 +68,18 @@ def _aligned_zeros(count: int) -> Soft:
     return array[np.intp(-array.ctypes.data & 63) // 2 :]
 
 
+@njit(inline="always")
+def _span(lifting: int) -> int:
+    """Return the lifting size rounded up to whole vectors."""
+    return (lifting + WIDTH - 1) // WIDTH * WIDTH
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
 def _decode(
     llrs: Soft,
-    row_starts: NDArray[np.int64],
-    columns: NDArray[np.int64],
-    shifts: NDArray[np.int64],
+    row_starts: Integers,
+    columns: Integers,
+    shifts: Integers,
     lifting: int,
     crc_weights: NDArray[np.uint32],
     iterations: int,
@@ -81,17 +87,18 @@ def _decode(
     bits: Bits,
     passed: Mask,
 ) -> None:
-    # A column of beliefs stays in the rotation of the row that wrote it last, so that writes are aligned.
-    # Its first vector is repeated after its end, so that a read in any other rotation is one load.
+    # Only core columns have beliefs: each of the others is in one check, and brings it the same ratio always.
+    # A column stays in the rotation of the row that wrote it last, so that writes are aligned. Its first
+    # vector is repeated after its end, so that a read in any other rotation is one load.
     rows = len(row_starts) - 1
     core_columns = columns[-1] + 1 - (rows - CORE_ROWS)
-    span = (lifting + WIDTH - 1) // WIDTH * WIDTH
+    span = _span(lifting)
     stride = span + WIDTH
     beliefs = _aligned_zeros(core_columns * stride)
     messages = _aligned_zeros(len(columns) * span)
     checks = _aligned_zeros(4 * span)
     rotations = np.zeros(core_columns, np.int64)
-    offsets = np.zeros(core_columns, np.int64)
+    starts, offsets = np.zeros(core_columns, np.int64), np.zeros(core_columns, np.int64)
     heard = np.zeros(rows, np.bool_)
 
     for block in range(len(llrs)):
@@ -114,60 +121,105 @@ def _decode(
                     continue
                 first, last = row_starts[row], row_starts[row + 1] - (row >= CORE_ROWS)
                 for edge in range(first, last):
-                    column = columns[edge]
-                    offsets[column] = _wrap(shifts[edge] - rotations[column] + lifting, lifting)
-                    rotations[column] = shifts[edge]
-
-                for k in range(0, span, WIDTH):
-                    parity, least, others = splat(0), splat(_MESSAGE_LIMIT), splat(_MESSAGE_LIMIT)
-                    if row >= CORE_ROWS:
-                        parity = load(llr, columns[last] * lifting + k)
-                        least = minimum(least, _magnitude(parity))
-                    for edge in range(first, last):
-                        column = columns[edge]
-                        incoming = load(beliefs, column * stride + _wrap(offsets[column] + k, lifting))
-                        if iteration:
-                            incoming = incoming - load(messages, edge * span + k)
-                        store(messages, edge * span + k, incoming)
-                        magnitude = _magnitude(incoming)
-                        parity = parity ^ incoming
-                        others = _box_plus(others, maximum(least, magnitude))
-                        least = minimum(least, magnitude)
-                    store(checks, k, parity)
-                    store(checks, span + k, least)
-                    store(checks, 2 * span + k, others)
-                    store(checks, 3 * span + k, _box_plus(others, least))
-
-                for k in range(0, span, WIDTH):
-                    parity, least = load(checks, k), load(checks, span + k)
-                    others, whole = load(checks, 2 * span + k), load(checks, 3 * span + k)
-                    for edge in range(first, last):
-                        incoming = load(messages, edge * span + k)
-                        size = where_greater(_magnitude(incoming), least, whole, others)
-                        message = where_greater(splat(0), parity ^ incoming, splat(0) - size, size)
-                        store(messages, edge * span + k, message)
-                        store(beliefs, columns[edge] * stride + k, incoming + message)
-                for edge in range(first, last):
-                    start = columns[edge] * stride
-                    store(beliefs, start + lifting, load(beliefs, start))
+                    starts[edge - first] = columns[edge] * stride
+                    offsets[edge - first] = _wrap(shifts[edge] - rotations[columns[edge]] + lifting, lifting)
+                    rotations[columns[edge]] = shifts[edge]
+                own = columns[last] * lifting if row >= CORE_ROWS else 0
+                _collect(
+                    beliefs, starts, offsets, messages, first, last, llr, own, iteration, lifting, checks
+                )
+                _answer(beliefs, starts, messages, first, last, lifting, checks)
 
             # Asking the CRC only once the core checks hold keeps false passes as rare as with one try.
-            settled = stop_early
-            for row in range(CORE_ROWS):
-                if not settled:
-                    break
-                for k in range(0, span, WIDTH):
-                    parity = splat(0)
-                    for edge in range(row_starts[row], row_starts[row + 1]):
-                        column = columns[edge]
-                        offset = _wrap(shifts[edge] - rotations[column] + lifting, lifting)
-                        parity = parity ^ load(beliefs, column * stride + _wrap(offset + k, lifting))
-                    store(checks, k, parity)
-                settled = _union(checks[:lifting]) >= 0
-            if settled or iteration == iterations - 1:
-                passed[block] = _decide(beliefs, rotations, stride, lifting, crc_weights, bits[block])
+            if iteration == iterations - 1 or (
+                stop_early and _core_holds(beliefs, rotations, row_starts, columns, shifts, lifting, checks)
+            ):
+                passed[block] = _decide(beliefs, rotations, lifting, crc_weights, bits[block])
                 if passed[block]:
                     break
+
+
+@njit(nogil=True, forceinline=True)
+def _collect(
+    beliefs: Soft,
+    starts: Integers,
+    offsets: Integers,
+    messages: Soft,
+    first: int,
+    last: int,
+    llr: Soft,
+    own: int,
+    iteration: int,
+    lifting: int,
+    checks: Soft,
+) -> None:
+    """Replace a row's messages by what its bits tell it, and sum that up in `checks`.
+
+    `own` is where the row's own parity column begins in `llr`, or 0 for a core row.
+    """
+    span = _span(lifting)
+    for k in range(0, span, WIDTH):
+        parity, least, others = splat(0), splat(_MESSAGE_LIMIT), splat(_MESSAGE_LIMIT)
+        if own:
+            parity = load(llr, own + k)
+            least = minimum(least, _magnitude(parity))
+        for edge in range(first, last):
+            j = np.uint64(edge - first)
+            incoming = load(beliefs, starts[j] + _wrap(offsets[j] + k, lifting))
+            if iteration:
+                incoming = incoming - load(messages, edge * span + k)
+            store(messages, edge * span + k, incoming)
+            parity = parity ^ incoming
+            magnitude = _magnitude(incoming)
+            least, surer = minimum(least, magnitude), maximum(least, magnitude)
+            others = _box_plus(others, surer) if j else minimum(others, surer)
+        store(checks, k, parity)
+        store(checks, span + k, least)
+        store(checks, 2 * span + k, others)
+        store(checks, 3 * span + k, _box_plus(others, least))
+
+
+@njit(nogil=True, forceinline=True)
+def _answer(
+    beliefs: Soft, starts: Integers, messages: Soft, first: int, last: int, lifting: int, checks: Soft
+) -> None:
+    """Write a row's new messages, and the beliefs of its columns, from what `_collect` left."""
+    span = _span(lifting)
+    for k in range(0, span, WIDTH):
+        parity, least = load(checks, k), load(checks, span + k)
+        others, whole = load(checks, 2 * span + k), load(checks, 3 * span + k)
+        for edge in range(first, last):
+            incoming = load(messages, edge * span + k)
+            size = where_greater(_magnitude(incoming), least, whole, others)
+            message = where_greater(splat(0), parity ^ incoming, splat(0) - size, size)
+            store(messages, edge * span + k, message)
+            store(beliefs, starts[np.uint64(edge - first)] + k, incoming + message)
+    for j in range(last - first):
+        store(beliefs, starts[j] + lifting, load(beliefs, starts[j]))
+
+
+@njit(nogil=True)
+def _core_holds(
+    beliefs: Soft,
+    rotations: Integers,
+    row_starts: Integers,
+    columns: Integers,
+    shifts: Integers,
+    lifting: int,
+    checks: Soft,
+) -> bool:
+    """Tell whether the hard decisions satisfy the core rows, which cover every systematic bit."""
+    stride = _span(lifting) + WIDTH
+    for row in range(CORE_ROWS):
+        for k in range(0, lifting, WIDTH):
+            parity = splat(0)
+            for edge in range(row_starts[row], row_starts[row + 1]):
+                offset = _wrap(shifts[edge] - rotations[columns[edge]] + lifting, lifting)
+                parity = parity ^ load(beliefs, columns[edge] * stride + _wrap(offset + k, lifting))
+            store(checks, k, parity)
+        if _union(checks[:lifting]) < 0:
+            return False
+    return True
 
 
 @njit(nogil=True)
@@ -181,14 +233,10 @@ def _union(values: Soft) -> np.int16:
 
 @njit(nogil=True, error_model="numpy")
 def _decide(
-    beliefs: Soft,
-    rotations: NDArray[np.int64],
-    stride: int,
-    lifting: int,
-    crc_weights: NDArray[np.uint32],
-    bits: Bits,
+    beliefs: Soft, rotations: Integers, lifting: int, crc_weights: NDArray[np.uint32], bits: Bits
 ) -> bool:
     """Write the hard decisions, and tell whether all are decided and satisfy the CRC."""
+    stride = _span(lifting) + WIDTH
     ordered = np.empty(len(bits) + lifting + WIDTH, np.int16)
     for column in range((len(bits) + lifting - 1) // lifting):
         for k in range(0, lifting, WIDTH):

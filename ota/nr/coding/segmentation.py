@@ -1,4 +1,4 @@
-"""How a transport block is cut into code blocks, and which of their bits are sent (TS 38.212 5.2.2, 5.4.2)."""
+"""How a transport block is cut into code blocks, and which bits are sent (TS 38.212 5.2.2, 5.4.2)."""
 
 import math
 from dataclasses import dataclass
