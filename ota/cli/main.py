@@ -3,13 +3,18 @@
 import importlib
 import importlib.util
 import os
+import signal
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
 
 from ota.cli.common import print_error
 from ota.errors import OtaError
+from ota.nodes.stop import Stopped, signal_name
 
 COMMANDS = {
     "Run a link": ("run", "sweep", "study"),
@@ -18,7 +23,6 @@ COMMANDS = {
     "Radios": ("radios", "doctor", "calibrate"),
     "Run the nodes apart": ("tx", "radio", "rx", "keys"),
 }
-INTERRUPTED = 130
 
 
 def main() -> int:
@@ -28,11 +32,15 @@ def main() -> int:
         os.environ.setdefault(variable, "1")
     arguments = sys.argv[1:] or ["--help"]
     try:
-        _build_app(arguments[0])(args=arguments, prog_name="ota")
+        with _signals_as_interrupts():
+            _build_app(arguments[0])(args=arguments, prog_name="ota")
     except SystemExit as stop:
+        # typer turns an interrupt into an exit.
+        if (interrupt := _interrupt_behind(stop)) is not None:
+            return _report_interrupt(interrupt)
         return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
-    except KeyboardInterrupt:
-        return INTERRUPTED
+    except KeyboardInterrupt as interrupt:
+        return _report_interrupt(interrupt)
     except OtaError as error:
         print_error(str(error), error.exit_status)
         return error.exit_status
@@ -44,6 +52,37 @@ def main() -> int:
         print_error("Out of memory. Use fewer PRBs, antennas or slots.", 1)
         return 1
     return 0
+
+
+@contextmanager
+def _signals_as_interrupts() -> Iterator[None]:
+    """Let SIGTERM and SIGHUP unwind like Ctrl-C, so that every command closes its radio and its files."""
+
+    def interrupt(number: int, _: object) -> None:
+        raise Stopped(f"Stopped by {signal_name(number)}.", number)
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    taken = [number for number in numbers if is_main and signal.getsignal(number) is signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, interrupt)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _interrupt_behind(error: BaseException | None) -> KeyboardInterrupt | None:
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    return error
+
+
+def _report_interrupt(interrupt: KeyboardInterrupt) -> int:
+    status = interrupt.exit_status if isinstance(interrupt, Stopped) else 128 + signal.SIGINT
+    print_error(str(interrupt) or "Stopped by Ctrl-C.", status)
+    return status
 
 
 def _build_app(requested: str) -> typer.Typer:

@@ -28,7 +28,7 @@ class Acknowledgement:
 
 
 def uses_feedback(plan: Plan, simulated: bool) -> bool:
-    """Only the loopback can wait for the receiver; over a radio, the redundancy versions follow a fixed sequence."""
+    """Only the loopback can wait for the receiver. A radio repeats a frame with a fixed RV sequence."""
     receiver = plan.experiment.receiver
     return simulated and receiver.decode and receiver.harq_transmissions > 1
 
@@ -111,6 +111,7 @@ class SlotFeed:
             return self._batches[slots]
         frame = self._plan.ofdm.slots_per_frame
         samples = np.concatenate([self._transmitter.samples(slot % frame) for slot in slots], axis=1)
+        samples.flags.writeable = False
         if slot_bytes(self._plan) * frame <= MAX_CACHED_FRAME_BYTES:
             self._batches[slots] = samples
         return samples

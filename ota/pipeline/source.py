@@ -6,12 +6,10 @@ from typing import Protocol
 
 from ota.pipeline.feed import SlotFeed, acknowledge, slots_per_batch, slots_to_send, uses_feedback
 from ota.plan.frame import Plan
+from ota.radio.advice import advise, clock_settings
 from ota.radio.base import Block, Radio, RadioStatus
 from ota.radio.profile import Profile
 from ota.rx.result import SlotResult
-
-Offsets = tuple[float, float]
-"""The measured frequency offset in Hz and clock offset in ppm."""
 
 
 class Source(Protocol):
@@ -30,7 +28,7 @@ class Source(Protocol):
 
     def status(self) -> RadioStatus: ...
 
-    def conclude(self, offsets: Offsets | None, error: str | None) -> RadioStatus:
+    def conclude(self, cfo_hz: float | None, error: str | None) -> RadioStatus:
         """Mute the transmitter and return the final status."""
 
 
@@ -73,17 +71,19 @@ class LocalSource:
     def status(self) -> RadioStatus:
         return self._radio.status()
 
-    def conclude(self, offsets: Offsets | None, error: str | None) -> RadioStatus:
+    def conclude(self, cfo_hz: float | None, error: str | None) -> RadioStatus:
         self._radio.close()
-        return with_advice(self._radio.status(), self._profile, self._plan, offsets)
+        return with_advice(self._radio.status(), self._profile, self._plan, cfo_hz)
 
 
 def with_advice(
-    status: RadioStatus, profile: Profile | None, plan: Plan, offsets: Offsets | None
+    status: RadioStatus, profile: Profile | None, plan: Plan, cfo_hz: float | None
 ) -> RadioStatus:
-    """Add what the measured offsets say about a radio's clock."""
-    if profile is None or offsets is None or not profile.is_hardware:
+    """Add what the measured frequency offset says about a radio's clock."""
+    if profile is None:
         return status
-    from ota.radio.advice import advise
-
-    return replace(status, warnings=[*status.warnings, *advise(profile, plan, *offsets)])
+    return replace(
+        status,
+        settings={**status.settings, **clock_settings(profile, plan, cfo_hz, status.settings)},
+        warnings=[*status.warnings, *advise(profile, plan, cfo_hz, status.settings)],
+    )

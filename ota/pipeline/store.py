@@ -1,23 +1,29 @@
 """A link's results, written to a run folder as they come."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-from ota.errors import OtaError, RunError
+from ota.errors import RunError
+from ota.pipeline.failure import describe_failure
 from ota.pipeline.link import Link, Scored
-from ota.pipeline.source import Offsets
+from ota.pipeline.progress import Progress
 from ota.radio.base import Block
 from ota.results.tally import labels_of
 from ota.results.writer import RunWriter
 
 RECORDING = "recording.sigmf-meta"
 CHECKPOINT_S = 0.2
-INTERRUPTED = "The run was interrupted."
 
-Progress = Callable[[int, int], None]
-"""Is told the slots received and lost so far, whenever samples are flowing."""
+
+class Interruption(Protocol):
+    def check(self) -> None:
+        """Raise `KeyboardInterrupt` if the run is to end early."""
+
+    def interruptible(self) -> AbstractContextManager[None]:
+        """Mark code in which it may also be raised at any point."""
 
 
 class StoredLink:
@@ -38,21 +44,21 @@ class StoredLink:
                 folder / RECORDING, link.plan, link.source.rx_antennas, labels, feedback=link.feedback
             )
 
-    def run(self, check_stop: Callable[[], None], progress: Progress) -> None:
-        """`check_stop` raises `KeyboardInterrupt` to end the run early."""
+    def run(self, stop: Interruption, progress: Progress) -> None:
         try:
-            self._receive(check_stop, progress)
+            with stop.interruptible():
+                self._receive(stop, progress)
         except BaseException as error:
             self._close(error)
             raise
         self._close(None)
         progress(self._link.slots_received, self._link.slots_lost)
 
-    def _receive(self, check_stop: Callable[[], None], progress: Progress) -> None:
+    def _receive(self, stop: Interruption, progress: Progress) -> None:
         link, next_checkpoint = self._link, 0.0
         while not (link.finished or link.source.ended or link.is_silent):
             try:
-                check_stop()
+                stop.check()
                 block = link.source.receive()
             except (RunError, KeyboardInterrupt):
                 self._store(link.flush())
@@ -82,7 +88,7 @@ class StoredLink:
         error = describe_failure(failure)
         status = None
         try:
-            status = self._link.source.conclude(self._offsets(), error)
+            status = self._link.source.conclude(self._writer.tally.summary("", 0)["cfo_hz"], error)
             if self._recording is not None:
                 self._recording.close(self._writer.tally.slots_received, status)
         except RunError as second:
@@ -91,15 +97,3 @@ class StoredLink:
                 raise
         finally:
             self._writer.close(self._link.slots_lost, status, error)
-
-    def _offsets(self) -> Offsets | None:
-        summary = self._writer.tally.summary("", 0)
-        return None if summary["cfo_hz"] is None else (summary["cfo_hz"], summary["clock_ppm"] or 0.0)
-
-
-def describe_failure(failure: BaseException | None) -> str | None:
-    if failure is None:
-        return None
-    if isinstance(failure, KeyboardInterrupt):
-        return str(failure) or INTERRUPTED
-    return str(failure) if isinstance(failure, OtaError) else f"{type(failure).__name__}: {failure}"

@@ -1,0 +1,113 @@
+"""What the commands that run nodes have in common: options, progress and the last word."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ota.cli.common import console, print_json, printable
+from ota.cli.printing import print_summary
+from ota.errors import InputError
+
+if TYPE_CHECKING:
+    from ota.nodes.outcome import Outcome
+    from ota.pipeline.progress import Progress
+
+DEFAULT_ADDRESS = "tcp://127.0.0.1:38211"
+LOG_EVERY_S = 5.0
+
+RadioOption = Annotated[
+    str, typer.Option("--radio", metavar="PROFILE", help="A TOML file, or a name from `ota radios`.")
+]
+SlotsOption = Annotated[
+    int | None,
+    typer.Option(
+        "--slots", metavar="N", help="Slots to receive. Default: the experiment's.", show_default=False
+    ),
+]
+RecordOption = Annotated[bool, typer.Option("--record", help="Keep the received samples as SigMF.")]
+LiveOption = Annotated[bool, typer.Option("--live", help="Serve a live view on 127.0.0.1.")]
+KeysOption = Annotated[
+    Path | None,
+    typer.Option("--keys", metavar="DIR", help="The folder that `ota keys` made.", show_default=False),
+]
+
+
+def say(text: str) -> None:
+    console(stderr=True).print(printable(text), soft_wrap=True)
+
+
+def refuse_radio_keys(overrides: list[str] | None) -> None:
+    for override in overrides or ():
+        if override.strip().lower().startswith("radio."):
+            raise InputError(f"--set {override}: this node opens no radio. Give that to `ota radio`.")
+
+
+def announce_live_view(url: str) -> None:
+    say(f"Live view: {url}")
+
+
+@contextmanager
+def showing_progress(slots: int) -> Iterator["Progress"]:
+    """Draw a bar on a terminal, and elsewhere log a line now and then."""
+    errors = console(stderr=True)
+    if not errors.is_interactive:
+        yield _progress_log(slots)
+        return
+    from rich import progress as bars
+
+    columns = (bars.SpinnerColumn(), "{task.description}", bars.BarColumn(), bars.MofNCompleteColumn())
+    with bars.Progress(
+        *columns,
+        bars.TimeElapsedColumn(),
+        console=errors,
+        transient=True,
+        refresh_per_second=5,
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task("Starting (a first run compiles for a while)", total=slots)
+
+        def update(received: int, lost: int) -> None:
+            doing = (
+                "Looking for the signal"
+                if not received
+                else f"Receiving, {lost} lost"
+                if lost
+                else "Receiving"
+            )
+            done = received + lost
+            bar.update(task, completed=done, description="Writing the report" if done == slots else doing)
+
+        yield update
+
+
+def _progress_log(slots: int) -> "Progress":
+    due, shown = 0.0, 0
+
+    def log(received: int, lost: int) -> None:
+        nonlocal due, shown
+        if received + lost > shown and (time.monotonic() >= due or received + lost == slots):
+            say(f"{received} of {slots} slots received, {lost} lost")
+            due, shown = time.monotonic() + LOG_EVERY_S, received + lost
+
+    return log
+
+
+def print_outcome(outcome: "Outcome", as_json: bool) -> None:
+    """Print what was measured and where it is, then raise what went wrong."""
+    from ota.results.folder import REPORT
+
+    run = outcome.run
+    if as_json:
+        print_json(run.summary)
+    elif run.summary["slots_received"] or run.summary["warnings"]:
+        print_summary(run.summary)
+    places = [f"Run folder: {run.path}"]
+    places += (f"Recording: {path}" for path in run.path.glob("*.sigmf-meta"))
+    places += (f"Report: {path}" for path in run.path.glob(REPORT))
+    console(stderr=as_json).print(printable("\n".join(places)), soft_wrap=True)
+    if outcome.failure is not None:
+        raise outcome.failure

@@ -1,0 +1,55 @@
+"""What is left when a run has ended, however it ended."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from ota.errors import InputError, OtaError, RunError
+from ota.pipeline.failure import describe_failure
+from ota.plan.frame import Plan
+from ota.results.folder import HEADER, discard_if_unused
+from ota.results.run import Run, open_run
+from ota.results.writer import RunWriter, mark_failed
+
+
+@dataclass(frozen=True)
+class Outcome:
+    run: Run
+    failure: OtaError | KeyboardInterrupt | None
+    """Why the run ended early, or else the limits that it missed."""
+
+
+def settle(plan: Plan, radio: str, folder: Path, work: Callable[[], None]) -> Outcome:
+    """Do the work of a run, and see that its folder has a summary and a report.
+
+    Bad input that shows before the first sample is raised, and leaves no folder.
+    """
+    failure: OtaError | KeyboardInterrupt | None = None
+    try:
+        work()
+    except (OtaError, KeyboardInterrupt) as error:
+        failure = error
+    if not (folder / HEADER).exists():
+        if isinstance(failure, InputError):
+            discard_if_unused(folder)
+            raise failure
+        try:
+            RunWriter(folder, plan, radio).close(0, error=describe_failure(failure))
+        except RunError as unwritten:
+            raise failure or unwritten from None
+    if failure is not None:
+        mark_failed(folder, describe_failure(failure) or "")
+    run = open_run(folder)
+    failure = failure or _missed_limits(run)
+    from ota.results.report import write_report
+
+    # On a full disk, the first failure has said it all.
+    with contextlib.suppress(*([OtaError] if failure else [])):
+        write_report(run)
+    return Outcome(run, failure)
+
+
+def _missed_limits(run: Run) -> RunError | None:
+    missed = run.summary["limits_missed"]
+    return RunError("\n".join(missed)) if missed else None

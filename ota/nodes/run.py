@@ -1,0 +1,132 @@
+"""A whole run: transmitter, radio and receiver, into a run folder."""
+
+import contextlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from ota.errors import InputError, RunError
+from ota.experiment.loader import ExperimentSource
+from ota.experiment.overrides import Overrides
+from ota.nodes.outcome import Outcome, settle
+from ota.nodes.stop import Stop
+from ota.pipeline.progress import Progress, ignore_progress
+from ota.pipeline.setup import ProfileSource, load_plan, load_radio
+from ota.plan.frame import Plan
+from ota.radio.open import check_profile, open_radio
+from ota.radio.profile import Profile
+from ota.results.folder import create_run_folder
+from ota.results.run import Run
+
+
+class RunFailed(RunError):
+    """A run ended early or missed a limit. `run` holds what it measured."""
+
+    def __init__(self, message: str, run: Run) -> None:
+        super().__init__(message)
+        self.run = run
+
+
+def run(
+    experiment: ExperimentSource = None,
+    *,
+    radio: ProfileSource = "loopback",
+    slots: int | None = None,
+    overrides: Overrides = (),
+    record: bool = False,
+    out: str | Path | None = None,
+    processes: bool = True,
+    live: bool = False,
+) -> Run:
+    """Run an experiment as `ota run` does, and return its results.
+
+    Args:
+        experiment: a TOML file, a preset's name, a mapping or an `Experiment`; by default the demo.
+        radio: a profile's file or name.
+        slots: how many to receive, in place of the experiment's `slots`.
+        overrides: like `{"ue.0.mcs": 20, "radio.uri": "ip:..."}`.
+        record: keep the received samples as SigMF in the run folder.
+        out: a new or empty folder; by default a dated one in captures/.
+        processes: False does all the work in this process, with the same results.
+        live: serve the live view, and print its address.
+
+    Raises:
+        InputError: nothing was run.
+        RunFailed: no signal was found, a node or the radio was lost, or a limit was missed.
+    """
+    plan, profile = load_plan(experiment, overrides, slots), load_radio(radio, overrides)
+    announce = (lambda url: print(f"Live view: {url}", file=sys.stderr)) if live else None
+    outcome = carry_out(plan, profile, out, record, processes, announce)
+    if isinstance(outcome.failure, KeyboardInterrupt):
+        outcome.failure.add_note(f"What was measured is in {outcome.run.path}.")
+        raise outcome.failure
+    if outcome.failure is not None:
+        raise RunFailed(str(outcome.failure), outcome.run)
+    return outcome.run
+
+
+def carry_out(
+    plan: Plan,
+    profile: Profile,
+    out: str | Path | None,
+    record: bool,
+    processes: bool,
+    live: Callable[[str], None] | None,
+    progress: Progress = ignore_progress,
+) -> Outcome:
+    """Run a checked experiment. `live` asks for the live view, and is told its address."""
+    check_profile(profile, plan)
+    check_live(plan, live is not None)
+    folder = create_run_folder(out, plan.experiment.name)
+    work = _in_processes if processes else _in_this_process
+
+    def stoppable_work() -> None:
+        with Stop("The run") as stop, live_view(folder, live):
+            work(plan, profile, folder, record, stop, progress)
+
+    return settle(plan, profile.name, folder, stoppable_work)
+
+
+def check_live(plan: Plan, live: bool) -> None:
+    if live and plan.experiment.record.channel_every == 0:
+        raise InputError(
+            "--live: it draws the kept slots, and record.channel_every = 0 keeps none. Set it to 20."
+        )
+
+
+def live_view(folder: Path, announce: Callable[[str], None] | None) -> contextlib.ExitStack:
+    with contextlib.ExitStack() as stack:
+        if announce is not None:
+            from ota.results.live import LiveView
+
+            announce(stack.enter_context(LiveView(folder)).url)
+        return stack.pop_all()
+
+
+def _in_processes(
+    plan: Plan, profile: Profile, folder: Path, record: bool, stop: Stop, progress: Progress
+) -> None:
+    from ota.nodes.supervisor import Supervisor
+
+    Supervisor(plan, profile, folder, record).run(stop, progress)
+
+
+def _in_this_process(
+    plan: Plan, profile: Profile, folder: Path, record: bool, stop: Stop, progress: Progress
+) -> None:
+    from ota.pipeline.link import Link, warm_up
+    from ota.pipeline.source import LocalSource
+    from ota.pipeline.store import StoredLink
+
+    with stop.interruptible():
+        radio = open_radio(profile, plan)
+    with contextlib.closing(radio):
+        with stop.interruptible():
+            source = LocalSource(plan, radio, plan.experiment.slots, profile)
+            if not source.simulated:
+                warm_up(plan, source.rx_antennas)
+            link = Link(plan, source, plan.experiment.slots)
+        stored = StoredLink(
+            link, folder, profile.name, profile.model_dump(mode="json", exclude_defaults=True), record
+        )
+        stored.run(stop, progress)

@@ -1,0 +1,153 @@
+"""The rx node. It runs the link on a radio node's samples, and writes the run folder."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ota.errors import InputError
+from ota.nodes.client import RadioClient
+from ota.nodes.states import Order, RadioState, RxState, digests
+from ota.nodes.stop import Stop
+from ota.pipeline.failure import describe_failure
+from ota.pipeline.feed import Acknowledgement, acknowledge, slots_per_batch, slots_to_send, uses_feedback
+from ota.pipeline.link import PATIENCE_S, Link, warm_up
+from ota.pipeline.progress import Progress
+from ota.pipeline.store import StoredLink
+from ota.plan.frame import Plan
+from ota.radio.base import Block, RadioStatus
+from ota.rx.result import SlotResult
+
+
+def receive(
+    plan: Plan,
+    addresses: Sequence[str],
+    keys: Path | None,
+    folder: Path,
+    record: bool,
+    wait_s: float,
+    stop: Stop,
+    progress: Progress,
+    say: Callable[[str], None],
+) -> None:
+    """Receive one run into `folder`. `wait_s` is for a transmitter that none of the radio nodes controls."""
+    source = RemoteSource(plan)
+    try:
+        for address in addresses:
+            say(f"Waiting for the radio node at {source.connect(address, keys)}.")
+        with stop.interruptible():
+            source.meet(stop)
+            link = Link(
+                plan, source, plan.experiment.slots, PATIENCE_S if source.hears_transmitter else wait_s
+            )
+            stored = StoredLink(link, folder, source.radio.name, source.radio.profile, record)
+        say(f"Receiving through {source.radio.name}.")
+        stored.run(stop, progress)
+    except BaseException as error:
+        source.conclude(None, describe_failure(error))
+        raise
+
+
+class RemoteSource:
+    """The radio node that receives and, with two devices, the one that transmits."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.simulated = False
+        self.rx_antennas = 0
+        self.ended = False
+        self._plan = plan
+        self._state = RxState(digests=digests(plan.experiment))
+        self._clients: list[RadioClient] = []
+        self._acknowledgements: dict[int, Acknowledgement] = {}
+        self._slots_sent = 0
+        self._capture = 0
+        self._concluded = False
+
+    @property
+    def radio(self) -> RadioState:
+        return self._clients[0].radio
+
+    @property
+    def hears_transmitter(self) -> bool:
+        return any(client.radio.role != "rx" for client in self._clients)
+
+    def connect(self, address: str, keys: Path | None) -> str:
+        self._clients.append(RadioClient(address, keys, self._state))
+        return self._clients[-1].address
+
+    def meet(self, stop: Stop) -> None:
+        """Wait until every radio node has answered, and put the receiving one first."""
+        while not all(client.conversation.heard for client in self._clients):
+            stop.check()
+            for client in self._clients:
+                client.poll(wait=True)
+                client.raise_if_over()
+        self._clients.sort(key=lambda client: client.radio.role == "tx")
+        roles = [client.radio.role for client in self._clients]
+        if roles not in (["both"], ["rx"], ["rx", "tx"]):
+            raise InputError(
+                f"--connect: these radio nodes have --role {' and '.join(roles)}.\n"
+                "Name one that receives and, if it has --role rx, optionally the one with --role tx."
+            )
+        self.simulated, self.rx_antennas = self.radio.simulated, self.radio.rx_antennas
+        if not self.simulated:
+            warm_up(self._plan, self.rx_antennas)
+
+    def receive(self) -> Block | None:
+        client, conversation = self._clients[0], self._clients[0].conversation
+        for transmitting in self._clients[1:]:
+            transmitting.poll(wait=False)
+        if self._state.order is None and all(other.radio.on_air for other in self._clients[1:]):
+            self._state.order = self._order()
+            client.tell()
+        client.poll(wait=False)
+        chunk = conversation.take()
+        if chunk is None:
+            self.ended = conversation.exhausted
+            if not self.ended:
+                for each in self._clients:
+                    each.raise_if_over()
+                client.poll(wait=True)
+            return None
+        new_capture, self._capture, self._slots_sent = (
+            chunk.capture != self._capture,
+            chunk.capture,
+            chunk.slots_sent,
+        )
+        return Block(chunk.samples, chunk.start, new_capture)
+
+    def report(self, results: Sequence[SlotResult]) -> None:
+        if results and self._state.order and self._state.order.feedback:
+            for result in results:
+                self._acknowledgements[result.slot] = acknowledge(self._plan, result, self._slots_sent)
+            self._state.acknowledgements = list(self._acknowledgements.values())
+        self._clients[0].tell()
+
+    def status(self) -> RadioStatus:
+        """Merge what the radio nodes say with what this node's sockets have dropped."""
+        statuses = [client.radio.status for client in self._clients]
+        counters: Counter[str] = Counter()
+        for client in self._clients:
+            counters.update(client.radio.status.counters)
+            counters.update(client.faults)
+        return replace(
+            statuses[0],
+            labels=list(dict.fromkeys(label for status in statuses for label in status.labels)),
+            warnings=list(dict.fromkeys(warning for status in statuses for warning in status.warnings)),
+            settings={key: value for status in reversed(statuses) for key, value in status.settings.items()},
+            counters=dict(counters),
+        )
+
+    def conclude(self, cfo_hz: float | None, error: str | None) -> RadioStatus:
+        if not self._concluded:
+            self._concluded, self._state.cfo_hz = True, cfo_hz
+            for client in reversed(self._clients):
+                client.leave(error)
+        return self.status() if self._clients else RadioStatus()
+
+    def _order(self) -> Order:
+        return Order(
+            slots=slots_to_send(self._plan, self._plan.experiment.slots),
+            slots_per_message=slots_per_batch(self._plan, self.simulated),
+            feedback=uses_feedback(self._plan, self.simulated),
+        )

@@ -1,0 +1,84 @@
+"""What nodes tell each other. Each repeats its whole state, so a lost or repeated one does no harm."""
+
+import hashlib
+import json
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, Field
+
+from ota.experiment.schema import Experiment
+from ota.pipeline.feed import Acknowledgement
+from ota.radio.base import RadioStatus
+
+Count = Annotated[int, Field(ge=0, le=1 << 62)]
+Role = Literal["both", "tx", "rx"]
+
+_NOT_ON_AIR = {"name", "description", "slots", "strict", "channel", "receiver", "record", "limits"}
+
+
+class Order(BaseModel):
+    """What the transmitter is to send."""
+
+    slots: Count = 0
+    """Empty ones included."""
+    slots_per_message: int = Field(1, ge=1, le=8)
+    feedback: bool = False
+
+
+class Feedback(BaseModel):
+    """HARQ feedback, from the receiver through the radio node to the transmitter."""
+
+    acknowledgements: list[Acknowledgement] = []
+    complete_through: Count = 0
+    """The receiver has seen all that came of this many transmitted slots."""
+
+
+class State(BaseModel):
+    sent: Count = 0
+    """Sample messages sent to this peer, which reveals the loss of the last ones."""
+    taken: Count = 0
+    """The peer's sample messages dealt with, which gives it room for more."""
+    exhausted: bool = False
+    """No more samples will be sent."""
+    ended: bool = False
+    error: str | None = None
+    digests: dict[str, str] = {}
+
+
+class TxState(State):
+    slots_sent: Count = 0
+
+
+class RxState(State):
+    order: Order | None = None
+    """Set once the receiver is ready for samples."""
+    acknowledgements: list[Acknowledgement] = []
+    """The latest of each HARQ process."""
+    cfo_hz: float | None = None
+    """The run's mean, from which the radio node works out its clock error."""
+
+
+class RadioState(State):
+    refused: bool = False
+    name: str = ""
+    role: Role = "both"
+    simulated: bool = False
+    rx_antennas: int = Field(0, ge=0, le=1024)
+    profile: dict[str, Any] = {}
+    status: RadioStatus = RadioStatus()
+    order: Order | None = None
+    """For the tx node; set once every node that the radio needs is there."""
+    on_air: bool = False
+    feedback: Feedback = Feedback()
+
+
+def digests(experiment: Experiment) -> dict[str, str]:
+    """Fingerprint each section that shapes the waveform, and under "channel" what the loopback does to it."""
+    sections = experiment.model_dump(mode="json", exclude=_NOT_ON_AIR)
+    paths = [ue.pop("channel", None) for ue in sections["ue"]]
+    sections["receiver.harq_transmissions"] = experiment.receiver.harq_transmissions
+    sections["channel"] = [experiment.channel.model_dump(mode="json"), paths, experiment.receiver.ue]
+    return {
+        name: hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:12]
+        for name, keys in sections.items()
+    }

@@ -1,0 +1,52 @@
+"""The tx node. It builds the slots that the radio node asks for."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from ota.nodes.client import RadioClient
+from ota.nodes.states import Order, TxState, digests
+from ota.nodes.stop import Stop
+from ota.nodes.wire import Chunk
+from ota.pipeline.failure import describe_failure
+from ota.pipeline.feed import SlotFeed
+from ota.plan.frame import Plan
+
+
+def transmit(plan: Plan, address: str, keys: Path | None, stop: Stop, say: Callable[[str], None]) -> int:
+    """Serve one run, and return the number of slots built. The radio is muted as soon as this node leaves."""
+    state = TxState(digests=digests(plan.experiment))
+    client = RadioClient(address, keys, state)
+    failure = None
+    try:
+        with stop.interruptible():
+            say(f"Waiting for the radio node at {client.address} to begin.")
+            while client.radio.order is None:
+                stop.check()
+                client.poll(wait=True)
+                client.raise_if_over()
+            say(f"Transmitting through {client.radio.name}.")
+            _send(plan, client, state, client.radio.order, stop)
+    except BaseException as error:
+        failure = error
+        raise
+    finally:
+        client.leave(describe_failure(failure))
+    return state.slots_sent
+
+
+def _send(plan: Plan, client: RadioClient, state: TxState, order: Order, stop: Stop) -> None:
+    feed = SlotFeed(plan, order.slots, order.slots_per_message, order.feedback)
+    while not client.radio.ended or client.radio.error:
+        stop.check()
+        client.raise_if_over()
+        feedback = client.radio.feedback
+        feed.hear(feedback.acknowledgements)
+        may_go_on = not feed.awaits_feedback or feedback.complete_through >= feed.sent
+        ready = not feed.finished and client.conversation.has_room and may_go_on
+        if ready:
+            start = plan.ofdm.slot_start(feed.sent)
+            client.conversation.send_samples(Chunk(feed.take(), start, feed.sent))
+            state.slots_sent, state.exhausted = feed.sent, feed.finished
+            if feed.finished:
+                client.tell()
+        client.poll(wait=not ready)
