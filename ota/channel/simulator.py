@@ -1,0 +1,125 @@
+"""The stream of received samples: clocks, oscillators, paths, noise and the converter, in that order."""
+
+from collections import deque
+
+import numpy as np
+
+from ota.arrays import Complex
+from ota.channel import kernels
+from ota.channel.interpolation import WORST_ERROR_DB, Resampler, interpolator
+from ota.channel.multipath import Matrix, Multipath
+from ota.channel.scene import Scene
+from ota.channel.seeds import Stream, generator
+from ota.plan.frame import Plan
+
+
+class Simulator:
+    """Turns sent samples into received ones, in pieces of one slot's length.
+
+    The pieces lie at fixed places in the stream, so the output does not depend on how the input is cut.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.scene = scene = Scene(plan)
+        ofdm = plan.ofdm
+        self._count = ofdm.frame_samples // ofdm.slots_per_frame
+        shift_hz = max(abs(oscillator.offset_hz) for oscillator in scene.tx_oscillators)
+        self._interpolator = interpolator(
+            float((ofdm.subcarriers / 2 + 1 + shift_hz / ofdm.scs_hz) / ofdm.fft_size)
+        )
+        self._resampler = Resampler(self._interpolator, scene.delay, scene.clock_ratio)
+        self._paths = (
+            Matrix(scene, self._count) if scene.flat else Multipath(scene, self._count, self._interpolator)
+        )
+        self._noise_keys = generator(plan.experiment.seed, Stream.NOISE).integers(
+            2**64, size=scene.rx, dtype=np.uint64
+        )
+        self._sent: deque[tuple[int, Complex]] = deque()
+        self._sent_count = 0
+        self._end: int | None = None
+        # Pieces are placed so that each slot sent completes one, however long the delay is.
+        slack = int(np.ptp(ofdm.slot_starts - self._count * np.arange(ofdm.slots_per_frame)))
+        self._next = -((self._needs(0)[1] + slack) % self._count)
+        self.clipped = 0
+        """Real and imaginary parts that reached the converter's full scale."""
+
+    def push(self, samples: Complex) -> None:
+        """Take the next sent samples, [antenna, sample], which must not change afterwards."""
+        self._sent.append((self._sent_count, samples))
+        self._sent_count += samples.shape[1]
+
+    def finish(self) -> None:
+        """Let silence follow, and end the output one symbol after the last echo."""
+        scene = self.scene
+        echo = max(0, scene.tap_delays.max() + scene.rx_delays.max())
+        self._end = int(self._sent_count * scene.clock_ratio + scene.delay + echo) + scene.plan.ofdm.fft_size
+
+    def pull(self) -> tuple[int, Complex] | None:
+        """Return the next piece's start and samples [rx, sample], or None if it needs more input."""
+        start = self._next
+        first, last = self._needs(start)
+        if last > self._sent_count if self._end is None else start >= self._end:
+            return None
+        self._next += self._count
+        received = self._propagate(self._window(first, last), start)
+        kept = slice(max(0, -start), None if self._end is None else self._end - start)
+        received, start = np.ascontiguousarray(received[:, kept]), max(0, start)
+        self._impair(received, start)
+        return start, received
+
+    def warnings(self) -> list[str]:
+        """Name what the simulation ignores or cannot do accurately."""
+        scene, filters = self.scene, self._interpolator
+        warnings = scene.warnings()
+        interpolates = not scene.flat or scene.clock_ratio != 1 or scene.delay % 1
+        if interpolates and (filters.error_db > WORST_ERROR_DB or filters.reach > scene.plan.ofdm.short_cp):
+            warnings.append(
+                "The carrier nearly fills the sample rate, so delays by a fraction of a sample spread "
+                "beyond the cyclic prefix and limit the EVM and NMSE. Raise carrier.sample_rate_hz."
+            )
+        return warnings
+
+    def _needs(self, start: int) -> tuple[int, int]:
+        return self._resampler.needs(*self._paths.needs(start))
+
+    def _window(self, first: int, last: int) -> Complex:
+        """Return a copy of these sent samples, with silence outside the stream, and forget earlier ones."""
+        while self._sent and self._sent[0][0] + self._sent[0][1].shape[1] <= first:
+            self._sent.popleft()
+        inside = first >= 0 and last <= self._sent_count
+        window = (np.empty if inside else np.zeros)((self.scene.tx, last - first), np.complex64)
+        for start, samples in self._sent:
+            if start >= last:
+                break
+            low, high = max(first, start), min(last, start + samples.shape[1])
+            window[:, low - first : high - first] = samples[:, low - start : high - start]
+        return window
+
+    def _propagate(self, window: Complex, start: int) -> Complex:
+        first, last = self._paths.needs(start)
+        sent = self._resampler.apply(window, first, last)
+        for oscillator, antennas in self.scene.tx_oscillators.items():
+            if not oscillator.ideal:
+                phasor = oscillator.phasor(first, last - first)
+                for antenna in antennas:
+                    sent[antenna] *= phasor
+        return self._paths.apply(sent, start)
+
+    def _impair(self, received: Complex, start: int) -> None:
+        scene, keys = self.scene, self.scene.keys
+        if not scene.rx_oscillator.ideal:
+            received *= scene.rx_oscillator.phasor(start, received.shape[1])
+        parts = received.view(np.float32)
+        for antenna, key in zip(parts, self._noise_keys, strict=True):
+            kernels.add_noise(antenna, key, start, scene.noise_power**0.5)
+        if scene.iq_image:
+            received[:] = scene.iq_direct * received + scene.iq_image * received.conj()
+        if keys.dc_db is not None:
+            received += (scene.signal_power * 10 ** (keys.dc_db / 10) / 2) ** 0.5 * (1 + 1j)
+        if scene.has_converter:
+            parts *= scene.converter_gain
+            self.clipped += int(np.count_nonzero(np.abs(parts) > 1))
+            np.clip(parts, -1, 1, out=parts)
+        if keys.adc_bits is not None:
+            levels = 2 ** (keys.adc_bits - 1)
+            parts[:] = (np.minimum(np.floor(parts * levels), levels - 1) + 0.5) / levels

@@ -1,0 +1,48 @@
+"""The simulated radio."""
+
+import numpy as np
+
+from ota.arrays import Complex
+from ota.channel.simulator import Simulator
+from ota.errors import InputError
+from ota.plan.frame import Plan
+from ota.radio.base import Block, RadioStatus
+
+
+class Loopback:
+    """A `Radio` that sends through the experiment's [channel]. Its stream begins at slot 0 of a frame."""
+
+    cyclic = False
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._simulator = Simulator(plan)
+        self.rx_antennas = self._simulator.scene.rx
+
+    def send(self, samples: Complex) -> None:
+        if samples.ndim != 2 or len(samples) != self._plan.antennas:
+            raise InputError(
+                f"The loopback takes samples as [antenna, sample] for {self._plan.antennas} antennas, "
+                f"but got the shape {samples.shape}."
+            )
+        # A caller may refill its buffer while these samples are still in flight.
+        self._simulator.push(np.array(samples, np.complex64, copy=samples.flags.writeable or None))
+
+    def finish(self) -> None:
+        self._simulator.finish()
+
+    def receive(self) -> Block | None:
+        piece = self._simulator.pull()
+        return None if piece is None else Block(samples=piece[1], start=piece[0])
+
+    def status(self) -> RadioStatus:
+        simulator = self._simulator
+        return RadioStatus(
+            labels=["simulated"],
+            counters={"clipped": simulator.clipped} if simulator.scene.has_converter else {},
+            warnings=simulator.warnings(),
+            settings={"sample_rate_hz": self._plan.ofdm.sample_rate_hz, "rx_antennas": self.rx_antennas},
+        )
+
+    def close(self) -> None:
+        """There is nothing to mute."""
