@@ -1,0 +1,1 @@
+"""Recorded samples: written as SigMF, and read from the formats that labs use."""

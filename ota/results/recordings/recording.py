@@ -1,0 +1,98 @@
+"""A recording, whatever format it came in."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Literal, Protocol, Self
+
+from ota.arrays import Complex
+from ota.errors import InputError
+from ota.radio.base import RadioStatus
+
+FORMAT_VERSION = 1
+MAX_CHANNELS = 256
+
+
+class Samples(Protocol):
+    """Stored samples, read a piece at a time."""
+
+    @property
+    def channels(self) -> int: ...
+
+    @property
+    def length(self) -> int: ...
+
+    def read(self, first: int, count: int) -> Complex:
+        """Return [channel, sample], with a converter's full scale as 1."""
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user says of a recording, for a file that does not say it or says it wrongly."""
+
+    sample_type: str | None = None
+    rate_hz: float | None = None
+    channels: int | None = None
+    center_hz: float | None = None
+    variable: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Segment:
+    """Samples that were taken without a break."""
+
+    first: int
+    """Index of the first sample in the file."""
+    count: int
+    start: int
+    """Index of the first sample in the stream, which also counts the samples of known gaps."""
+    center_hz: float | None = None
+    before: Literal["known", "gap", "unstated"] = "known"
+    """Whether `start` tells the time since the last segment, a gap of unknown length does, or nothing."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a recording made by ota says of its run."""
+
+    experiment: str
+    """As TOML."""
+    harq_feedback: bool = False
+    status: RadioStatus = field(default_factory=RadioStatus)
+    slots_received: int | None = None
+    slots_lost: int | None = None
+
+
+@dataclass
+class Recording:
+    """An open recording. Use it in a `with` statement."""
+
+    name: str
+    samples: Samples
+    rate_hz: float | None = None
+    segments: tuple[Segment, ...] = ()
+    origin: Origin | None = None
+    notes: list[str] = field(default_factory=list)
+    """What was amiss or had to be assumed."""
+    files: ExitStack = field(default_factory=ExitStack, repr=False)
+
+    def __post_init__(self) -> None:
+        self.segments = self.segments or (Segment(0, self.samples.length, 0),)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.files.close()
+
+
+def check_channels(name: str, channels: int) -> None:
+    if not 1 <= channels <= MAX_CHANNELS:
+        raise InputError(f"{name}: {channels} channels are outside the limit of 1 to {MAX_CHANNELS}.")
+
+
+def real_valued(name: str, evidence: str) -> InputError:
+    return InputError(
+        f"{name}: holds real-valued data ({evidence}), and the receiver needs complex I/Q samples.\n"
+        "If I and Q are stored apart, save them as one complex array. Interleaved in a raw file, they are "
+        "read with --format, such as --format cf32_le."
+    )
