@@ -1,0 +1,111 @@
+// Asks for the run's state ten times a second. Words reach the page as textContent only, so they stay text.
+
+import { color, constellations, curves, levelRange, matrix, message, shown } from "./live_plots.js";
+
+const PERIOD_MS = 100, RETRY_MS = 1000, MAX_HISTORY_S = 60, FULL_BAR_DB = 40;
+const PHASES = { waiting: "Waiting", searching: "Searching", locked: "Locked", ended: "Run ended", failed: "Run failed", gone: "No run" };
+const element = (id) => document.getElementById(id);
+let state = { phase: "waiting" };
+
+function make(tag, text, className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+function put(id, text) {
+  if (element(id).textContent !== text) element(id).textContent = text;
+}
+
+function drawHeader() {
+  document.title = `${state.title} · ota live`;
+  put("title", state.title);
+  put("subtitle", state.subtitle);
+  element("labels").replaceChildren(...state.labels.map((label) => make("span", label)));
+  element("notices").replaceChildren(...state.notices.map((notice) => make("p", notice.text, notice.kind)));
+  put("slots", shown(state.slots_received, 0));
+  put("lost", `Slots, ${shown(state.slots_lost, 0)} lost`);
+  put("cfo", shown(state.cfo_hz, 0, " Hz"));
+  put("clock", shown(state.clock_ppm, 1, " ppm"));
+  put("timing", shown(state.timing_offset, 1));
+  put("evm", shown(state.evm_percent, 1, "%"));
+  put("bler", state.blocks ? String(Number((state.block_errors / state.blocks).toPrecision(2))) : "–");
+  put("reference", state.evm_percent === null ? "" : `EVM ${state.evm_reference}`);
+}
+
+function drawPorts() {
+  const sounded = state.slots_received > 0 && state.ports.every((port) => port.sinr_db === null);
+  const strongest = Math.max(...state.ports.map((port) => port.power_db ?? -Infinity));
+  put("level", sounded ? "Power dB" : "SINR dB");
+  document.body.style.setProperty("--rows", state.ports.length);
+  element("ports").replaceChildren(...state.ports.map((port, index) => {
+    const row = document.createElement("tr");
+    const name = make("td", port.port, "port"), level = sounded ? port.power_db : port.sinr_db;
+    const bar = make("td", shown(level, 1), "level");
+    const share = level === null ? 0 : sounded ? 1 + (level - strongest) / FULL_BAR_DB : level / FULL_BAR_DB;
+    name.style.color = color(index);
+    bar.style.background = `linear-gradient(${color(index)}66 0 0) left / ${100 * Math.max(0, share)}% 70% no-repeat`;
+    const cells = (...values) => values.map((value) => make("td", shown(value, 0)));
+    row.append(...cells(port.ue, port.codeword, port.layer), name, ...cells(port.cdm_group, port.ptrs_port), bar);
+    row.append(make("td", shown(port.evm_percent, 1)));
+    return row;
+  }));
+}
+
+function drawHistory() {
+  const [seconds, evm, bler] = [0, 1, 2].map((column) => state.history.map((point) => point[column]));
+  const span = [-Math.min(MAX_HISTORY_S, Math.max(5, -(seconds[0] ?? 0))), 0];
+  for (const [id, values, top, ink] of [
+    ["evm-history", evm, Math.ceil(1.2 * Math.max(0.5, ...evm)), color(0)],
+    ["bler-history", bler, 1, color(3)],
+  ]) {
+    if (values.some((value) => value !== null)) curves(element(id), seconds, [values], span, [0, top], [ink]);
+    else message(element(id), state.slots_received ? "Not measured" : "");
+  }
+}
+
+function drawPictures() {
+  const pictures = state.pictures;
+  if (!pictures) {
+    const why = state.slots_received ? "Needs record.channel_every above 0" : "No slot yet";
+    for (const id of ["constellations", "spectrum", "channel", "leakage"]) message(element(id), why);
+    return;
+  }
+  if (pictures.in_phase.some((points) => points.some((value) => value !== null))) {
+    const titles = state.port_names.map((name, port) => `${name} · ${shown(state.ports[port].evm_percent, 1, "%")}`);
+    constellations(element("constellations"), pictures.in_phase, pictures.quadrature, titles);
+  } else {
+    message(element("constellations"), "The ports are sounded and not equalized");
+  }
+  const { megahertz, spectrum_db, noise_db, magnitude_db, leakage_db, antenna_gains_db } = pictures;
+  const band = [megahertz[0], megahertz.at(-1)], noise = megahertz.map(() => noise_db);
+  curves(element("spectrum"), megahertz, [noise, spectrum_db], band, levelRange([...spectrum_db, noise_db], 70), ["#5d6b82", color(5)]);
+  curves(element("channel"), megahertz, magnitude_db, band, levelRange(magnitude_db.flat(), 40));
+  const ports = state.ports.map((port) => String(port.port));
+  put("matrix-title", leakage_db ? "Leakage between ports" : "Ports at each antenna");
+  if (leakage_db) matrix(element("leakage"), leakage_db, ports, ports, ["Sent port", "Equalized port"], 50);
+  else matrix(element("leakage"), antenna_gains_db, antenna_gains_db.map((_, rx) => String(rx)), ports, ["Port", "Antenna"], 30);
+}
+
+function draw() {
+  put("phase", PHASES[state.phase]);
+  element("phase").className = state.phase;
+  if (!state.ports) return;
+  drawHeader();
+  drawPorts();
+  drawHistory();
+  drawPictures();
+}
+
+async function refresh() {
+  const began = performance.now();
+  try {
+    state = await (await fetch("state")).json();
+  } catch {
+    state.phase = "gone";
+  }
+  draw();
+  if (state.phase === "ended" || state.phase === "failed") return;
+  setTimeout(refresh, state.phase === "gone" ? RETRY_MS : began + PERIOD_MS - performance.now());
+}
+
+addEventListener("resize", draw);
+refresh();
