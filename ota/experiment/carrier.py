@@ -21,6 +21,10 @@ class CarrierSection(Section):
     phase_compensation: bool = True
     cyclic_prefix: Literal["normal", "extended"] = "normal"
 
+    @property
+    def symbols_per_slot(self) -> int:
+        return 12 if self.cyclic_prefix == "extended" else 14
+
 
 class TddSection(Section):
     pattern: str = Field("DDDSU", pattern="^[DSUdsu]+$", max_length=80)
@@ -44,5 +48,5 @@ class SsbSection(Section):
     subcarrier_offset: int = Field(0, ge=0, le=11)
     power_db: float = Field(0, ge=-40, le=40)
     """Over the data of one layer."""
-    collision: Literal["rate-match", "puncture"] = "rate-match"
-    """`puncture` is a proposed design, which lets DMRS meet the block."""
+    collision: Literal["avoid", "rate-match", "puncture"] = "avoid"
+    """Where DMRS would meet a block: leave the UE out of that slot, refuse, or puncture as proposed."""

@@ -32,6 +32,8 @@ class Experiment(Section):
     receiver: ReceiverSection = ReceiverSection()
     record: RecordSection = RecordSection()
     limits: LimitsSection = LimitsSection()
+    files: dict[str, str] = Field({}, max_length=64)
+    """The text of each CSV file that a key names, so that a stored experiment needs nothing beside it."""
 
     def dmrs_of(self, ue: int) -> DmrsSection:
         """Return [dmrs] with one UE's [ue.dmrs] laid over it."""
@@ -55,4 +57,4 @@ class Experiment(Section):
         section = self.ue[ue]
         if section.symbols is not None:
             return range(section.first_symbol, section.first_symbol + section.symbols)
-        return range(section.first_symbol, 12 if self.carrier.cyclic_prefix == "extended" else 14)
+        return range(section.first_symbol, self.carrier.symbols_per_slot)

@@ -1,8 +1,8 @@
 """The [[ue]] section: one UE's grant."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ota.experiment.carrier import MAX_PRBS
 from ota.experiment.channel import UeChannelSection
@@ -60,3 +60,8 @@ class UeSection(Section):
     ptrs: PtrsSection | None = None
     precoding: PrecodingSection | None = None
     channel: UeChannelSection = UeChannelSection()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_to_an_mcs_with_pi2bpsk(cls, keys: Any) -> Any:
+        return {"mcs": 0} | keys if isinstance(keys, dict) and keys.get("pi2bpsk") is True else keys

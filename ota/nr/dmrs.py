@@ -65,14 +65,14 @@ def subcarrier_groups(dmrs_type: DmrsType, k: Index) -> Index:
 
 
 def sequence_indices(dmrs_type: DmrsType, k: Index) -> Index:
-    """Return the m of r(m) on each subcarrier, counted from the reference point; its weight is w_f(m mod 4)."""
+    """Return the m of r(m) on subcarriers counted from the reference point. Its weight is w_f(m mod 4)."""
     return k // 2 if cdm_group_count(dmrs_type) == 2 else 2 * (k // 6) + k % 2
 
 
 def sequence_seed(
     symbol_in_frame: int, scrambling_ids: tuple[int, int], n_scid: int, group: int, per_group: bool
 ) -> int:
-    """Return c_init without transform precoding; `per_group` is the Rel-16 option (6.4.1.1.1.1, 7.4.1.1.1)."""
+    """Return c_init for CP-OFDM; `per_group` is the Rel-16 option (6.4.1.1.1.1, 7.4.1.1.1)."""
     if not per_group:
         group = 0
     if group == 1:

@@ -2,9 +2,26 @@
 
 from dataclasses import dataclass
 
+from ota.arrays import Complex
 from ota.experiment.schema import Experiment
 from ota.nr.ofdm import Numerology
 from ota.plan.grant import Grant, Layer, UePlan
+
+
+@dataclass(frozen=True, eq=False)
+class SsBlock:
+    """An SS/PBCH block, which antenna 0 sends."""
+
+    slot: int
+    symbols: range
+    subcarriers: range
+    values: Complex
+    """[symbol, subcarrier] of the block."""
+
+    @property
+    def prbs(self) -> range:
+        """The PRBs that it touches, in which its symbols carry no data (TS 38.214 5.1.4)."""
+        return range(self.subcarriers.start // 12, self.subcarriers[-1] // 12 + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +37,7 @@ class Plan:
     notes: tuple[str, ...] = ()
     non_standard: tuple[str, ...] = ()
     """Each waived rule and proposed design in use; empty when the waveform is standard."""
+    ss_blocks: tuple[SsBlock, ...] = ()
 
     @property
     def layers(self) -> tuple[Layer, ...]:

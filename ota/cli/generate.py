@@ -1,0 +1,58 @@
+"""`ota generate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ota.cli.common import JsonOption, SetOption, console, print_json, print_notes, printable
+
+
+def command(
+    experiment: Annotated[
+        str,
+        typer.Argument(metavar="EXPERIMENT", help="A TOML file or the name of a preset.", show_default=False),
+    ],
+    out: Annotated[
+        Path,
+        typer.Option(metavar="FILE", help="A .npz, .mat, .sigmf-meta or .cf32 file.", show_default=False),
+    ],
+    first_slot: Annotated[int, typer.Option(metavar="N", help="The first slot's number in the frame.")] = 0,
+    slots: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="How many slots. Default: the experiment's.", show_default=False),
+    ] = None,
+    payload: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The first slot's transport blocks as packed bytes, first bit highest, codeword 0 first.",
+            show_default=False,
+        ),
+    ] = None,
+    overrides: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Write an experiment's waveform to a file."""
+    from ota.experiment.loader import load_experiment
+    from ota.experiment.problems import blame
+    from ota.pipeline.generate import generate
+    from ota.plan.compile import compile_plan
+
+    loaded = load_experiment(experiment, overrides or ())
+    with blame(experiment):
+        plan = compile_plan(loaded)
+    summary = generate(plan, out, first_slot, slots, payload)
+    print_notes(summary["notes"])
+    print_notes(summary["non_standard"], "Non-standard")
+    if as_json:
+        print_json(summary)
+        return
+    console().print(
+        printable(
+            f"Wrote {summary['file']}: {summary['antennas']} x {summary['samples']:,} "
+            f"samples (antennas x time) at {summary['sample_rate_hz'] / 1e6:g} MS/s, "
+            f"{summary['slots']:,} slots from slot {first_slot}."
+        ),
+        soft_wrap=True,
+    )
