@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from ota.experiment.section import Section
 
@@ -10,7 +10,29 @@ MAX_ANTENNAS = 64
 Codebook = Literal["codebook1_ng1n4n1", "codebook1_ng1n2n2", "codebook2", "codebook3", "codebook4"]
 Coherence = Literal["full", "partial", "none"]
 Antenna = Annotated[int, Field(ge=0, lt=MAX_ANTENNAS)]
-Matrix = Annotated[tuple[tuple[float | str, ...], ...], Field(min_length=1, max_length=MAX_ANTENNAS)]
+MAX_WEIGHT = 1000
+
+
+def parse_weight(weight: float | str) -> complex:
+    """Return a precoder's weight, given as a number or as text like "0.5-0.5j"."""
+    try:
+        value = complex("".join(str(weight).lower().split()).replace("i", "j").replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        raise ValueError('a weight is a number, or text like "0.5-0.5j"') from None
+    if not (abs(value.real) <= MAX_WEIGHT and abs(value.imag) <= MAX_WEIGHT):
+        raise ValueError(f"a weight is at most {MAX_WEIGHT} in size")
+    return value
+
+
+def _checked(weight: float | str) -> float | str:
+    parse_weight(weight)
+    return weight
+
+
+Weights = Annotated[
+    tuple[Annotated[float | str, AfterValidator(_checked)], ...], Field(min_length=1, max_length=8)
+]
+Matrix = Annotated[tuple[Weights, ...], Field(min_length=1, max_length=MAX_ANTENNAS)]
 """A row per antenna and a column per layer. Complex weights are text, like "0.5-0.5j"."""
 
 
