@@ -34,15 +34,10 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Write an experiment's waveform to a file."""
-    from ota.experiment.loader import load_experiment
-    from ota.experiment.problems import blame
     from ota.pipeline.generate import generate
-    from ota.plan.compile import compile_plan
+    from ota.pipeline.setup import load_plan
 
-    loaded = load_experiment(experiment, overrides or ())
-    with blame(experiment):
-        plan = compile_plan(loaded)
-    summary = generate(plan, out, first_slot, slots, payload)
+    summary = generate(load_plan(experiment, overrides or (), slots), out, first_slot, payload)
     print_notes(summary["notes"])
     print_notes(summary["non_standard"], "Non-standard")
     if as_json:

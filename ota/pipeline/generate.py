@@ -22,23 +22,19 @@ _SAMPLE_SUFFIXES = (".sigmf-meta", ".sigmf-data", ".cf32")
 _SAMPLE_BYTES = np.dtype(np.complex64).itemsize
 
 
-def generate(
-    plan: Plan, out: Path, first_slot: int = 0, slots: int | None = None, payload: Path | None = None
-) -> dict[str, Any]:
-    """Write `slots` slots from `first_slot` on, in the format that `out` ends in, and return a summary."""
+def generate(plan: Plan, out: Path, first_slot: int = 0, payload: Path | None = None) -> dict[str, Any]:
+    """Write the slots from `first_slot` on, in the format that `out` ends in, and return a summary."""
     suffix = out.suffix.lower()
     if suffix not in _ARRAY_SUFFIXES + _SAMPLE_SUFFIXES:
         raise InputError(
             f"{out}: the name does not say what to write.\nEnd it in .npz, .mat, .sigmf-meta or .cf32."
         )
-    slots = plan.experiment.slots if slots is None else slots
+    slots = plan.experiment.slots
     if not 0 <= first_slot < len(plan.slots):
         raise InputError(
             f"--first-slot: a frame has no slot {first_slot} at {plan.ofdm.scs_khz} kHz.\nUse 0 to "
             f"{len(plan.slots) - 1}."
         )
-    if slots < 1:
-        raise InputError(f"--slots: {slots} slots make no waveform.\nUse 1 or more.")
     samples = plan.ofdm.slot_start(first_slot + slots) - plan.ofdm.slot_start(first_slot)
     _check_size(plan, out, slots, samples)
     transmitter = Transmitter(plan, None if payload is None else _read_payload(plan, first_slot, payload))

@@ -30,7 +30,7 @@ def build_layout(setup: UeSetup, hops: Sequence[Hop], blocks: Sequence[SsBlock])
     for hop in hops:
         free[hop.symbols.start : hop.symbols.stop, subcarriers_of(hop.prbs)] = True
     groups = dmrs.subcarrier_groups(setup.dmrs.type, np.arange(ofdm.subcarriers))
-    free[list(dmrs_symbols)] &= ~np.isin(groups, _groups_without_data(setup))
+    free[list(dmrs_symbols)] &= groups >= setup.ports.cdm_groups_without_data
     # xOverhead alone stands for PTRS and SS blocks in the block's size (TS 38.214 5.1.3.2).
     res_per_prb = int(free.sum()) // len(hops[0].prbs) - setup.section.overhead
     for block in blocks:
@@ -45,16 +45,6 @@ def build_layout(setup: UeSetup, hops: Sequence[Hop], blocks: Sequence[SsBlock])
 
 def subcarriers_of(prbs: Sequence[int]) -> Index:
     return (12 * np.array(prbs, int)[:, None] + np.arange(12)).ravel()
-
-
-def _groups_without_data(setup: UeSetup) -> list[int]:
-    """Return the lowest groups, or under the `mu-flags` tables the UE's own and the flagged ones."""
-    ports = setup.ports
-    named = {dmrs.cdm_group(setup.dmrs.type, port) for port in ports.ports}.union(
-        ports.shared_cdm_groups or ()
-    )
-    others = [group for group in range(3) if group not in named]
-    return [*named, *others[: max(0, ports.cdm_groups_without_data - len(named))]]
 
 
 def _parts(setup: UeSetup, hops: Sequence[Hop]) -> tuple[Part, ...]:

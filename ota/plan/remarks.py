@@ -72,7 +72,7 @@ def _unused_keys(setups: Sequence[UeSetup]) -> Iterator[str]:
         if len(spread) == len(setups) and any(setup.dmrs.reference_crb for setup in spread):
             yield "dmrs.reference_crb has no effect with transform precoding (TS 38.211 6.4.1.1.3)."
         if len(spread) == len(setups) and all(s.dmrs.low_papr_r16 and not s.is_pi2bpsk for s in spread):
-            yield "dmrs.low_papr_r16 changes transform-precoded DMRS only with pi/2-BPSK (TS 38.211 6.4.1.1.1.2)."
+            yield "dmrs.low_papr_r16 changes DFT-s-OFDM only with pi/2-BPSK (TS 38.211 6.4.1.1.1.2)."
         return
     if any(setup.dmrs.sequence != "standard" for setup in setups):
         raise InputError(

@@ -150,7 +150,7 @@ def pre_dft_positions(size, groups, samples):
 
 
 def ofdm(grid, scs_khz, fft_size, slot, f0_hz, extended=False):
-    """Sum the tones of 5.3.1 for a grid, [symbol, subcarrier], with the phase of 5.4. Time is in units of Tc."""
+    """Sum the tones of 5.3.1 for a grid, [symbol, subcarrier], with the phase of 5.4. Time counts in Tc."""
     mu, kappa, tc_per_s = int(math.log2(scs_khz // 15)), 64, 480_000 * 4096
     useful, per_sample = 2048 * kappa // 2**mu, tc_per_s / (1000 * scs_khz * fft_size)
     first = slot % 2**mu * len(grid)

@@ -10,10 +10,8 @@ VECTORS = Path(__file__).parent.parent / "vectors"
 
 def generated(cli, name, *options):
     expected = np.load(VECTORS / f"{name}.npz")
-    outcome = cli(
-        "generate", VECTORS / f"{name}.toml", "--out", "x.npz", "--first-slot", expected["slot"], "--slots", 1,
-        "--json", *options,
-    )  # fmt: skip
+    one_slot = "--first-slot", expected["slot"], "--slots", 1
+    outcome = cli("generate", VECTORS / f"{name}.toml", "--out", "x.npz", "--json", *one_slot, *options)
     assert outcome.status == 0, outcome.err
     assert outcome.json["non_standard"] == []
     return np.load("x.npz"), expected

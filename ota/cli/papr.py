@@ -1,0 +1,125 @@
+"""`ota papr`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ota.cli.common import JsonOption, SetOption, console, print_json, print_notes
+from ota.errors import InputError
+
+_ANTENNA_COLUMNS = {
+    "antenna": "Antenna",
+    "papr_db": "PAPR",
+    "level_1e-2_db": "1% above",
+    "level_1e-4_db": "0.01% above",
+    "cubic_metric_db": "Cubic metric",
+    "data_symbol_median_db": "Median data symbol",
+    "dmrs_symbol_median_db": "Median DMRS symbol",
+}
+_SET_COLUMNS = {
+    "family": "Family",
+    "length": "Length",
+    "mean_papr_db": "Mean PAPR",
+    "max_papr_db": "Max PAPR",
+    "mean_cubic_metric_db": "Mean cubic metric",
+    "mean_correlation": "Mean correlation",
+    "max_correlation": "Max correlation",
+}
+
+
+def command(
+    source: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[WAVEFORM]", help="An experiment, a preset or a recording.", show_default=False
+        ),
+    ] = None,
+    sequences: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SET", help="Measure DMRS sequences instead: qpsk, pi2bpsk, type1, type2 or a CSV file."
+        ),
+    ] = None,
+    slots: Annotated[int | None, typer.Option(metavar="N", help="How many slots of an experiment.")] = None,
+    sample_type: Annotated[
+        str | None,
+        typer.Option("--format", metavar="TYPE", help="A raw recording's samples, such as cf32_le."),
+    ] = None,
+    channels: Annotated[int | None, typer.Option(metavar="N", help="A raw recording's channels.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The CCDF as .csv, .png, .svg or .pdf; each sequence as .csv."),
+    ] = None,
+    overrides: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure PAPR, its CCDF and the cubic metric."""
+    from ota.pipeline import papr
+    from ota.pipeline.setup import load_plan
+    from ota.results.recordings.reader import open_recording
+    from ota.results.recordings.recording import Hints
+    from ota.results.tables import write_csv
+
+    suffixes = (".csv",) if sequences else (".csv", ".png", ".svg", ".pdf")
+    if out is not None and out.suffix.lower() not in suffixes:
+        raise InputError(f"{out}: the name does not say what to write.\nEnd it in {', '.join(suffixes)}.")
+    experiment_options = {"--slots": slots, "--set": overrides or None}
+    recording_options = {"--format": sample_type, "--channels": channels}
+    if sequences:
+        _refuse({"WAVEFORM": source} | experiment_options | recording_options, "--sequences")
+        report = papr.sequences_report(sequences)
+    elif source is not None and _is_recording(Path(source)):
+        _refuse(experiment_options, "a recording")
+        with open_recording(source, Hints(sample_type, channels=channels)) as recording:
+            report = papr.recording_report(recording)
+    else:
+        _refuse(recording_options, "an experiment")
+        report = papr.experiment_report(load_plan(source, overrides or (), slots))
+
+    if out is not None and out.suffix.lower() == ".csv":
+        write_csv(out, papr.sequence_rows(report) if sequences else papr.ccdf_rows(report))
+    elif out is not None:
+        papr.save_plot(report, out)
+    print_notes(report.get("notes", ()))
+    print_notes(report.get("non_standard", ()), "Non-standard")
+    if as_json:
+        print_json(report)
+    elif sequences:
+        _print_table(
+            report["sets"], _SET_COLUMNS, 4, "PAPR and cubic metric in dB, after shaping for pi/2-BPSK."
+        )
+        for measured in report["sets"]:
+            print_notes(measured["misprints"], f"Misprint at length {measured['length']}")
+    else:
+        _print_table(report["antennas"], _ANTENNA_COLUMNS, 2, f"In dB, from {report['method']}.")
+
+
+def _is_recording(path: Path) -> bool:
+    if path.suffix:
+        return path.suffix.lower() != ".toml"
+    return path.is_dir()
+
+
+def _refuse(options: dict[str, Any], subject: str) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"{name}: does not go with {subject}.\nRemove it.")
+
+
+def _print_table(
+    rows: Sequence[dict[str, Any]], columns: dict[str, str], decimals: int, caption: str
+) -> None:
+    from rich import box
+    from rich.table import Column, Table
+
+    shown = [key for key in columns if any(row.get(key) is not None for row in rows)]
+    table = Table(*(Column(columns[key], justify="right") for key in shown), box=box.SIMPLE_HEAD)
+    for row in rows:
+        values = (row.get(key) for key in shown)
+        table.add_row(
+            *(f"{v:.{decimals}f}" if isinstance(v, float) else "" if v is None else str(v) for v in values)
+        )
+    console().print(table)
+    console().print(caption, soft_wrap=True)
