@@ -1,7 +1,7 @@
 """From a slot's equalized symbols to its transport blocks, with HARQ."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -39,6 +39,7 @@ class Decoder:
         self._payload = payload
         self._harq = HarqState(plan) if feedback else None
         self._blocks: dict[tuple[int, int, int], _Block] = {}
+        self._ues_past_a_first_transmission: set[int] = set()
 
     def expected(self, grant: Grant) -> tuple[Transmission, ...]:
         """Return what each codeword of the next slot with this grant carries. Ask before decoding it."""
@@ -53,11 +54,18 @@ class Decoder:
         carriers: dict[int, list[tuple[Codeword, Transmission]]] = {}
         for codeword, transmission in zip(grant.layout.codewords, self.expected(grant), strict=True):
             carriers.setdefault(codeword.transport_block, []).append((codeword, transmission))
-        return tuple(self._decode_block(grant, each, symbols, noise, ours) for each in carriers.values())
+        results = [self._decode_block(grant, each, symbols, noise, ours) for each in carriers.values()]
+        if results[0].transmission == 0 or self._harq:
+            self._ues_past_a_first_transmission.add(grant.ue.index)
+        if grant.ue.index in self._ues_past_a_first_transmission:
+            return tuple(results)
+        # The capture began in the middle of this block's sequence, so it is no fair trial for the BLER.
+        return tuple(replace(result, final=False) for result in results if result.crc_ok)
 
     def skip(self, grant: Grant) -> None:
         """Note a slot that was not received."""
         if not self._harq and self.expected(grant)[0].number == 0:
+            self._ues_past_a_first_transmission.add(grant.ue.index)
             for codeword in grant.layout.codewords:
                 self._blocks.pop(self._process(grant, codeword), None)
 
@@ -65,6 +73,7 @@ class Decoder:
         """Note a gap of unknown length, across which the fixed schedule combines nothing."""
         if not self._harq:
             self._blocks.clear()
+            self._ues_past_a_first_transmission.clear()
 
     def _process(self, grant: Grant, codeword: Codeword) -> tuple[int, int, int]:
         slot = grant.slot if self._harq else repetition_slots(self._plan, grant)[0]

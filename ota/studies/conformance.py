@@ -1,5 +1,6 @@
 """Twenty PUSCH requirements of TS 38.104 V19.4.0 as loopback experiments."""
 
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -100,7 +101,7 @@ class Requirement:
         """Return the share of the reference channel's throughput that is reached. Missed slots count."""
         plan = compile_plan(load_experiment(self.experiment(), {"channel.snr_db": snr_db, "seed": seed}))
         tally = Tally(plan)
-        with Loopback(plan) as radio:
+        with closing(Loopback(plan)) as radio:
             link = run_link(plan, radio, slots)
             for result, _ in link:
                 tally.add(result)

@@ -32,6 +32,8 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _LANES = _Lanes("Lanes")
+# Callers do not pass the typing context, which Numba's own annotations take for the first argument.
+_intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
 def _address(
@@ -41,7 +43,7 @@ def _address(
     return builder.bitcast(builder.gep(data, [index]), pointer)
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Return `WIDTH` values of a contiguous int16 array, from a flat index."""
 
@@ -51,7 +53,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     return _LANES(array, types.intp), generate
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write `WIDTH` values to a contiguous int16 array, from a flat index."""
 
@@ -61,7 +63,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.intp, _LANES), generate
 
 
-@intrinsic
+@_intrinsic
 def splat(_: Any, value: Any) -> Any:
     """Return a number in every lane."""
 
@@ -72,7 +74,7 @@ def splat(_: Any, value: Any) -> Any:
     return _LANES(types.int16), generate
 
 
-@intrinsic
+@_intrinsic
 def where_greater(_: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
     """Return `chosen` in the lanes where left > right."""
 
@@ -86,11 +88,13 @@ def float_adder(count: int) -> Any:
     """Return add(target, index, source, index), which adds `count` float32 values between flat indices."""
     pointer = ir.VectorType(ir.FloatType(), count).as_pointer()
 
-    @intrinsic
+    @_intrinsic
     def add(_: Any, target: Any, target_index: Any, source: Any, source_index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            to = _address(context, builder, target, *arguments[:2], pointer)
-            addend = builder.load(_address(context, builder, source, *arguments[2:], pointer), align=4)
+            to = _address(context, builder, target, arguments[0], arguments[1], pointer)
+            addend = builder.load(
+                _address(context, builder, source, arguments[2], arguments[3], pointer), align=4
+            )
             builder.store(builder.fadd(builder.load(to, align=4), addend), to, align=4)
 
         return types.void(target, types.intp, source, types.intp), generate
@@ -99,7 +103,7 @@ def float_adder(count: int) -> Any:
 
 
 def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    @intrinsic
+    @_intrinsic
     def operation(_: Any, left: Any, right: Any) -> Any:
         return _LANES(_LANES, _LANES), lambda context, builder, signature, values: emit(builder, *values)
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ota.arrays import Index
 from ota.nr.coding.crc import CRC16, CRC24A, CRC24B, Crc
 from ota.nr.coding.ldpc import LIFTING_SETS, LdpcCode, ldpc_code
 from ota.nr.coding.transport import TransportFormat
@@ -71,7 +71,7 @@ def segment(transport: TransportFormat) -> Segmentation:
     return Segmentation(code, crc, blocks, block_size, buffer_size)
 
 
-def symbols_per_block(transport: TransportFormat) -> Index:
+def symbols_per_block(transport: TransportFormat) -> NDArray[np.int64]:
     """Return E_r / Q_m, the modulation symbols of each code block (5.4.2.1)."""
     blocks = segment(transport).blocks
     each, longer = divmod(transport.coded_bits // (transport.layers * transport.modulation_order), blocks)

@@ -36,7 +36,7 @@ class SoftBuffer:
         _accumulate(np.ascontiguousarray(llrs, np.float32), symbols, runs, self._llrs)
 
     def decode(self, iterations: int) -> tuple[Bits, bool]:
-        """Return the likeliest payload and whether every CRC holds. Code blocks that passed before are kept."""
+        """Return the payload and whether every CRC holds. Passed code blocks stay as they are."""
         segmentation = self._segmentation
         crc = segmentation.block_crc
         decode_blocks(segmentation.code, self._llrs, crc, iterations, self._bits, self._passed)
