@@ -7,8 +7,7 @@ import numpy as np
 from ota.arrays import Bits, Complex
 from ota.errors import InputError
 from ota.nr.coding.encoder import encode
-from ota.nr.modulation import modulate
-from ota.nr.sequences import gold
+from ota.nr.mapper import map_codeword
 from ota.plan.frame import Plan
 from ota.plan.grant import Codeword, Grant
 from ota.plan.harq import Transmission, scheduled
@@ -69,8 +68,7 @@ class Payload:
             return self._symbols[key]
         transport = codeword.transport
         coded = encode(self.bits(grant, codeword, transmission), transport, transmission.rv)
-        stream = modulate(coded ^ gold(codeword.scrambling_seed, len(coded)), transport.modulation_order)
-        symbols = np.ascontiguousarray(stream.reshape(-1, transport.layers).T)
+        symbols = map_codeword(coded, codeword.scrambling_seed, transport.modulation_order, transport.layers)
         # Slots come round in a cycle, so evicting one for another would leave nothing to hit.
         if self._cached_bytes + symbols.nbytes <= _CACHE_BYTES:
             self._symbols[key] = symbols

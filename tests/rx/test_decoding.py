@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 
 from ota.errors import InputError
-from ota.experiment.loader import load_experiment
-from ota.plan.compile import compile_plan
 from ota.plan.harq import HarqState, scheduled
 from ota.plan.payload import Payload
 from ota.rx.decoding import Decoder
 from tests.support.coding import complex_noise, sent_layers
+from tests.support.plans import plan_of
 
 # MCS 16 needs about 8.5 dB alone, and two transmissions about 3 dB.
 ONE_TRY_DB, TWO_TRIES_DB, HOPELESS_DB = 12, 5, -10
@@ -22,8 +21,7 @@ class Bench:
 
     def __init__(self, feedback=False, transmissions=1, ue=None, **sections):
         ue = {"ports": [0], "mcs": 16, **(ue or {})}
-        experiment = {"ue": [ue], "receiver": {"harq_transmissions": transmissions}, **sections}
-        self.plan = compile_plan(load_experiment(experiment))
+        self.plan = plan_of(ue, receiver={"harq_transmissions": transmissions}, **sections)
         self.payload = Payload(self.plan)
         self.decoder = Decoder(self.plan, Payload(self.plan), feedback)
         self.harq = HarqState(self.plan) if feedback else None
