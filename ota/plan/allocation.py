@@ -7,6 +7,7 @@ from itertools import groupby, pairwise
 from ota.errors import InputError
 from ota.experiment.schema import Experiment
 from ota.nr import dmrs_positions
+from ota.plan.port_rows import key_of
 
 _PROPOSED_OFFSETS = (0, 4, 7, 11)
 
@@ -96,19 +97,6 @@ def prb_runs(prbs: Sequence[int], prg_size: int | None = None, first_crb: int = 
     return runs
 
 
-def has_standard_positions(experiment: Experiment, ue: int, dmrs_length: int) -> bool:
-    """Say whether the DMRS lies where the standard's tables can put it."""
-    section = experiment.dmrs_of(ue)
-    if section.symbols is None and section.positions == "standard":
-        return True
-    hops = range(len(_hop_symbols(experiment, ue)))
-    used = [_dmrs_positions(experiment, ue, dmrs_length, hop) for hop in hops]
-    return any(
-        used == [_table_positions(experiment, ue, dmrs_length, hop, additional) for hop in hops]
-        for additional in range(4)
-    )
-
-
 def _hop_symbols(experiment: Experiment, ue: int) -> list[range]:
     symbols = experiment.symbols_of(ue)
     if experiment.ue[ue].frequency_hopping != "intra-slot":
@@ -189,7 +177,8 @@ def _proposed_positions(
     section = experiment.ue[ue]
     if experiment.link != "uplink" or section.frequency_hopping == "intra-slot":
         raise InputError(
-            "dmrs.positions: the proposed positions are for a PUSCH that does not hop inside the slot.\n"
+            f"{key_of(experiment, ue, 'positions')}: the proposed positions are for a PUSCH that does not "
+            "hop inside the slot.\n"
             'Use positions = "standard", or list the symbols in dmrs.symbols.'
         )
     # A late start puts the first DMRS on the first symbol, which is what mapping B does.
@@ -202,11 +191,14 @@ def _proposed_positions(
 def _explicit_positions(experiment: Experiment, ue: int, length: int, hop: range) -> tuple[int, ...]:
     section, symbols = experiment.dmrs_of(ue), experiment.symbols_of(ue)
     if section.positions != "standard":
-        raise InputError("dmrs.symbols: dmrs.positions also says where DMRS lies.\nGive one of the two.")
+        raise InputError(
+            f"{key_of(experiment, ue, 'symbols')}: dmrs.positions also says where DMRS "
+            "lies.\nGive one of the two."
+        )
     listed = sorted(section.symbols or ())
     if any(second - first < length for first, second in pairwise(listed)):
         raise InputError(
-            f"dmrs.symbols: two DMRS of ue.{ue} share a symbol.\n"
+            f"{key_of(experiment, ue, 'symbols')}: two DMRS of ue.{ue} share a symbol.\n"
             "List each once, and only the first symbol of a double-symbol DMRS."
         )
     positions = tuple(position for position in listed if position in hop)
@@ -217,8 +209,8 @@ def _explicit_positions(experiment: Experiment, ue: int, length: int, hop: range
         or positions[-1] + length > hop.stop
     ):
         raise InputError(
-            f"dmrs.symbols: {listed} does not fit ue.{ue}, which has symbols {symbols.start} "
-            f"to {symbols[-1]}.\n"
+            f"{key_of(experiment, ue, 'symbols')}: {listed} does not fit ue.{ue}, "
+            f"which has symbols {symbols.start} to {symbols[-1]}.\n"
             "Put every DMRS inside the allocation, and at least one inside each hop."
         )
     return positions
@@ -234,7 +226,8 @@ def _missing_entry(experiment: Experiment, ue: int, length: int, additional: int
         )
     if length == 2 and additional > 1:
         return (
-            f"dmrs.additional_position: double-symbol DMRS has no position {additional} ({clause}).\n"
+            f"{key_of(experiment, ue, 'additional_position')}: double-symbol DMRS has no position "
+            f"{additional} ({clause}).\n"
             "Use 0 or 1, or single-symbol DMRS."
         )
     lasting = dmrs_positions.durations(experiment.link, section.mapping, length)

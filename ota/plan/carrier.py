@@ -43,7 +43,13 @@ def _fft_size(carrier: CarrierSection) -> int:
     )
 
 
-def link_symbols(experiment: Experiment, ofdm: Numerology) -> list[range]:
+def slots_with_room(experiment: Experiment, ofdm: Numerology, ue: int) -> list[int]:
+    """Return the slots of the frame in which the TDD pattern leaves a UE all its symbols."""
+    wanted, usable = experiment.symbols_of(ue), _link_symbols(experiment, ofdm)
+    return [slot for slot, symbols in enumerate(usable) if wanted[0] in symbols and wanted[-1] in symbols]
+
+
+def _link_symbols(experiment: Experiment, ofdm: Numerology) -> list[range]:
     """Return the symbols of each slot in the frame that belong to the experiment's link (TS 38.213 11.1)."""
     tdd, symbols = experiment.tdd, ofdm.symbols_per_slot
     if tdd is None:
@@ -86,7 +92,7 @@ def ss_blocks(experiment: Experiment, ofdm: Numerology) -> tuple[SsBlock, ...]:
             f"on this carrier (TS 38.213 4.1).\nUse 0 to {candidates - 1}."
         )
     first_subcarrier = _ssb_subcarrier(section, ofdm)
-    usable = link_symbols(experiment, ofdm)
+    usable = _link_symbols(experiment, ofdm)
     blocks = []
     for half_frame in range(10 // section.period_ms):
         for index in sorted(set(section.indices)):

@@ -1,6 +1,6 @@
 """From an experiment to the plan of its frame."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import Self
 
@@ -19,6 +19,8 @@ from ota.plan.pilots import Pilots
 from ota.plan.remarks import with_remarks
 from ota.plan.setup import UeSetup, resolve_ue
 from ota.plan.ss_collisions import clear_of_blocks
+
+MAX_TOTAL_ANTENNAS = 256
 
 
 def compile_plan(experiment: Experiment) -> Plan:
@@ -39,10 +41,10 @@ def compile_plan(experiment: Experiment) -> Plan:
         with problems.noted():
             blocks = carrier.ss_blocks(experiment, ofdm)
 
-    drawn: dict[tuple[int, int], Complex] = {}
+    shared: dict[Hashable, Complex] = {}
     ues, grants = [], []
     for setup, antennas in zip(setups, _antennas(setups), strict=True):
-        pilots = Pilots(setup, drawn)
+        pilots = Pilots(setup, shared)
         ues.append(_ue_plan(setup, antennas, pilots))
         grants += _grants(setup, ues[-1], pilots, blocks)
     slots = tuple(tuple(g for g in grants if g.slot == slot) for slot in range(ofdm.slots_per_frame))
@@ -73,6 +75,11 @@ def _antennas(setups: list[UeSetup]) -> list[range]:
     counts = [setup.precoding.matrix.shape[1] * len(setup.hops[0][0].shares) for setup in setups]
     if setups[0].experiment.link == "downlink":
         return [range(max(counts))] * len(setups)
+    if sum(counts) > MAX_TOTAL_ANTENNAS:
+        raise InputError(
+            f"ue: the UEs have {sum(counts)} antennas in all, and the limit is {MAX_TOTAL_ANTENNAS}.\n"
+            "Use fewer UEs, or a lower precoding.antenna_ports."
+        )
     return [range(sum(counts[:ue]), sum(counts[: ue + 1])) for ue in range(len(setups))]
 
 
@@ -120,9 +127,7 @@ def _grants(setup: UeSetup, ue: UePlan, pilots: Pilots, blocks: tuple[SsBlock, .
     experiment, symbols = setup.experiment, setup.experiment.symbols_of(setup.index)
     layouts: dict[tuple[tuple[Hop, ...], tuple[range, ...]], Layout] = {}
     grants = []
-    for slot, usable in enumerate(carrier.link_symbols(experiment, setup.ofdm)):
-        if symbols[0] not in usable or symbols[-1] not in usable:
-            continue
+    for slot in carrier.slots_with_room(experiment, setup.ofdm, setup.index):
         hops = setup.hops[slot % 2]
         met = [block for block in blocks if block.slot == slot and _meets(block, hops[0])]
         hops = clear_of_blocks(

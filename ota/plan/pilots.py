@@ -1,6 +1,7 @@
 """The values of a UE's DMRS and PTRS in each slot."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,14 +15,16 @@ from ota.plan.layout import pre_dft_positions, subcarriers_of
 from ota.plan.sequence_sets import sequence_set
 from ota.plan.setup import UeSetup
 
+_recent_sequence = lru_cache(maxsize=16)(gold_qpsk)
+
 
 class Pilots:
     """The reference signals of one UE."""
 
-    def __init__(self, setup: UeSetup, drawn: dict[tuple[int, int], Complex]) -> None:
-        """`drawn` holds the sequences made so far, by seed and length, for the UEs of a plan to share."""
+    def __init__(self, setup: UeSetup, shared: dict[Hashable, Complex]) -> None:
+        """`shared` holds the DMRS made so far: paired UEs mostly have the same, and need one copy."""
         self._setup = setup
-        self._drawn = drawn
+        self._shared = shared
         k = np.arange(setup.ofdm.subcarriers)
         self._groups = dmrs.subcarrier_groups(setup.dmrs.type, k)
         self._indices = dmrs.sequence_indices(setup.dmrs.type, k + _reference_offset(setup))
@@ -41,6 +44,14 @@ class Pilots:
 
     def dmrs(self, slot: int, hops: Sequence[Hop]) -> Complex:
         """Return `Grant.dmrs_sequence`."""
+        setup, ports = self._setup, self._setup.ports
+        signalled = ports.length, ports.n_scid, ports.cdm_groups_without_data
+        key = slot, tuple(hops), setup.dmrs, signalled, setup.section.transform_precoding, setup.is_pi2bpsk
+        if key not in self._shared:
+            self._shared[key] = self._dmrs(slot, hops)
+        return self._shared[key]
+
+    def _dmrs(self, slot: int, hops: Sequence[Hop]) -> Complex:
         setup, rows = self._setup, []
         for hop in hops:
             k = subcarriers_of(hop.prbs)
@@ -88,10 +99,8 @@ class Pilots:
                 group,
                 setup.dmrs.low_papr_r16,
             )
-            if (seed, length) not in self._drawn:
-                self._drawn[seed, length] = gold_qpsk(seed, length)
             own = self._groups[k] == group
-            values[own] = self._drawn[seed, length][self._indices[k[own]]]
+            values[own] = _recent_sequence(seed, length)[self._indices[k[own]]]
         return values
 
     def _low_papr(self, slot: int, position: int, length: int) -> low_papr.Spectrum:
@@ -130,7 +139,7 @@ def _reference_offset(setup: UeSetup) -> int:
     lowest = first_crb + min(hop.prbs[0] for hops in setup.hops for hop in hops)
     if setup.dmrs.reference_crb > lowest:
         raise InputError(
-            f"dmrs.reference_crb: the sequence starts at CRB {setup.dmrs.reference_crb}, "
+            f"{setup.dmrs_key('reference_crb')}: the sequence starts at CRB {setup.dmrs.reference_crb}, "
             f"but ue.{setup.index} has PRBs from CRB {lowest}.\nUse 0, "
             "or for SIB1 the lowest CRB of CORESET 0."
         )

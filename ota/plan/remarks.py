@@ -1,11 +1,10 @@
 """What a user should know of a waveform: its proposed designs, and the keys that do less than they seem."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from ota.errors import InputError
-from ota.plan.allocation import has_standard_positions
-from ota.plan.carrier import link_symbols
+from ota.plan.carrier import slots_with_room
 from ota.plan.frame import Plan
 from ota.plan.setup import UeSetup
 
@@ -13,35 +12,30 @@ _HIGHEST_DECODED_RATE = 0.95
 
 
 def with_remarks(plan: Plan, setups: Sequence[UeSetup]) -> Plan:
-    notes = [*_unused_keys(setups), *(note for setup in setups for note in _notes(plan, setup))]
-    designs = [design for setup in setups for design in _designs(plan, setup)]
+    notes = [*_unread_keys(setups), *(note for setup in setups for note in _notes(plan, setup))]
+    designs = [design for setup in setups for design in _designs(setup)]
     return replace(plan, notes=tuple(notes), non_standard=tuple(dict.fromkeys(designs)))
 
 
-def _designs(plan: Plan, setup: UeSetup) -> Iterator[str]:
-    experiment = plan.experiment
-    if not has_standard_positions(experiment, setup.index, setup.ports.length):
-        positions = [position for hop in setup.hops[0] for position in hop.dmrs_positions]
-        key = "positions" if setup.dmrs.symbols is None else "symbols"
-        yield f"dmrs.{key}: DMRS on symbols {_listed(positions)}, which the standard's tables do not offer."
+def _designs(setup: UeSetup) -> Iterator[str]:
+    if setup.dmrs.symbols is not None or setup.dmrs.positions != "standard":
+        key = setup.dmrs_key("positions" if setup.dmrs.symbols is None else "symbols")
+        positions = _listed(position for hop in setup.hops[0] for position in hop.dmrs_positions)
+        yield f"{key}: DMRS is put on symbols {positions}, instead of by the standard's tables."
     if setup.section.transform_precoding and setup.dmrs.sequence != "standard":
-        yield f"dmrs.sequence: the {setup.dmrs.sequence} sequences replace the standard's."
-    if experiment.ssb and experiment.ssb.collision == "puncture":
+        yield f"{setup.dmrs_key('sequence')}: the {setup.dmrs.sequence} sequences replace the standard's."
+    if setup.experiment.ssb and setup.experiment.ssb.collision == "puncture":
         yield "ssb.collision: DMRS that meets an SS block is punctured, a proposed design."
 
 
 def _notes(plan: Plan, setup: UeSetup) -> Iterator[str]:
-    where, symbols = f"ue.{setup.index}", plan.experiment.symbols_of(setup.index)
+    where, section = f"ue.{setup.index}", setup.section
     grants = [grant for grants in plan.slots for grant in grants if grant.ue.index == setup.index]
-    offered = {
-        slot
-        for slot, usable in enumerate(link_symbols(plan.experiment, plan.ofdm))
-        if symbols[0] in usable and symbols[-1] in usable
-    }
-    if skipped := sorted(offered - {grant.slot for grant in grants}):
+    offered = slots_with_room(plan.experiment, plan.ofdm, setup.index)
+    if skipped := sorted(set(offered) - {grant.slot for grant in grants}):
         yield (
-            f"{where} is not scheduled in slot {_listed(skipped)} of each frame, "
-            "where its DMRS would meet an SS block (TS 38.214 5.1.4)."
+            f"{where} is not scheduled in slot {_listed(skipped)} of each frame, where its DMRS would meet "
+            "an SS block (TS 38.214 5.1.4)."
         )
     rate = max(c.transport.size / c.transport.coded_bits for grant in grants for c in grant.layout.codewords)
     if rate > _HIGHEST_DECODED_RATE:
@@ -49,39 +43,66 @@ def _notes(plan: Plan, setup: UeSetup) -> Iterator[str]:
             f"{where}.mcs: the effective code rate reaches {rate:.2f}, so a first transmission may fail "
             "at any SNR (TS 38.214 5.1.3)."
         )
-    if setup.section.pi2bpsk and setup.section.transform_precoding and not setup.is_pi2bpsk:
+    if section.pi2bpsk and section.transform_precoding and not setup.is_pi2bpsk:
         yield (
             f"{where}.pi2bpsk has no effect at MCS {setup.ports.mcs[0]}: only indices 0 and 1 of qam64, and "
             "0 to 5 of qam64lowse, are pi/2-BPSK (TS 38.214 6.1.4.1)."
         )
-    if setup.dmrs.symbols is not None and setup.dmrs.additional_position is not None:
-        yield f"dmrs.additional_position has no effect on {where}, since dmrs.symbols lists the positions."
-    if setup.dmrs.positions == "proposed" and has_standard_positions(
-        plan.experiment, setup.index, setup.ports.length
-    ):
+    late_start = section.mapping == "A" and section.first_symbol > 0
+    if setup.dmrs.positions == "proposed" and not late_start and setup.dmrs.additional_position != 3:
         yield (
-            f"dmrs.positions has no effect on {where}: the proposal differs only with "
+            f"{where}: the proposed DMRS positions differ from the standard's only with "
             "additional_position = 3, or with mapping A and a start after symbol 0."
         )
 
 
-def _unused_keys(setups: Sequence[UeSetup]) -> Iterator[str]:
-    """Name the [dmrs] keys that no UE reads. A key that one UE reads may pass another by."""
-    spread = [setup for setup in setups if setup.section.transform_precoding]
-    if spread:
-        if len(spread) == len(setups) and any(setup.dmrs.reference_crb for setup in spread):
-            yield "dmrs.reference_crb has no effect with transform precoding (TS 38.211 6.4.1.1.3)."
-        if len(spread) == len(setups) and all(s.dmrs.low_papr_r16 and not s.is_pi2bpsk for s in spread):
-            yield "dmrs.low_papr_r16 changes DFT-s-OFDM only with pi/2-BPSK (TS 38.211 6.4.1.1.1.2)."
-        return
-    if any(setup.dmrs.sequence != "standard" for setup in setups):
-        raise InputError(
-            "dmrs.sequence: only DFT-s-OFDM takes another sequence.\n"
-            "Set transform_precoding = true for a UE, or remove the key."
-        )
-    if any(setup.dmrs.hopping != "neither" or setup.dmrs.pusch_identity is not None for setup in setups):
-        yield "dmrs.hopping and dmrs.pusch_identity have no effect without transform precoding."
+def _unread_keys(setups: Sequence[UeSetup]) -> Iterator[str]:
+    """Name the DMRS keys that are set and that no UE reads. A key that one UE reads may pass another by."""
+    given: dict[str, str] = {}
+    read = set()
+    for setup in setups:
+        for name, (is_read, needs) in _conditional_keys(setup).items():
+            key = setup.dmrs_key(name)
+            if getattr(setup.dmrs, name) != type(setup.dmrs).model_fields[name].default:
+                given[key] = needs
+            if is_read:
+                read.add(key)
+    for key, needs in given.items():
+        if key not in read and key.endswith(".sequence"):
+            raise InputError(
+                f"{key}: only DFT-s-OFDM takes another sequence.\n"
+                "Set transform_precoding = true, or remove the key."
+            )
+        if key not in read:
+            yield f"{key} has no effect here: it needs {needs}."
 
 
-def _listed(numbers: Sequence[int]) -> str:
+def _conditional_keys(setup: UeSetup) -> dict[str, tuple[bool, str]]:
+    """Return, for each DMRS key that only some waveforms read, whether this UE's does and what it takes."""
+    dmrs, spread = setup.dmrs, setup.section.transform_precoding
+    prbs, rel16 = len(setup.experiment.prbs_of(setup.index)), dmrs.low_papr_r16 and setup.is_pi2bpsk
+    gold = dmrs.sequence == "gold-pi2bpsk" or (dmrs.sequence == "standard" and rel16 and prbs >= 5)
+    grouped = spread and not gold
+    hops = grouped and (dmrs.hopping != "sequence" or (prbs >= 12 and not rel16))
+    scrambled = (not spread or gold or rel16, "CP-OFDM, or pi/2-BPSK with low_papr_r16")
+    return {
+        "additional_position": (dmrs.symbols is None, "no list of symbols"),
+        "type_a_position": (
+            dmrs.symbols is None and setup.section.mapping == "A",
+            "mapping A and no list of symbols",
+        ),
+        "scrambling_ids": scrambled,
+        "n_scid": scrambled,
+        "low_papr_r16": (not spread or setup.is_pi2bpsk, "CP-OFDM or pi/2-BPSK"),
+        "reference_crb": (not spread, "CP-OFDM"),
+        "pusch_identity": (
+            (grouped and not rel16) or (spread and setup.ptrs is not None),
+            "transform precoding, with PTRS or a sequence that scrambling_ids does not choose",
+        ),
+        "hopping": (hops, "transform precoding and no Gold sequence, and 12 PRBs for sequence hopping"),
+        "sequence": (spread, "transform precoding"),
+    }
+
+
+def _listed(numbers: Iterable[int]) -> str:
     return ", ".join(map(str, numbers))

@@ -30,20 +30,22 @@ def sequence_set(setup: UeSetup) -> low_papr.Spectrum | None:
         return None
     else:
         raise InputError(
-            f"dmrs.sequence: there is no sequence {name!r}.\nUse {', '.join(_NAMES)}, "
+            f"{setup.dmrs_key('sequence')}: there is no sequence {name!r}.\nUse {', '.join(_NAMES)}, "
             "or a file ending in .csv."
         )
     if setup.dmrs.hopping == "sequence":
         raise InputError(
-            f"dmrs.hopping: {name} has one sequence in each group, so there is none to hop to.\n"
+            f"{setup.dmrs_key('hopping')}: {name} has one sequence in each group, "
+            "so there is none to hop to.\n"
             'Use "group" or "neither".'
         )
     families = [family for family, size in sets if size == length]
     if not families:
         sizes = ", ".join(map(str, sorted({size for _, size in sets})))
         raise InputError(
-            f"dmrs.sequence: {name} has lengths {sizes}, but the {length // 6} PRBs of ue.{setup.index} need "
-            f"{length}.\nAllocate one PRB for every 6 elements."
+            f"{setup.dmrs_key('sequence')}: {name} has lengths {sizes}, "
+            f"but the {length // 6} PRBs of ue.{setup.index} need {length}.\nAllocate one PRB "
+            "for every 6 elements."
         )
     suited = "pi2bpsk" if setup.is_pi2bpsk else "qpsk"
     return sets[suited if suited in families else families[0], length]

@@ -10,6 +10,7 @@ from ota.nr.coding.mcs import mcs_entry
 from ota.nr.modulation import DEFAULT_SHAPING
 from ota.nr.ofdm import Numerology
 from ota.plan.allocation import Hop, prb_runs, scheduled_hops
+from ota.plan.port_rows import key_of
 from ota.plan.ports import Ports, resolve_ports
 from ota.plan.precoding import Precoding, resolve_precoding
 from ota.plan.ptrs_association import Ptrs, resolve_ptrs
@@ -56,6 +57,10 @@ class UeSetup:
     def shaping(self) -> tuple[float, ...]:
         shaping = self.section.shaping
         return DEFAULT_SHAPING if shaping is True else shaping or ()
+
+    def dmrs_key(self, name: str) -> str:
+        """Return a DMRS key's full name, in the section that sets it for this UE."""
+        return key_of(self.experiment, self.index, name)
 
 
 def resolve_ue(experiment: Experiment, ue: int, ofdm: Numerology) -> UeSetup:

@@ -52,7 +52,7 @@ def test_pi2bpsk_needs_no_mcs():
             (1, 5, 6, 10),
             True,
         ),
-        ({}, {"symbols": [11, 2, 7]}, (2, 7, 11), True),
+        ({}, {"symbols": [11, 2, 7]}, (2, 7, 11), False),
         ({}, {"symbols": [0, 12], "length": 2}, (0, 1, 12, 13), False),
         ({}, {"positions": "proposed", "additional_position": 3}, (2, 6, 9, 13), False),
         ({"mapping": "B"}, {"positions": "proposed", "additional_position": 3}, (0, 4, 7, 11), False),
@@ -63,6 +63,13 @@ def test_dmrs_symbols(ue, dmrs, symbols, standard):
     plan = plan_of(ue, dmrs=dmrs)
     assert plan.slots[0][0].layout.dmrs_symbols == symbols
     assert (plan.non_standard == ()) == standard
+
+
+def test_a_key_that_no_ue_reads_is_noted():
+    dmrs = {"hopping": "group", "scrambling_ids": [5]}
+    assert [note.split()[0] for note in plan_of(dmrs=dmrs).notes] == ["dmrs.hopping"]
+    assert [note.split()[0] for note in plan_of(DFTS, dmrs=dmrs).notes] == ["dmrs.scrambling_ids"]
+    assert plan_of({**DFTS, "ports": [0]}, {"ports": [2]}, dmrs=dmrs).notes == ()
 
 
 def test_odd_slots_hop_and_wrap_round():
