@@ -1,11 +1,12 @@
 """A recording, whatever format it came in."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol, Self
 
 from ota.arrays import Complex
 from ota.errors import InputError
+from ota.experiment.quantities import parse_number
 from ota.radio.base import RadioStatus
 
 FORMAT_VERSION = 1
@@ -22,7 +23,7 @@ class Samples(Protocol):
     def length(self) -> int: ...
 
     def read(self, first: int, count: int) -> Complex:
-        """Return [channel, sample], with a converter's full scale as 1."""
+        """Return [channel, sample] in either memory order, with a converter's full scale as 1."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,30 @@ class Hints:
     channels: int | None = None
     center_hz: float | None = None
     variable: str | None = None
+
+    @classmethod
+    def parse(
+        cls,
+        sample_type: str | None,
+        rate: float | str | None,
+        channels: int | None,
+        center: float | str | None,
+        variable: str | None,
+    ) -> Self:
+        """Take frequencies as numbers, or as text like "25 MHz"."""
+        return cls(sample_type, _hertz("--rate", rate), channels, _hertz("--center", center), variable)
+
+
+def _hertz(option: str, value: float | str | None) -> float | None:
+    if value is None:
+        return None
+    try:
+        hertz = parse_number(str(value), "hz")
+    except ValueError as error:
+        raise InputError(f"{option}: {error}") from None
+    if not 0 <= hertz <= 1e12:
+        raise InputError(f"{option}: {hertz:g} Hz is outside the limit of 0 to 1000 GHz.")
+    return hertz
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +73,12 @@ class Segment:
     center_hz: float | None = None
     before: Literal["known", "gap", "unstated"] = "known"
     """Whether `start` tells the time since the last segment, a gap of unknown length does, or nothing."""
+
+    def part(self, skipped: int, count: int) -> "Segment":
+        """Return up to `count` samples after the first `skipped`."""
+        return Segment(
+            self.first + skipped, min(count, self.count - skipped), self.start + skipped, self.center_hz
+        )
 
 
 @dataclass(frozen=True)
@@ -77,6 +108,16 @@ class Recording:
 
     def __post_init__(self) -> None:
         self.segments = self.segments or (Segment(0, self.samples.length, 0),)
+
+    def unbroken(self) -> list[Segment]:
+        """Return the segments, each joined to the one that it continues."""
+        joined: list[Segment] = []
+        for segment in self.segments:
+            if joined and segment.before != "gap" and segment.start == joined[-1].start + joined[-1].count:
+                joined[-1] = replace(joined[-1], count=joined[-1].count + segment.count)
+            else:
+                joined.append(segment)
+        return joined
 
     def __enter__(self) -> Self:
         return self

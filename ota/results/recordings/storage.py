@@ -16,9 +16,6 @@ from ota.errors import InputError
 Opener = Callable[[], Any]
 """Opens a seekable binary stream. Each reader has its own, as a compressed stream is slow to seek back."""
 
-CACHED_BYTES = 128 << 10
-"""Channels are taken apart in pieces that stay in the processor's cache."""
-
 
 @dataclass
 class Table:
@@ -74,16 +71,7 @@ class Interleaved:
         return self.table.rows
 
     def read(self, first: int, count: int) -> Complex:
-        if self.channels == 1:
-            return self._rows(first, count).reshape(1, count)
-        samples = np.empty((self.channels, count), np.complex64)
-        step = CACHED_BYTES // (8 * self.channels)
-        for done in range(0, count, step):
-            samples[:, done : done + step] = self._rows(first + done, min(step, count - done)).T
-        return samples
-
-    def _rows(self, first: int, count: int) -> Complex:
-        return to_float(self.table.read(first, count)).view(np.complex64)
+        return to_float(self.table.read(first, count)).view(np.complex64).T
 
 
 @dataclass

@@ -1,0 +1,196 @@
+"""From a recording to a run folder."""
+
+import itertools
+import math
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from ota.errors import InputError, RunError
+from ota.experiment.document import load_sections
+from ota.experiment.loader import ExperimentSource
+from ota.experiment.overrides import Overrides, parse_overrides
+from ota.experiment.problems import blame, fold
+from ota.experiment.schema import Experiment
+from ota.experiment.toml_text import parse_toml
+from ota.pipeline.failure import describe_failure
+from ota.pipeline.outcome import Outcome, settle
+from ota.pipeline.playback import Playback, Tuning
+from ota.pipeline.progress import Progress, ignore_progress
+from ota.pipeline.setup import load_plan
+from ota.plan.compile import compile_plan
+from ota.plan.frame import Plan
+from ota.radio.base import RadioStatus
+from ota.results.folder import create_run_folder
+from ota.results.recordings.reader import Paths, open_recording
+from ota.results.recordings.recording import Hints, Origin, Recording
+from ota.results.run import Run
+from ota.results.writer import RunWriter
+from ota.rx import diagnosis
+from ota.rx.receiver import Receiver
+from ota.rx.result import SlotResult
+
+RADIO = "recording"
+CHECKPOINT_S = 0.2
+FIRST_DOUBT_S = 0.05
+"""After this much signal without a lock, and each time eight times as much, other tunings are tried."""
+
+
+def analyze(
+    recording: Paths,
+    experiment: ExperimentSource = None,
+    *,
+    format: str | None = None,
+    rate: float | str | None = None,
+    channels: int | None = None,
+    center: float | str | None = None,
+    variable: str | None = None,
+    conjugate: bool = False,
+    skip_nans: bool = False,
+    overrides: Overrides = (),
+    out: str | Path | None = None,
+) -> Run:
+    """Receive a recording as `ota analyze` does, and return its results.
+
+    Args:
+        recording: a file, a run folder made with `record=True`, or a list of files with a channel each.
+        experiment: what was sent; by default the experiment that the recording carries.
+        format: the sample type of a raw file, such as "ci16_le".
+        rate: the sample rate in hertz, or like "25 MHz".
+        channels: how many are interleaved in a raw file.
+        center: the frequency that the recorder was tuned to.
+        variable: which array of a .mat or .npz file, or which recording of an archive.
+        conjugate: undo an inverted spectrum.
+        skip_nans: treat samples that are not finite as gaps, instead of stopping.
+
+    Raises:
+        InputError: the recording or the experiment cannot be used.
+        RunFailed: no signal was found, or a limit was missed.
+    """
+    with open_recording(recording, Hints.parse(format, rate, channels, center, variable)) as opened:
+        analysis = Analysis(opened, plan_for(opened, experiment, overrides), conjugate, skip_nans)
+        return analysis.carry_out(out).run_or_raise()
+
+
+def plan_for(recording: Recording, experiment: ExperimentSource, overrides: Overrides = ()) -> Plan:
+    """Compile the given experiment, or else the one that the recording carries."""
+    if radio_keys := [key for key in parse_overrides(overrides) if fold(key).startswith("radio.")]:
+        raise InputError(f"--set {radio_keys[0]}: no radio is opened for a recording. Leave it out.")
+    if experiment is not None:
+        return load_plan(experiment, overrides)
+    if recording.origin is None:
+        raise InputError(f"{recording.name}: carries no experiment. Say what was sent with --experiment.")
+    where = f"{recording.name}: ota:experiment"
+    document = parse_toml(recording.origin.experiment, where)
+    with blame(where):
+        return compile_plan(load_sections(Experiment, document, overrides, where, folder=None))
+
+
+class Analysis:
+    """Receives a recording once, in bounded memory."""
+
+    def __init__(
+        self, recording: Recording, plan: Plan, conjugate: bool = False, skip_nans: bool = False
+    ) -> None:
+        self._playback = Playback(recording, plan, skip_nans)
+        self._recording, self._plan = recording, plan
+        self._origin = recording.origin or Origin("")
+        self._given = self._tuning = Tuning(conjugate)
+        self._receiver = self._new_receiver()
+        self._received = 0
+
+    @property
+    def expected_slots(self) -> int:
+        """The slots of the recorded run, or else those that the recording has room for."""
+        plan, seconds = self._plan, self._recording.samples.length / self._playback.rate_hz
+        scheduled = sum(bool(plan.received_grants(slot)) for slot in range(plan.ofdm.slots_per_frame))
+        return self._origin.slots_received or max(round(100 * seconds * scheduled), 1)
+
+    def carry_out(self, out: str | Path | None, progress: Progress = ignore_progress) -> Outcome:
+        """Leave a run folder with a summary and a report."""
+        folder = create_run_folder(out, Path(self._plan.experiment.name or self._recording.name).stem)
+        return settle(self._plan, RADIO, folder, lambda: self.store(folder, progress))
+
+    def store(self, folder: Path, progress: Progress = ignore_progress) -> None:
+        """Write every slot to a new run folder. A fault in the first samples leaves it unused."""
+        batches = self._batches()
+        first = next(batches, [])
+        writer = RunWriter(folder, self._plan, RADIO, status=self._status())
+        failure, next_checkpoint = None, 0.0
+        try:
+            if not first:
+                raise RunError(self._diagnosis())
+            for results in itertools.chain([first], batches):
+                for result in results:
+                    writer.add(result)
+                if time.monotonic() >= next_checkpoint:
+                    writer.checkpoint(self._slots_lost, self._status(), self._receiver.locked)
+                    progress(self._received, self._slots_lost)
+                    next_checkpoint = time.monotonic() + CHECKPOINT_S
+        except BaseException as error:
+            failure = error
+            raise
+        finally:
+            writer.close(self._slots_lost, self._status(), describe_failure(failure))
+
+    def _new_receiver(self) -> Receiver:
+        return Receiver(self._plan, feedback=self._origin.harq_feedback)
+
+    def _batches(self) -> Iterator[list[SlotResult]]:
+        """Yield results a few at a time, up to the last slot that the recorded run reported."""
+        wanted = self._origin.slots_received or sys.maxsize
+        for results in filter(None, self._receive()):
+            results = results[: wanted - self._received]
+            self._received += len(results)
+            for result in results:
+                result.cfo_hz += self._tuning.found_hz
+            yield results
+            if self._received == wanted:
+                return
+
+    def _receive(self) -> Iterator[list[SlotResult]]:
+        played_s, examined_s, doubt_s = 0.0, 0.0, FIRST_DOUBT_S
+        better = None
+        for block in self._playback.blocks(self._tuning):
+            yield self._receiver.push(block.samples, block.start, block.new_capture)
+            played_s += block.samples.shape[1] / self._plan.ofdm.sample_rate_hz
+            if played_s > doubt_s:
+                if better := self._better_tuning(examined_s, played_s):
+                    break
+                examined_s, doubt_s = played_s, 8 * played_s
+        else:
+            yield self._receiver.flush()
+            better = self._better_tuning(examined_s, math.inf)
+        if better is not None:
+            self._tuning, self._receiver = better, self._new_receiver()
+            yield from self._receive()
+
+    def _better_tuning(self, from_s: float, until_s: float) -> Tuning | None:
+        if self._received or self._receiver.locked or self._tuning != self._given:
+            return None
+        return self._playback.find_tuning(self._playback.strongest_excerpt(from_s, until_s), self._given)
+
+    @property
+    def _slots_lost(self) -> int:
+        """Slots that the recorded run lost at its very end leave no trace in the samples."""
+        origin = self._origin
+        if origin.slots_lost is not None and self._received == origin.slots_received:
+            return origin.slots_lost
+        return self._receiver.slots_lost
+
+    def _status(self) -> RadioStatus:
+        notes = [*self._recording.notes, *self._playback.notes(self._tuning)]
+        if self._tuning.conjugate and not self._given.conjugate:
+            notes.append("The spectrum is inverted, so the samples were conjugated, as --conjugate does.")
+        return replace(self._origin.status, warnings=[*self._origin.status.warnings, *notes])
+
+    def _diagnosis(self) -> str:
+        playback, tuning = self._playback, self._tuning
+        excerpt = playback.strongest_excerpt(0, math.inf)
+        samples = playback.raw(excerpt)
+        findings = diagnosis.examine(samples.conj() if tuning.conjugate else samples, playback.rate_hz)
+        tuned, offset_hz = playback.tuned(excerpt, tuning), playback.offset_hz(excerpt, tuning)
+        diagnosis.compare_with_plan(findings, self._plan, tuned, playback.rate_hz, offset_hz)
+        return findings.text(f"{self._recording.name}: no signal found.")

@@ -1,0 +1,162 @@
+"""The SS blocks in a recording of which nothing is known."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ota.errors import InputError, RunError
+from ota.radio.base import Block
+from ota.results.recordings.reader import Paths, open_recording
+from ota.results.recordings.recording import Hints, Recording, Segment
+from ota.results.recordings.stream import BLOCK_BYTES, read_blocks
+from ota.rx import diagnosis, ssb_search
+
+PERIOD_S = 0.02
+"""A cell that serves initial access repeats its blocks at least this often (TS 38.213 4.1)."""
+SEARCHED_S = 0.16
+"""The longest period of any cell."""
+MAX_ANTENNAS = 4
+MAX_WINDOW_VALUES = 1 << 22
+MAX_RATE_HZ = 2e9
+MAX_ERROR = 30e-6
+"""The most that a recorder's oscillator is taken to be off."""
+
+
+@dataclass(frozen=True)
+class SsBlock:
+    """An SS block in a recording."""
+
+    cell_id: int
+    scs_khz: int
+    pss_start_sample: int
+    """Where the cyclic prefix of the PSS begins, at the recording's rate."""
+    offset_hz: float
+    """The block's subcarrier 120, from the recording's centre."""
+    ssb_frequency_hz: float | None
+    """As measured. None, like the next two, when the recording's centre frequency is unknown."""
+    gscn: int | None
+    """The nearest point of the synchronization raster, if it is near enough to be the one meant."""
+    cfo_hz: float | None
+    """From that point."""
+    correlation: float
+    """With the SSS, from 0 to 1."""
+    inverted: bool
+
+
+def find_ss_blocks(
+    recording: Paths,
+    *,
+    format: str | None = None,
+    rate: float | str | None = None,
+    channels: int | None = None,
+    center: float | str | None = None,
+    variable: str | None = None,
+) -> list[SsBlock]:
+    """Return the SS blocks of the first 20 ms that has any, in order of time. The arguments are `analyze`'s."""
+    with open_recording(recording, Hints.parse(format, rate, channels, center, variable)) as opened:
+        return CellSearch(opened).run()
+
+
+class CellSearch:
+    def __init__(self, recording: Recording, conjugate: bool = False, skip_nans: bool = False) -> None:
+        needs = "Say what was sent with --experiment"
+        if recording.rate_hz is None:
+            raise InputError(
+                f"{recording.name}: states no sample rate. {needs}, or give --rate to search for SS blocks."
+            )
+        if not ssb_search.spacings_that_fit(recording.rate_hz) or recording.rate_hz > MAX_RATE_HZ:
+            raise InputError(
+                f"{recording.name}: its sample rate is {diagnosis.hertz(recording.rate_hz)}, and a search for SS "
+                f"blocks needs 1.92 MHz to 2 GHz. {needs}."
+            )
+        self._recording, self._rate_hz = recording, recording.rate_hz
+        self._conjugate, self._skip_nans = conjugate, skip_nans
+        self._best_correlation = 0.0
+        self._strongest = np.zeros((1, 0), np.complex64)
+
+    def run(self) -> list[SsBlock]:
+        for conjugate in (True,) if self._conjugate else (False, True):
+            # The other way up is tried over one period only, since that doubles the time.
+            seconds = SEARCHED_S if conjugate == self._conjugate else PERIOD_S
+            if blocks := self._search(conjugate, seconds):
+                return blocks
+        return []
+
+    def failure(self) -> RunError:
+        """Return the error for a search that found nothing."""
+        findings = diagnosis.examine(self._strongest, self._rate_hz)
+        findings.seen["best correlation"] = (
+            f"{self._best_correlation:.2f} with an SSS, where a cell needs {ssb_search.MIN_SSS_CORRELATION}"
+        )
+        findings.advice += [
+            "An uplink has no SS block, and a downlink need not. Say what was sent with --experiment.",
+            f"Only the first {1000 * SEARCHED_S:.0f} ms are searched. Check the sample rate, and that the "
+            "recording spans the block's frequency and at least 20 ms.",
+        ]
+        return RunError(findings.text(f"{self._recording.name}: no SS block found."))
+
+    def _search(self, conjugate: bool, seconds: float) -> list[SsBlock]:
+        blocks: list[SsBlock] = []
+        searched, most_power = 0.0, -1.0
+        for window, segment, fresh in self._windows():
+            if not self._strongest.size or window.samples.var() > most_power:
+                self._strongest, most_power = window.samples, float(window.samples.var())
+            search = ssb_search.search_ss_blocks(
+                window.samples.conj() if conjugate else window.samples, self._rate_hz
+            )
+            self._best_correlation = max(self._best_correlation, search.best_correlation)
+            for found in search.blocks:
+                block = _located(found, window.start, segment.center_hz, conjugate)
+                if not any(_is_same(block, other, self._rate_hz) for other in blocks):
+                    blocks.append(block)
+            searched += fresh / self._rate_hz
+            if searched >= (PERIOD_S if blocks else seconds) - 1e-6:
+                break
+        return sorted(blocks, key=lambda block: block.pss_start_sample)
+
+    def _windows(self) -> Iterator[tuple[Block, Segment, int]]:
+        """Yield stretches that overlap by more than a block, each with its number of new samples."""
+        antennas = min(self._recording.samples.channels, MAX_ANTENNAS)
+        step = int(min(PERIOD_S * self._rate_hz, MAX_WINDOW_VALUES / antennas))
+        overlap = int(6 * self._rate_hz / 15e3)
+        piece = max(BLOCK_BYTES // (8 * self._recording.samples.channels), 64)
+        for segment in self._recording.unbroken():
+            for done in range(0, segment.count, step):
+                part = segment.part(done, step + overlap)
+                samples = np.zeros((antennas, part.count), np.complex64)
+                for block in read_blocks(self._recording, [part], piece, self._skip_nans):
+                    samples[:, block.start - part.start :][:, : block.samples.shape[1]] = block.samples[
+                        :antennas
+                    ]
+                yield Block(samples, part.start), segment, min(step, part.count)
+
+
+def _is_same(block: SsBlock, other: SsBlock, rate_hz: float) -> bool:
+    scs_hz = 1000 * block.scs_khz
+    same_time = abs(block.pss_start_sample - other.pss_start_sample) < rate_hz / scs_hz
+    return block.cell_id == other.cell_id and same_time and abs(block.offset_hz - other.offset_hz) < scs_hz
+
+
+def _located(found: ssb_search.FoundBlock, start: int, center_hz: float | None, inverted: bool) -> SsBlock:
+    offset_hz = round(found.offset_hz, 1)
+    block = SsBlock(
+        found.cell_id, found.scs_khz, start + found.pss_start_sample, offset_hz, None, None, None,
+        round(found.correlation, 4), inverted,
+    )  # fmt: skip
+    if not center_hz:
+        return block
+    block = replace(block, ssb_frequency_hz=center_hz + offset_hz)
+    gscn, raster_hz = nearest_gscn(center_hz + offset_hz)
+    cfo_hz = round(center_hz + offset_hz - raster_hz, 1)
+    return replace(block, gscn=gscn, cfo_hz=cfo_hz) if abs(cfo_hz) < MAX_ERROR * raster_hz else block
+
+
+def nearest_gscn(frequency_hz: float) -> tuple[int, float]:
+    """Return the nearest point of the synchronization raster and its frequency (TS 38.104 Table 5.4.3.1-1)."""
+    low = min(max(round((frequency_hz - 150e3) / 1200e3), 1), 2499)
+    middle = min(max(round((frequency_hz - 3000e6) / 1.44e6), 0), 14756)
+    high = min(max(round((frequency_hz - 24250.08e6) / 17.28e6), 0), 4383)
+    points = [(3 * low + (m - 3) // 2, low * 1200e3 + m * 50e3) for m in (1, 3, 5)]
+    points += [(7499 + middle, 3000e6 + middle * 1.44e6), (22256 + high, 24250.08e6 + high * 17.28e6)]
+    return min(points, key=lambda point: abs(point[1] - frequency_hz))
