@@ -21,7 +21,7 @@ def command(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="An .html file or a folder. Default: report.html or comparison.html in the last run's folder.",
+            help="An .html file or a folder. Default: the folder of the last run named.",
             show_default=False,
         ),
     ] = None,

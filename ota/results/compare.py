@@ -81,7 +81,7 @@ class Comparison:
             if notice.kind != "note"
         ]
         if len({summary["evm_reference"] for summary in self._summaries} - {None}) > 1:
-            text = "The runs' EVMs have different references; against the nearest point, a high EVM reads too low."
+            text = "The EVMs have different references. Against the nearest point, a high EVM reads too low."
             found.append(Notice("warning", text))
         return found
 

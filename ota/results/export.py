@@ -117,7 +117,7 @@ def _rows(run: Run) -> Iterator[dict[str, Any]]:
         "labels": "; ".join(run.summary["labels"]),
         "format_version": FORMAT_VERSION,
     }
-    layers = [asdict(layer) | whole_run for layer in header.ports]
+    layers: list[dict[str, Any]] = [asdict(layer) | whole_run for layer in header.ports]
     for index, (result, nmse) in enumerate(run.results()):
         passed = {(block.ue, block.codeword): block.crc_ok for block in result.blocks}
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -92,7 +92,7 @@ def matrix(
     for (row, column), level in np.ndenumerate(levels_db) if small else ():
         if np.isfinite(level):
             ink = "white" if level > top - 0.4 * span_db else INK
-            axes.text(column, row, shown(level, ".0f"), ha="center", va="center", size=8, color=ink)
+            axes.text(column, row, shown(float(level), ".0f"), ha="center", va="center", size=8, color=ink)
     return figure
 
 
@@ -103,7 +103,7 @@ def resource_grid(power_db: Real, dmrs_positions: Sequence[int]) -> Figure:
     top = float(np.max(power_db, where=np.isfinite(power_db), initial=-200))
     _heat_map(axes, power_db.T, (-0.5, symbols - 0.5, subcarriers / 12, 0), (top - 25, top), "viridis")
     axes.set(xlabel="Symbol", ylabel="PRB", xticks=range(symbols), ylim=(0, subcarriers / 12))
-    axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.yaxis.set_major_locator(_round_ticks(integer=True))
     for position in dmrs_positions:
         axes.text(
             position,
@@ -120,7 +120,7 @@ def resource_grid(power_db: Real, dmrs_positions: Sequence[int]) -> Figure:
 
 def trends(timelines: Mapping[str, Sequence[Point]], keys: Sequence[str], wide: bool) -> Figure:
     """Draw some of TRENDS side by side, with a line for each named run."""
-    figure, row = new_axes(len(keys), wide=wide, height_in=2.4)
+    figure, row = new_axes(len(keys), wide=wide, height_in=2.4 if wide else 3.0)
     for axes, key in zip(row, keys, strict=True):
         for name, points in timelines.items():
             slots = np.array([point.slots for point in points])
@@ -128,8 +128,8 @@ def trends(timelines: Mapping[str, Sequence[Point]], keys: Sequence[str], wide: 
             marker = "o" if len(points) < 30 else ""
             axes.plot(np.cumsum(slots) - (slots + 1) / 2, values, marker=marker, linewidth=1.1, label=name)
         axes.set(title=TRENDS[key], xlabel="Received slot")
-        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
-        axes.yaxis.set_major_locator(MaxNLocator(4))
+        axes.xaxis.set_major_locator(_round_ticks(integer=True))
+        axes.yaxis.set_major_locator(_round_ticks())
         if key == "bler":
             axes.set(ylim=(-0.04, 1.04), yticks=(0, 0.5, 1))
         elif key == "evm_percent":
@@ -141,7 +141,7 @@ def trends(timelines: Mapping[str, Sequence[Point]], keys: Sequence[str], wide: 
 
 def ccdf(levels_db: Real, probabilities: Mapping[str, Real]) -> Figure:
     """Draw how often the instantaneous power exceeds its mean by each level, for each named waveform."""
-    figure, (axes,) = new_axes(height_in=2.4)
+    figure, (axes,) = new_axes(height_in=2.2)
     for name, probability in probabilities.items():
         with np.errstate(divide="ignore"):
             axes.plot(levels_db, np.log10(probability), label=name)
@@ -163,6 +163,10 @@ def grouped_points(values: Mapping[str, Sequence[float]], names: Sequence[str], 
     return figure
 
 
+def _round_ticks(integer: bool = False) -> MaxNLocator:
+    return MaxNLocator(5, steps=[1, 2, 5, 10], integer=integer, min_n_ticks=1 if integer else 2)
+
+
 def _legend(axes: Axes, columns: int) -> None:
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0, labelspacing=0.2)
 
@@ -181,4 +185,4 @@ def _heat_map(
     axes.grid(False)
     box = axes.get_position()
     scale = axes.figure.add_axes((box.x1 + 0.015, box.y0, 0.018, box.height))
-    axes.figure.colorbar(image, scale, label="dB", ticks=MaxNLocator(4)).outline.set_visible(False)  # type: ignore[operator]
+    axes.figure.colorbar(image, scale, label="dB", ticks=_round_ticks()).outline.set_visible(False)  # type: ignore[operator]

@@ -30,7 +30,7 @@ def overview(header: RunHeader, summary: Summary) -> Page:
         notices=notices(summary),
         tiles=_tiles(summary),
         panels=[ports] if summary["slots_received"] else [],
-        footer=f"Started {header.started} · ota {header.ota_version} · format version {header.format_version}",
+        footer=f"Started {header.started} · ota {header.ota_version} · format {header.format_version}",
     )
 
 

@@ -33,7 +33,7 @@ def write_report(run: Run, out: Path | None = None) -> Path:
             *_channel_panels(run, kept),
             *_time_panels(run),
             *planned_panels(run, has_channel=bool(kept)),
-            *_setting_panels(run),
+            _settings_panel(run),
         ]
     return write_page(out or run.path / names.REPORT, replace(page, panels=panels))
 
@@ -121,17 +121,21 @@ def _time_panels(run: Run) -> Iterator[Panel]:
     offsets = figures.trends({"": points}, ("cfo_hz", "timing_offset", "clock_ppm"), wide=True)
     yield Panel("Offsets over time", each, image=embed(offsets), wide=True)
     if summary["codewords"]:
-        caption = "Each transmission counts as a block. BER is after decoding. The interval takes blocks as independent."
+        caption = (
+            "Each transmission is a block, taken as independent for the interval. BER is after decoding."
+        )
         yield Panel("Codewords", caption, table=codeword_table(summary), wide=True)
 
 
-def _setting_panels(run: Run) -> Iterator[Panel]:
-    if radio := run.summary["radio_settings"] | run.summary["radio_counters"]:
-        table = Table(["Name", "Value"], list(radio.items()), text_columns=1)
-        yield Panel("Radio", "Settings as read back from the device, and its counters.", table=table)
-    for title, name in (("Experiment", names.EXPERIMENT), ("Radio profile", names.PROFILE)):
-        if (run.path / name).exists():
-            yield Panel(title, f"{name}, with every default filled in.", listing=read_text(run.path / name))
+def _settings_panel(run: Run) -> Panel:
+    radio = run.summary["radio_settings"] | run.summary["radio_counters"]
+    stored = [name for name in (names.EXPERIMENT, names.PROFILE) if (run.path / name).exists()]
+    return Panel(
+        "Settings",
+        "As read back from the radio, its counters, and the run's files with every default filled in.",
+        table=Table(["Radio", run.header.radio], list(radio.items()), text_columns=1) if radio else None,
+        listing="\n".join(f"# {name}\n{read_text(run.path / name)}" for name in stored),
+    )
 
 
 def _some(slots: Sequence[object]) -> str:

@@ -11,15 +11,16 @@ from pydantic import BaseModel, ValidationError
 
 from ota.arrays import Complex
 from ota.errors import InputError
-from ota.experiment.loader import load_experiment
+from ota.experiment.document import load_sections
 from ota.experiment.schema import Experiment
 from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
 from ota.results import folder as names
-from ota.results.files import damaged, read_json, read_lines
+from ota.results.files import damaged, json_line, read_json, read_lines
 from ota.results.header import FORMAT_VERSION, RunHeader
 from ota.results.limits import missed_limits
 from ota.results.records import KeptSlot, load_detail, parse_slot
+from ota.results.summary_file import SummaryFile
 from ota.results.tally import Nmse, Summary, Tally
 from ota.rx.result import SlotResult
 
@@ -29,7 +30,7 @@ UNFINISHED = (
 
 
 class RunState(BaseModel):
-    """The content of state.json, which exists until the summary does."""
+    """The content of state.json."""
 
     slots_lost: int = 0
     locked: bool = False
@@ -58,7 +59,7 @@ class Run:
 
     @cached_property
     def experiment(self) -> Experiment:
-        return load_experiment(self.path / names.EXPERIMENT)
+        return load_sections(Experiment, self.path / names.EXPERIMENT)
 
     @cached_property
     def plan(self) -> Plan:
@@ -72,7 +73,7 @@ class Run:
         return [record for _, record in read_lines(self.path / names.SLOTS)]
 
     def results(self) -> Iterator[tuple[SlotResult, Nmse | None]]:
-        """Yield each slot as the receiver reported it, without its detail, and its score against the truth."""
+        """Yield each slot as the receiver reported it, less its detail, and its score against the truth."""
         for where, record in read_lines(self.path / names.SLOTS):
             yield parse_slot(record, self.header, where)
 
@@ -138,7 +139,8 @@ def open_run(path: str | Path) -> Run:
             else "it does not exist"
         )
         raise InputError(
-            f"{path}: is not a run folder: {why}.\nName a folder made by `ota run` or `ota analyze`; see captures/."
+            f"{path}: is not a run folder: {why}.\n"
+            "Name a folder made by `ota run` or `ota analyze`; see captures/."
         )
     return Run(folder)
 
@@ -150,9 +152,9 @@ def pad_positions(h: Complex, positions: int) -> Complex:
 
 def _read_versioned(path: Path) -> dict[str, Any]:
     content = read_json(path)
-    if content.get("format_version") != FORMAT_VERSION:
+    if (found := content.get("format_version")) != FORMAT_VERSION:
         raise InputError(
-            f"{path}: has format_version {content.get('format_version')!r}, and this ota reads {FORMAT_VERSION}.\n"
+            f"{path}: has format_version {found!r}, and this ota reads {FORMAT_VERSION}.\n"
             "Open it with the version of ota that wrote it, or a later one."
         )
     return content
@@ -170,11 +172,13 @@ def _read_header(path: Path) -> RunHeader:
 
 def _read_summary(path: Path, header: RunHeader) -> Summary:
     summary = _read_versioned(path)
-    missing = {*Tally(header).summary("", 0), "error", "limits_missed"} - summary.keys()
-    if missing:
-        raise InputError(
-            f"{path}: damaged: it lacks {', '.join(sorted(missing))}.\nRemove it, and it is rebuilt from the slots."
-        )
+    try:
+        ports = SummaryFile.model_validate_json(json_line(summary)).ports
+        problem = None if len(ports) == len(header.ports) else "its ports are not those of the run"
+    except ValidationError as error:
+        problem = _first_problem(error)
+    if problem:
+        raise InputError(f"{path}: damaged: {problem}.\nRemove it, and it is rebuilt from the slots.")
     return summary
 
 

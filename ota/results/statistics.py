@@ -70,7 +70,7 @@ class BlockCounts:
     def add(self, block: BlockResult) -> None:
         self.offered_bits += block.size
         if block.crc_ok and not block.final:
-            return  # A fixed RV sequence repeats a block that has passed: it costs air time and is no attempt.
+            return  # A fixed RV sequence repeats a block that has passed, which only costs air time.
         failed = not block.crc_ok
         self.blocks += 1
         self.errors += failed
@@ -91,7 +91,7 @@ class BlockCounts:
         return cls(*map(sum, zip(*map(astuple, counts), strict=True)))
 
     def rates(self, air_time_s: float, received_share: float) -> dict[str, Any]:
-        """Return the summary's keys on decoding; a rate of no trials is None. Lost slots deliver nothing."""
+        """Return the summary's keys on decoding. Lost slots deliver nothing."""
         return {
             "blocks": self.blocks,
             "block_errors": self.errors,

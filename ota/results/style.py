@@ -1,4 +1,4 @@
-"""The look that all plots share. Figures are made without pyplot, so a notebook's settings stay as they are."""
+"""The look that all plots share. It needs no pyplot, and leaves a notebook's settings as they are."""
 
 import base64
 import io
@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 INK, MUTED, RULE = "#1b2433", "#5d6b82", "#e3e8f0"
 COLORS = ("#2563eb", "#ea7317", "#0d9f6e", "#dc2657", "#8b5cf6", "#0ea5c6", "#b08a00", "#64748b")
@@ -40,7 +41,7 @@ SETTINGS: Any = {
     "axes.titlelocation": "left",
     "axes.titley": 1.0,
     "axes.formatter.useoffset": False,
-    "axes.prop_cycle": matplotlib.cycler(color=COLORS),
+    "axes.prop_cycle": cycler(color=COLORS),
     "grid.color": RULE,
     "xtick.color": MUTED,
     "ytick.color": MUTED,

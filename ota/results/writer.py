@@ -82,6 +82,8 @@ class RunWriter:
         """Write and return summary.json. `error` says why the run ended early."""
         for file in (self._slots, self._index, self._arrays):
             file.close()
+        with contextlib.suppress(RunError):
+            self.checkpoint(slots_lost, status, locked=False)
         summary = self.tally.summary(self.tally.header.radio, slots_lost, status or self._status)
         summary["error"] = error and error.encode(errors="replace").decode()
         summary["limits_missed"] = missed_limits(self._experiment, summary)
@@ -99,13 +101,14 @@ class RunWriter:
 
     def _failure(self, error: OSError) -> RunError:
         return RunError(
-            f"{self.folder}: writing failed: {error.strerror}. The {self.tally.slots_received} slots so far are kept.\n"
+            f"{self.folder}: writing failed: {error.strerror}. "
+            f"The {self.tally.slots_received} slots so far are kept.\n"
             "Free some space, choose another folder with --out, or raise record.channel_every."
         )
 
 
 def mark_failed(folder: Path, error: str, slots_lost: int | None = None) -> None:
-    """Give a summary to a run whose writer was killed. A folder that has one, or never began, is left alone."""
+    """Give a summary to a run whose writer was killed, unless it has one or never began."""
     if (folder / names.SUMMARY).exists() or not (folder / names.HEADER).exists():
         return
     summary = Run(folder).rebuild_summary(slots_lost) | {"error": error.encode(errors="replace").decode()}
@@ -120,8 +123,6 @@ def _write_summary(folder: Path, summary: Summary) -> None:
         file.write(json_document(summary))
         file.truncate()
     reserve.replace(folder / names.SUMMARY)
-    with contextlib.suppress(OSError):
-        (folder / names.STATE).unlink()
 
 
 def _without_none(value: Any) -> Any:

@@ -3,17 +3,16 @@
 const COLORS = ["#60a5fa", "#fb923c", "#34d399", "#fb7185", "#c4a5fd", "#22d3ee", "#fde047", "#cbd5e1"];
 const MUTED = "#97a6c0", RULE = "#243049", WELL = "#0b1120", INK = "#e8edf6";
 const CONSTELLATION_REACH = 1.45;
+const formats = [];
 
 export const color = (index) => COLORS[index % COLORS.length];
 
 export function shown(value, decimals, unit = "") {
   if (value === null || value === undefined || Number.isNaN(value)) return "–";
   const digits = { minimumFractionDigits: decimals, maximumFractionDigits: decimals, signDisplay: "negative" };
-  return formatter(decimals, digits).format(value).replace("-", "−") + unit;
+  formats[decimals] ??= new Intl.NumberFormat("en", digits);
+  return formats[decimals].format(value).replace("-", "−") + unit;
 }
-
-const formatters = [];
-const formatter = (decimals, digits) => (formatters[decimals] ??= new Intl.NumberFormat("en", digits));
 
 function begin(canvas) {
   const scale = devicePixelRatio;

@@ -1,0 +1,68 @@
+"""The keys and types of summary.json, against which a stored one is checked."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+Measured = float | None
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(strict=True, defer_build=True)
+
+
+class Decoding(Strict):
+    blocks: int
+    block_errors: int
+    bler: Measured
+    bler_interval: tuple[float, float] | None
+    first_bler: Measured
+    residual_bler: Measured
+    bits: int
+    bit_errors: int
+    ber: Measured
+    throughput_fraction: Measured
+    throughput_mbps: Measured
+
+
+class Codeword(Decoding):
+    ue: int
+    codeword: int
+
+
+class Port(Strict):
+    ue: int
+    layer: int
+    port: int
+    cdm_group: int
+    codeword: int
+    ptrs_port: int | None
+    sinr_db: Measured
+    evm_percent: Measured
+    power_db: Measured
+    delay_ns: Measured
+    nmse_db: Measured
+
+
+class SummaryFile(Decoding):
+    ota_version: str
+    name: str
+    radio: str
+    labels: list[str]
+    slots_received: int
+    slots_lost: int
+    cfo_hz: Measured
+    clock_ppm: Measured
+    noise_power_db: Measured
+    evm_percent: Measured
+    evm_reference: Literal["sent", "nearest", "mixed"] | None
+    nmse_db: Measured
+    ports: list[Port]
+    codewords: list[Codeword]
+    notes: list[str]
+    non_standard: list[str]
+    warnings: list[str]
+    radio_counters: dict[str, int]
+    radio_settings: dict[str, bool | float | str | None]
+    error: str | None
+    limits_missed: list[str]
