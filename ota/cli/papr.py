@@ -33,7 +33,7 @@ def command(
     source: Annotated[
         str | None,
         typer.Argument(
-            metavar="[WAVEFORM]", help="An experiment, a preset or a recording.", show_default=False
+            metavar="WAVEFORM", help="An experiment, a preset or a recording.", show_default=False
         ),
     ] = None,
     sequences: Annotated[
@@ -88,7 +88,7 @@ def command(
         print_json(report)
     elif sequences:
         _print_table(
-            report["sets"], _SET_COLUMNS, 4, "PAPR and cubic metric in dB, after shaping for pi/2-BPSK."
+            report["sets"], _SET_COLUMNS, 4, "PAPR and cubic metric in dB. pi/2-BPSK sets are shaped."
         )
         for measured in report["sets"]:
             print_notes(measured["misprints"], f"Misprint at length {measured['length']}")

@@ -45,8 +45,8 @@ class DmrsSection(Section):
     symbols: tuple[Symbol, ...] | None = Field(None, min_length=1, max_length=14)
     """The first symbol of each DMRS, counted from the slot's start, in place of the standard's table."""
     positions: Literal["standard", "proposed"] = "standard"
-    sequence: str = Field("standard", max_length=4096)
-    """With transform precoding: standard, qpsk, pi2bpsk, gold-pi2bpsk, or a CSV file."""
+    sequence: Literal["standard", "qpsk", "pi2bpsk", "gold-pi2bpsk"] | str = "standard"
+    """With transform precoding: a set by name, or a CSV file."""
 
 
 def _optional_fields(section: type[Section]) -> dict[str, Any]:

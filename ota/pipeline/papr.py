@@ -154,4 +154,7 @@ def save_plot(report: Report, path: Path) -> None:
         axes[0].legend(ncols=2, loc="lower left")
         if has_symbols:
             axes[1].set(title="OFDM symbols: data solid, DMRS dashed", xlabel="PAPR (dB)", yscale="log")
+        for each in axes:
+            each.yaxis.set_major_formatter("{x:g}")
+            each.minorticks_off()
         figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)
