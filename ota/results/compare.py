@@ -14,7 +14,6 @@ from ota.results.pages import NOT_MEASURED, Notice, Page, Panel, Table, shown, w
 from ota.results.report import MAX_KEPT_SLOTS, constellation_image
 from ota.results.run import Run
 from ota.results.style import embed, plot_style
-from ota.results.timeline import read_timeline
 
 LETTERS = "ABCDEFGH"
 MEASURES = {
@@ -135,10 +134,7 @@ class Comparison:
                 )
 
     def _run_panels(self) -> Iterator[Panel]:
-        timelines = {
-            letter: read_timeline(run.path / names.SLOTS, run.summary["slots_received"])
-            for letter, run in self.runs.items()
-        }
+        timelines = {letter: run.timeline() for letter, run in self.runs.items()}
         keys = [
             key
             for key in ("evm_percent", "bler", "cfo_hz")

@@ -77,10 +77,12 @@ def parse_slot(record: dict[str, Any], header: RunHeader, where: str) -> tuple[S
         result = SlotResult(
             slot=int(record["slot"]),
             start_sample=int(record["start_sample"]),
-            evm_reference="sent" if record["evm_reference"] == "sent" else "nearest",
+            evm_reference=record["evm_reference"],
             blocks=tuple(map(_parse_block, record["blocks"])),
             **values,
         )
+        if result.evm_reference not in ("sent", "nearest"):
+            raise ValueError("evm_reference is neither sent nor nearest")
         scored = "port_error_energy" in record
         return result, (per_port("port_error_energy"), per_port("port_true_energy")) if scored else None
     except MALFORMED as error:

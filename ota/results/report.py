@@ -16,7 +16,6 @@ from ota.results.report_checks import planned_panels
 from ota.results.run import Run
 from ota.results.statistics import decibels
 from ota.results.style import embed, plot_style
-from ota.results.timeline import read_timeline
 
 MAX_KEPT_SLOTS = 8
 MAX_CONSTELLATION_POINTS = 3000
@@ -111,7 +110,7 @@ def _channel_panels(run: Run, kept: Sequence[KeptSlot]) -> Iterator[Panel]:
 
 def _time_panels(run: Run) -> Iterator[Panel]:
     summary = run.summary
-    points = read_timeline(run.path / names.SLOTS, summary["slots_received"])
+    points = run.timeline()
     if not points:
         return
     each = f"Each point is {points[0].slots} slots." if points[0].slots > 1 else "Each point is a slot."

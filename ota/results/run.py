@@ -19,9 +19,10 @@ from ota.results import folder as names
 from ota.results.files import damaged, json_line, read_json, read_lines
 from ota.results.header import FORMAT_VERSION, RunHeader
 from ota.results.limits import missed_limits
-from ota.results.records import KeptSlot, load_detail, parse_slot
+from ota.results.records import MALFORMED, KeptSlot, load_detail, parse_slot
 from ota.results.summary_file import SummaryFile
 from ota.results.tally import Nmse, Summary, Tally
+from ota.results.timeline import Point, reduce_run
 from ota.rx.result import SlotResult
 
 UNFINISHED = (
@@ -51,11 +52,16 @@ class Run:
         return _read_summary(path, self.header) if path.exists() else self.rebuild_summary()
 
     def rebuild_summary(self, slots_lost: int | None = None) -> Summary:
-        tally, state = Tally(self.header), self.state()
+        state = self.state()
+        lost = max(state.slots_lost, slots_lost or 0)
+        summary = self.recount().summary(self.header.radio, lost, state.status)
+        return summary | {"error": UNFINISHED, "limits_missed": missed_limits(self.experiment, summary)}
+
+    def recount(self) -> Tally:
+        tally = Tally(self.header)
         for result, nmse in self.results():
             tally.add(result, nmse)
-        summary = tally.summary(self.header.radio, max(state.slots_lost, slots_lost or 0), state.status)
-        return summary | {"error": UNFINISHED, "limits_missed": missed_limits(self.experiment, summary)}
+        return tally
 
     @cached_property
     def experiment(self) -> Experiment:
@@ -70,11 +76,11 @@ class Run:
     @cached_property
     def slots(self) -> list[dict[str, Any]]:
         """Every line of slots.jsonl. `results` reads a long run in constant memory."""
-        return [record for _, record in read_lines(self.path / names.SLOTS)]
+        return [record for _, record in self._slot_lines()]
 
     def results(self) -> Iterator[tuple[SlotResult, Nmse | None]]:
         """Yield each slot as the receiver reported it, less its detail, and its score against the truth."""
-        for where, record in read_lines(self.path / names.SLOTS):
+        for where, record in self._slot_lines():
             yield parse_slot(record, self.header, where)
 
     def details(self, at_most: int | None = None) -> Iterator[KeptSlot]:
@@ -109,6 +115,27 @@ class Run:
             return RunState.model_validate(read_json(path)) if path.exists() else RunState()
         except ValidationError as error:
             raise damaged(path, _first_problem(error)) from None
+
+    def timeline(self) -> list[Point]:
+        """Return the slots as the few hundred points of a curve."""
+        try:
+            return reduce_run((record for _, record in self._slot_lines()), self.summary["slots_received"])
+        except InputError:
+            raise
+        except MALFORMED as error:
+            raise damaged(self.path / names.SLOTS, f"a line is not a slot's result ({error!r})") from None
+
+    def _slot_lines(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        path, count = self.path / names.SLOTS, 0
+        expected = self.summary["slots_received"] if (self.path / names.SUMMARY).exists() else 0
+        for line in read_lines(path):
+            count += 1
+            yield line
+        if count < expected:
+            raise InputError(
+                f"{path}: damaged: it has {count} lines, and {names.SUMMARY} counts {expected} slots.\n"
+                f"Copy the folder again, or remove {names.SUMMARY} to use the slots that are there."
+            )
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"

@@ -3,12 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from itertools import islice
-from pathlib import Path
 from typing import Any, NamedTuple
-
-from ota.errors import InputError
-from ota.results.files import damaged, read_lines
-from ota.results.records import MALFORMED
 
 MAX_POINTS = 400
 
@@ -49,18 +44,12 @@ def reduce_slots(records: Iterable[Mapping[str, Any]]) -> Point:
     return Point(slots, cfo / count, clock / count, timing / count, evm, blocks, block_errors)
 
 
-def read_timeline(path: Path, slots: int) -> list[Point]:
-    """Return the first `slots` lines of a slots.jsonl as at most MAX_POINTS points."""
-    records = (record for _, record in islice(read_lines(path), slots))
-    step = math.ceil(slots / MAX_POINTS)
+def reduce_run(records: Iterable[Mapping[str, Any]], slots: int) -> list[Point]:
+    """Reduce the first `slots` lines to at most MAX_POINTS points."""
+    remaining, step = islice(records, slots), math.ceil(slots / MAX_POINTS)
     points = []
-    try:
-        while (point := reduce_slots(islice(records, step))).slots:
-            points.append(point)
-    except InputError:
-        raise
-    except MALFORMED as error:
-        raise damaged(path, f"a line is not a slot's result ({error!r})") from None
+    while (point := reduce_slots(islice(remaining, step))).slots:
+        points.append(point)
     return points
 
 

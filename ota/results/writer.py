@@ -39,6 +39,7 @@ class RunWriter:
         self._experiment = plan.experiment
         self._status = status or RadioStatus()
         self._state = b""
+        self._in_step = True
         try:
             (folder / names.EXPERIMENT).write_text(dump_experiment(plan.experiment), encoding="utf-8")
             if profile is not None:
@@ -56,8 +57,10 @@ class RunWriter:
     def add(self, result: SlotResult, nmse: Nmse | None = None) -> None:
         index = self.tally.slots_received
         try:
+            self._in_step = False
             self._slots.append(json_line(slot_record(result, nmse)))
             self.tally.add(result, nmse)
+            self._in_step = True
             if result.detail is not None:
                 record, arrays = detail_record(result, result.detail, index, self._arrays.size)
                 self._arrays.append(arrays)
@@ -84,7 +87,9 @@ class RunWriter:
             file.close()
         with contextlib.suppress(RunError):
             self.checkpoint(slots_lost, status, locked=False)
-        summary = self.tally.summary(self.tally.header.radio, slots_lost, status or self._status)
+        # Ctrl-C can land between a slot's line and its count.
+        tally = self.tally if self._in_step else Run(self.folder).recount()
+        summary = tally.summary(tally.header.radio, slots_lost, status or self._status)
         summary["error"] = error and error.encode(errors="replace").decode()
         summary["limits_missed"] = missed_limits(self._experiment, summary)
         try:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -156,6 +157,15 @@ def test_a_full_disk_leaves_whole_lines_and_a_summary(tmp_path, channel_every):
     assert f"The {len(lines)} slots so far are kept" in run.summary["error"]
 
 
+def test_ctrl_c_between_a_line_and_its_count_loses_no_slot(tmp_path, monkeypatch):
+    writer = start_run(tmp_path, two_layers())
+    add_slots(writer, two_layers(), range(2))
+    monkeypatch.setattr(writer.tally, "add", Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        add_slots(writer, two_layers(), [2])
+    assert writer.close(0, error="Interrupted.")["slots_received"] == 3
+
+
 @given(st.floats(0, 1))
 def test_files_cut_at_any_byte_give_the_slots_before_it(tmp_path_factory, finished, share):
     folder = shutil.copytree(finished.path, tmp_path_factory.mktemp("cut"), dirs_exist_ok=True)
@@ -181,6 +191,8 @@ def test_files_cut_at_any_byte_give_the_slots_before_it(tmp_path_factory, finish
         ("summary.json", b'"evm_percent": 5.0', b'"evm_percent": "5"', "rebuilt from the slots"),
         ("slots.jsonl", b'{"slot":3,', b'{"slot"', "line 4: damaged"),
         ("slots.jsonl", b'"size":1000', b'"size":"big"', "line 1: damaged"),
+        ("slots.jsonl", b'"sent"', b'"Sent"', "neither sent nor nearest"),
+        ("summary.json", b'"slots_received": 41', b'"slots_received": 42', "it has 41 lines"),
         ("details.jsonl", b'"offset":0', b'"offset":999999', "shorter than its index"),
         ("details.jsonl", b'"h":[2,', b'"h":[2000000000,', "do not fit"),
     ],

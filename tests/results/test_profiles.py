@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from ota.results import profiles
-from ota.results.timeline import MAX_POINTS, read_timeline
+from ota.results.run import open_run
+from ota.results.timeline import MAX_POINTS
 from tests.support.synthetic import add_slots, block, make_plan, start_run
 
 
@@ -29,7 +30,7 @@ def test_a_long_timeline_is_short_and_misses_no_error(tmp_path):
     add_slots(writer, plan, range(1000))
     add_slots(writer, plan, [1000], blocks=(block(crc_ok=False),), evm_percent=35.0)
     writer.close(0)
-    points = read_timeline(tmp_path / "slots.jsonl", 1001)
+    points = open_run(tmp_path).timeline()
     assert len(points) <= MAX_POINTS
     assert sum(point.slots for point in points) == 1001
     assert (points[-2].bler, points[-1].bler, points[-1].evm_percent) == (0, 0.5, 25)
