@@ -89,7 +89,7 @@ class Envelope:
     def ccdf(self, levels_db: ArrayLike) -> Values:
         """Return the fraction of samples whose power is more than each level above the mean."""
         upper_edges, above = self._distribution()
-        return np.interp(levels_db, upper_edges, above)
+        return np.interp(np.asarray(levels_db, float), upper_edges, above)
 
     def level_db(self, fraction: float) -> float:
         """Return the level above the mean that this fraction of the samples exceeds, to 0.01 dB."""

@@ -64,7 +64,7 @@ def scheduled_hops(
     hop_prbs = [prbs, second] if section.frequency_hopping == "intra-slot" else [(prbs, second)[slot % 2]]
     hops = []
     for hop, (symbols, used) in enumerate(zip(_hop_symbols(experiment, ue), hop_prbs, strict=True)):
-        shares = (used,)
+        shares: tuple[tuple[int, ...], ...] = (used,)
         if section.multi_trp.startswith("fdm"):
             shares = trp_prbs(used, prg_size, experiment.carrier.first_crb)
             if not shares[1]:

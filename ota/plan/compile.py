@@ -17,8 +17,8 @@ from ota.plan.grant import Grant, Layer, Layout, UePlan
 from ota.plan.layout import build_layout
 from ota.plan.pilots import Pilots
 from ota.plan.remarks import with_remarks
-from ota.plan.setup import UeSetup, resolve_ue
 from ota.plan.ss_collisions import clear_of_blocks
+from ota.plan.ue_setup import UeSetup, resolve_ue
 
 MAX_TOTAL_ANTENNAS = 256
 

@@ -12,7 +12,7 @@ from ota.plan.allocation import Hop, prb_runs
 from ota.plan.frame import SsBlock
 from ota.plan.grant import Codeword, Layout, Part, PtrsPort
 from ota.plan.harq import RV_SEQUENCE
-from ota.plan.setup import UeSetup
+from ota.plan.ue_setup import UeSetup
 
 _DOWNLINK_BUFFER_LAYERS = 4
 

@@ -13,7 +13,7 @@ from ota.plan.allocation import Hop
 from ota.plan.grant import Layout, PortPattern
 from ota.plan.layout import pre_dft_positions, subcarriers_of
 from ota.plan.sequence_sets import sequence_set
-from ota.plan.setup import UeSetup
+from ota.plan.ue_setup import UeSetup
 
 _recent_sequence = lru_cache(maxsize=16)(gold_qpsk)
 

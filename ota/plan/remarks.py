@@ -6,7 +6,7 @@ from dataclasses import replace
 from ota.errors import InputError
 from ota.plan.carrier import slots_with_room
 from ota.plan.frame import Plan
-from ota.plan.setup import UeSetup
+from ota.plan.ue_setup import UeSetup
 
 _HIGHEST_DECODED_RATE = 0.95
 

@@ -8,7 +8,7 @@ from ota.errors import InputError
 from ota.experiment.problems import fold, raise_problems
 from ota.experiment.text import Row, parse_csv
 from ota.nr import low_papr
-from ota.plan.setup import UeSetup
+from ota.plan.ue_setup import UeSetup
 
 _NAMES = ("standard", "gold-pi2bpsk", *low_papr.PROPOSED_LENGTHS)
 _MAX_LENGTH = 1620

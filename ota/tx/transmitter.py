@@ -67,7 +67,8 @@ class Transmitter:
             composer, first = self._composer(grant), layers.index(grant.ue.layers[0])
             for grid, pieces in ((dmrs, [composer.dmrs(grant)]), (ptrs, composer.ptrs(grant))):
                 for piece in pieces:
-                    grid.reshape(len(layers), -1)[first:][np.ix_(piece.layers, piece.elements)] = piece.values
+                    own = grid[first + piece.layers.start : first + piece.layers.stop]
+                    own.reshape(len(own), -1)[:, piece.elements] = piece.values
         return dmrs, ptrs
 
     def modulate(self, slot: int, data: SlotData) -> Complex:
