@@ -97,6 +97,6 @@ def mute_at(uri: str) -> None:
         silence(context)
     except (RunError, OSError) as error:
         raise RunError(
-            f"Pluto at {uri}: it could not be reached to mute it. If it still has power, "
+            f"Pluto at {uri}: it could not be muted. If it still has power, "
             "it may be transmitting: unplug it."
         ) from error

@@ -5,7 +5,8 @@ import re
 from ota.errors import InputError
 from ota.radio.profile import Profile, Role
 
-_IIO_URI = re.compile(r"ip:[\w.%:\[\]-]*[\w\]]|usb:\d+\.\d+(\.\d+)?|local:", re.ASCII)
+_IPV6 = r"\[?[\da-fA-F]*:[\da-fA-F]*:[\w:%]*\w(\]:\d+)?"
+_IIO_URI = re.compile(rf"ip:[\w.-]+(:\d+)?|ip:{_IPV6}|usb:\d+\.\d+(\.\d+)?|local:", re.ASCII)
 _HOST = re.compile(r"(?:ip:)?(\d+\.\d+\.\d+\.\d+)", re.ASCII)
 _SEARCHING_DRIVERS = {"uhd", "remote", "plutosdr"}
 _ADDRESS_KEYS = ("serial", "addr", "addr0", "name", "resource", "remote", "uri", "hostname")
@@ -55,4 +56,10 @@ def _checked(profile: Profile, key: str) -> str:
         )
     if arguments["driver"] in _SEARCHING_DRIVERS and not any(map(arguments.get, _ADDRESS_KEYS)):
         raise InputError(f'{where}: "{address}" would open whichever device answers first.\n{way_out}')
+    sources = [arguments.get(name, getattr(profile, name)) for name in ("clock_source", "time_source")]
+    if "addr1" in arguments and not set(sources).isdisjoint((None, "internal")):
+        raise InputError(
+            f"{where}: several units act as one only on a common 10 MHz and PPS.\n"
+            "Connect both, and set radio.clock_source=external and radio.time_source=external."
+        )
     return ",".join(f"{key}={value}" for key, value in arguments.items())

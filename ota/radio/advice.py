@@ -15,7 +15,7 @@ def clock_settings(
 ) -> dict[str, float | int]:
     """Return the receiver's clock error against the transmitter's, and for a Pluto the trim that removes it.
 
-    A reference that runs fast by e puts the receiver's LO high by e, and the signal low: cfo = -e * frequency.
+    A reference that is fast by e puts the receiver's LO high and the signal low: cfo = -e * frequency.
     """
     frequency_hz = plan.experiment.carrier.frequency_hz
     if not profile.is_hardware or cfo_hz is None or not math.isfinite(cfo_hz) or not frequency_hz:

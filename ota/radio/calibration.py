@@ -61,9 +61,7 @@ def load_calibration(path: Path, tuning: Tuning) -> Calibration:
         or calibration.sample_rate_hz != tuning.sample_rate_hz
     ):
         raise InputError(
-            f"{path}: measured at {calibration.frequency_hz / 1e6:g} MHz and {calibration.sample_rate_hz / 1e6:g} "
-            f"MS/s, so it does not hold at {tuning.frequency_hz / 1e6:g} MHz and {tuning.sample_rate_hz / 1e6:g} "
-            f"MS/s.\n{way_out}"
+            f"{path}: measured at {_tuned(calibration)}, so it does not hold at {_tuned(tuning)}.\n{way_out}"
         )
     for side, chains, used in (
         ("TX", calibration.tx, tuning.tx_channels),
@@ -73,6 +71,10 @@ def load_calibration(path: Path, tuning: Tuning) -> Calibration:
         if chains and missing:
             raise InputError(f"{path}: {side} channel {missing[0]} was not measured.\n{way_out}")
     return calibration
+
+
+def _tuned(to: Calibration | Tuning) -> str:
+    return f"{to.frequency_hz / 1e6:.10g} MHz and {to.sample_rate_hz / 1e6:g} MS/s"
 
 
 def correct_period(period: Complex, chains: list[Chain], sample_rate_hz: float) -> Complex:

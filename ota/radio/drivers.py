@@ -1,6 +1,5 @@
 """Loading the drivers, and saying exactly what to do when one will not load. No device is searched for."""
 
-import importlib
 import importlib.machinery
 import importlib.metadata
 import importlib.util
@@ -9,6 +8,7 @@ import sys
 import sysconfig
 from ctypes.util import find_library
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
@@ -41,13 +41,13 @@ class Finding:
 def load_pluto() -> tuple[ModuleType, ModuleType]:
     """Return the modules `adi` and `iio`."""
     check_pluto().require()
-    return importlib.import_module("adi"), importlib.import_module("iio")
+    return import_module("adi"), import_module("iio")
 
 
 def load_soapy() -> ModuleType:
     """Return the module `SoapySDR`."""
     check_soapy().require()
-    return importlib.import_module("SoapySDR")
+    return import_module("SoapySDR")
 
 
 def check_pluto() -> Finding:
@@ -56,8 +56,8 @@ def check_pluto() -> Finding:
     install = _pip('pyadi-iio "pylibiio>=0.25,<1"')
     bindings = _version("pylibiio")
     try:
-        iio = importlib.import_module("iio")
-        importlib.import_module("adi")
+        iio = import_module("iio")
+        import_module("adi")
     except ImportError as error:
         library = () if find_library("iio") else (f"{_APT} libiio0",)
         return Finding(name, False, f"the Python module {error.name} is not installed.", (*library, install))
@@ -83,7 +83,7 @@ def check_soapy(root: Path = Path("/")) -> Finding:
     """Check SoapySDR's bindings, which come from the system and so are hidden from most environments."""
     name = "SoapySDR"
     try:
-        soapy = importlib.import_module("SoapySDR")
+        soapy = import_module("SoapySDR")
     except ImportError as error:
         failure = error
     else:

@@ -16,7 +16,7 @@ _CLIPPED_SHARE = 1e-4
 
 
 def dac_scale(samples: Complex, level_dbfs: float) -> tuple[float, float]:
-    """Return the factor that brings the strongest antenna to a level, or lower if it would clip, and the level.
+    """Return the factor that takes the strongest antenna to a level, short of clipping, and that level.
 
     Empty symbols do not count, so that the power per symbol is the same whatever the duty cycle.
     """

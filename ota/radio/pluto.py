@@ -115,16 +115,16 @@ class Pluto:
             _ = self._sdr.tx_lo
 
     def close(self) -> None:
-        sdr = self._sdr
-        if not self._lost:
+        if self._phys and not self._lost:
             try:
-                ad936x.silence(sdr.ctx)
+                ad936x.silence(self._sdr.ctx)
             except OSError:
                 self._lost = True
-        # A buffer that outlives its context crashes libiio.
-        sdr.tx_destroy_buffer()
-        sdr.rx_destroy_buffer()
-        sdr.close()
+        self._sdr.tx_destroy_buffer()
+        self._sdr.rx_destroy_buffer()
+        # pyadi's own close leaves references to the context, which would keep the USB device claimed.
+        self._phys = []
+        vars(self._sdr).clear()
         if self._lost and self._tuning.tx_channels:
             ad936x.mute_at(self._uri)
 
@@ -138,7 +138,7 @@ class Pluto:
             del context, adc
             if adi.fmcomms5.libad9361 is None:
                 self._log.warn(
-                    "the Python module ad9361 (libad9361-iio) is missing, so the two chips are not synchronized."
+                    "libad9361-iio's Python module is missing, so the two chips are not synchronized."
                 )
             return adi.FMComms5(uri), uri
         if not chips or not adc:
@@ -185,7 +185,7 @@ class Pluto:
         rate = self._tuning.sample_rate_hz
         self._sdr.sample_rate = rate
         for phy in self._phys:
-            actual = attribute(phy, "voltage0", False, "sampling_frequency")
+            actual = phy.find_channel("voltage0", False).attrs["sampling_frequency"]
             self._log.confirm_rate("sample_rate_hz", rate, number(actual.value))
         # Another program may have left the FPGA's divide-by-8 filters on.
         for core, output in ((self._sdr._rxadc, False), (self._sdr._txdac, True)):
@@ -198,7 +198,7 @@ class Pluto:
         tuning = self._tuning
         for side, oscillator, used in (("tx", TX_LO, tuning.tx_channels), ("rx", RX_LO, tuning.rx_channels)):
             for phy in self._phys if used else ():
-                frequency = attribute(phy, oscillator, True, "frequency")
+                frequency = phy.find_channel(oscillator, True).attrs["frequency"]
                 frequency.value = str(round(tuning.frequency_hz))
                 self._log.confirm_frequency(
                     f"{side}_frequency_hz", tuning.frequency_hz, number(frequency.value)

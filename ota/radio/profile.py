@@ -93,13 +93,17 @@ class Profile(Section):
     @model_validator(mode="after")
     def _keys_suit_the_driver(self) -> Self:
         for key, field in type(self).model_fields.items():
-            if key not in _DRIVER_KEYS[self.driver] and getattr(self, key) != field.default:
+            if key not in self.keys_in_use and getattr(self, key) != field.default:
                 raise ValueError(f'{key} has no effect with driver = "{self.driver}"; remove it')
         for key in ("tx_channels", "rx_channels"):
             channels = getattr(self, key)
             if len(set(channels)) < len(channels):
                 raise ValueError(f"{key} names a channel twice")
         return self
+
+    @property
+    def keys_in_use(self) -> set[str]:
+        return _DRIVER_KEYS[self.driver]
 
     @property
     def is_hardware(self) -> bool:

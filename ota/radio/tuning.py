@@ -58,7 +58,7 @@ def plan_tuning(profile: Profile, plan: Plan, role: Role = "both") -> Tuning:
     needed = max(period * len(tx_channels), capture * len(rx_channels))
     if needed > limits.buffer_samples:
         problems.append(
-            f"a buffer of {needed:,} samples is needed, and limits.buffer_samples is {limits.buffer_samples:,}. "
+            f"it needs {needed:,} samples at once, and limits.buffer_samples is {limits.buffer_samples:,}. "
             "Use fewer PRBs, for a lower sample rate, or fewer channels."
         )
     clock = _master_clock(profile, rate, channels)

@@ -114,7 +114,8 @@ class Turns:
         )
         steps = np.arange(self.count + 1) - (anchor - self._search) // self.length
         found = [
-            self._refine(samples, anchor + step * self.length, markers[step % self.count]) for step in steps
+            self._refine(samples, anchor + int(step) * self.length, markers[step % self.count])
+            for step in steps
         ]
         if None in found:
             return None
