@@ -1,5 +1,7 @@
 """Tap gains as a function of time, which can be asked for in any order."""
 
+import math
+
 import numpy as np
 
 from ota.arrays import Complex, Real
@@ -57,6 +59,7 @@ class Fading:
             generator(seed, Stream.LINE_OF_SIGHT, ue, end).random(count) for end, count in enumerate((tx, rx))
         )
         self._direct = np.sqrt(profile.line_of_sight) * np.exp(2j * np.pi * np.add.outer(tx_turns, rx_turns))
+        self._has_direct_path = profile.line_of_sight > 0
         self._draws: dict[int, Complex] = {}
         share = profile.line_of_sight
         self.tx_covariance = (1 - share) * tx_correlation + share * np.eye(tx)
@@ -65,14 +68,14 @@ class Fading:
         """Return [time, tx, rx, tap]."""
         periods = self.doppler_hz * times_s
         renewals = periods / RENEWAL_PERIODS
-        tones = np.exp(2j * np.pi * np.outer(periods, _SHIFTS))
-        gains = np.zeros((len(times_s), int(np.prod(self._shape))), np.complex64)
-        for draw in range(int(np.floor(renewals.min())), int(np.ceil(renewals.max())) + 1):
-            near = np.abs(renewals - draw) < 1
-            window = np.cos(np.pi / 2 * (renewals[near, None] - draw))
-            gains[near] += (window * tones[near]).astype(np.complex64) @ self._weights(draw)
+        tones = np.exp(2j * np.pi * periods[:, None] * _SHIFTS)
+        gains = np.zeros((len(times_s), math.prod(self._shape)), np.complex64)
+        for draw in range(math.floor(renewals.min()), math.ceil(renewals.max()) + 1):
+            distance = renewals[:, None] - draw
+            window = np.cos(np.pi / 2 * distance) * (np.abs(distance) < 1)
+            gains += (window * tones).astype(np.complex64) @ self._weights(draw)
         gains = gains.reshape(-1, *self._shape)
-        if self._direct.any():
+        if self._has_direct_path:
             turn = np.exp(2j * np.pi * LINE_OF_SIGHT_DOPPLER * periods)
             gains[..., 0] += turn[:, None, None] * self._direct
         return gains

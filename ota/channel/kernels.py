@@ -63,15 +63,37 @@ def resample(x: Real, position: float, step: float, run: int, table: Real, out: 
 
 
 @_kernel
-def mix(responses: Complex, knot: int, spectra: Complex, block: int, out: Complex) -> None:
-    """Set out[rx] to the sum over tx of responses[tx, knot, rx] spectra[tx, block], bin by bin."""
-    for rx in range(len(out)):
-        total = out[rx]
-        total[:] = 0
-        for tx in range(len(spectra)):
-            response, spectrum = responses[tx, knot, rx], spectra[tx, block]
-            for k in range(len(total)):
-                total[k] += response[k] * spectrum[k]
+def mix(cubics: Real, times: Real, spectra: Complex, first: int, out: Complex) -> None:
+    """Set out[edge, first + block, rx] to the sum over tx of a response times spectra[tx, first + block].
+
+    Responses are cubics in times[edge, block], with coefficients [tx, power, rx, real or imaginary, bin].
+    Real and imaginary parts lie apart, so that the inner loop needs no shuffles.
+    """
+    senders, _, hearers, _, size = cubics.shape
+    edges, blocks = times.shape
+    parts, real, imag = np.empty((blocks, senders, 2, size), f32), np.empty(size, f32), np.empty(size, f32)
+    for block in range(blocks):
+        for tx in range(senders):
+            spectrum, x = spectra[tx, first + block], parts[block, tx]
+            for k in range(size):
+                x[0, k], x[1, k] = spectrum[k].real, spectrum[k].imag
+    for rx in range(hearers):
+        for block in range(blocks):
+            for edge in range(edges):
+                t = times[edge, block]
+                real[:], imag[:] = 0, 0
+                for tx in range(senders):
+                    a, b, c, d = cubics[tx, 0, rx], cubics[tx, 1, rx], cubics[tx, 2, rx], cubics[tx, 3, rx]
+                    x = parts[block, tx]
+                    for k in range(size):
+                        h_real = a[0, k] + t * (b[0, k] + t * (c[0, k] + t * d[0, k]))
+                        h_imag = a[1, k] + t * (b[1, k] + t * (c[1, k] + t * d[1, k]))
+                        x_real, x_imag = x[0, k], x[1, k]
+                        real[k] += h_real * x_real - h_imag * x_imag
+                        imag[k] += h_real * x_imag + h_imag * x_real
+                total = out[edge, first + block, rx].view(f32)
+                for k in range(size):
+                    total[2 * k], total[2 * k + 1] = real[k], imag[k]
 
 
 @_kernel

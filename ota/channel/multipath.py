@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from ota.arrays import Complex
+from ota.arrays import Complex, Real
 from ota.channel import kernels
 from ota.channel.interpolation import Interpolator
 from ota.channel.scene import Scene
@@ -11,7 +11,10 @@ from ota.channel.scene import Scene
 # Doppler periods in a block over which holding the taps, or moving them in a line, is right to -63 dB.
 _HOLD_PERIODS = 5.5e-4
 _LINE_PERIODS = 0.0175
-_RESPONSE_BYTES = 2**19
+# The same for the cubic that carries the taps across several blocks, which is fitted at Chebyshev's nodes.
+_CUBIC_PERIODS = 0.21
+_NODES = np.cos(np.pi * (np.arange(4) + 0.5) / 4)
+_FIT = np.linalg.inv(np.vander(_NODES, increasing=True)).astype(np.float32)
 
 
 class Matrix:
@@ -43,15 +46,22 @@ class Multipath:
         periods = scene.doppler_hz / scene.plan.ofdm.sample_rate_hz
         self._size, self._blocks = _cut(count, last_lag - self._first_lag, periods)
         self._hop = -(-count // self._blocks)
-        self._edges = 1 if periods * self._hop <= _HOLD_PERIODS else 2
+        edges = 1 if periods * self._hop <= _HOLD_PERIODS else 2
 
         def spectra(delays: np.ndarray) -> Complex:
             return scipy.fft.fft(interpolator.filters(delays, self._size)).astype(np.complex64)
 
-        self._taps = spectra(scene.tap_delays)
+        taps = spectra(scene.tap_delays)
+        # A real matrix that takes gains, real and imaginary in turn, to all real parts and then all imaginary.
+        self._taps = np.stack([np.concatenate([x.real, x.imag], axis=-1) for x in (taps, 1j * taps)], axis=2)
+        self._taps = self._taps.reshape(scene.tx, -1, 2 * self._size)
         self._rx_chains = spectra(scene.rx_delays) if scene.rx_delays.any() else None
-        self._mixed = np.empty((self._edges, self._blocks, scene.rx, self._size), np.complex64)
-        self._fixed = None if periods else self._responses(scene.gains(np.zeros(1)))
+        self._mixed = np.empty((edges, self._blocks, scene.rx, self._size), np.complex64)
+        self._group = int(_CUBIC_PERIODS / max(periods * self._hop, _CUBIC_PERIODS / self._blocks) + 1e-9)
+        """Blocks that one cubic spans."""
+        within = [[0.5]] if edges == 1 else [[0.0], [1.0]]
+        self._times = ((np.arange(self._group) + within) * 2 / self._group - 1).astype(np.float32)
+        self._fixed = None if periods else self._cubics(0)
 
     def needs(self, start: int) -> tuple[int, int]:
         """Return the range of input on which the output from `start` depends."""
@@ -60,36 +70,26 @@ class Multipath:
 
     def apply(self, sent: Complex, start: int) -> Complex:
         """Return the output, [rx, sample], from that range of input, [tx, sample]."""
-        windows = np.lib.stride_tricks.sliding_window_view(sent, self._size, axis=1)[:, :: self._hop]
-        spectra = np.ascontiguousarray(scipy.fft.fft(windows))
-        if self._fixed is None:
-            self._mix_moving(spectra, start)
-        else:
-            for block in range(self._blocks):
-                kernels.mix(self._fixed, 0, spectra, block, self._mixed[0, block])
+        strides = sent.strides[0], self._hop * sent.itemsize, sent.itemsize
+        spectra = scipy.fft.fft(
+            np.ndarray((len(sent), self._blocks, self._size), sent.dtype, sent, 0, strides)
+        )
+        for first in range(0, self._blocks, self._group):
+            cubics = self._cubics(start + first * self._hop) if self._fixed is None else self._fixed
+            times = np.ascontiguousarray(self._times[:, : self._blocks - first])
+            kernels.mix(cubics, times, spectra, first, self._mixed)
         if self._rx_chains is not None:
             self._mixed *= self._rx_chains
         out = np.empty((self._scene.rx, self._count), np.complex64)
         kernels.join(scipy.fft.ifft(self._mixed, overwrite_x=True), out.view(np.float32))
         return out
 
-    def _mix_moving(self, spectra: Complex, start: int) -> None:
-        scene = self._scene
-        knots = np.arange(self._blocks + 1.0) if self._edges == 2 else np.arange(self._blocks) + 0.5
-        gains = scene.gains(start + self._hop * knots)
-        at_once = max(1, _RESPONSE_BYTES // (8 * scene.tx * scene.rx * self._size))
-        for first in range(0, len(knots), at_once):
-            responses = self._responses(gains[first : first + at_once])
-            for knot in range(responses.shape[1]):
-                for edge in range(self._edges):
-                    block = first + knot - edge
-                    if 0 <= block < self._blocks:
-                        kernels.mix(responses, knot, spectra, block, self._mixed[edge, block])
-
-    def _responses(self, gains: Complex) -> Complex:
-        """Turn tap gains [knot, tx, rx, tap] into frequency responses [tx, knot, rx, bin]."""
-        knots, tx, rx, taps = gains.shape
-        return (gains.swapaxes(0, 1).reshape(tx, -1, taps) @ self._taps).reshape(tx, knots, rx, -1)
+    def _cubics(self, start: int) -> Real:
+        """Return the frequency responses over the group of blocks from `start`, as `kernels.mix` takes them."""
+        gains = self._scene.gains(start + (_NODES + 1) * (self._group * self._hop / 2))
+        nodes, tx, rx, taps = gains.shape
+        powers = _FIT @ gains.view(np.float32).reshape(nodes, tx, -1).swapaxes(0, 1)
+        return (powers.reshape(tx, -1, 2 * taps) @ self._taps).reshape(tx, nodes, rx, 2, -1)
 
 
 def _cut(count: int, overlap: int, periods_per_sample: float) -> tuple[int, int]:
@@ -103,5 +103,6 @@ def _cut(count: int, overlap: int, periods_per_sample: float) -> tuple[int, int]
     for size in (2**power for power in range(6, 22) if 2**power > overlap):
         blocks = -(-count // min(size - overlap, longest_hop))
         held = periods_per_sample * -(-count // blocks) <= _HOLD_PERIODS
-        choices.append((blocks * (size * np.log2(size) + 1000) * (1 if held else 1.5), size, blocks))
+        work = blocks * (size**1.25 + 300) * (1 if held else 1.5)  # Long blocks also leave the cache.
+        choices.append((work, size, blocks))
     return min(choices)[1:]
