@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ota.errors import InputError
-from ota.experiment.problems import fold, raise_problems
+from ota.experiment.problems import fold, nearest, raise_problems
 from ota.experiment.text import Row, parse_csv
 from ota.nr import low_papr
 from ota.plan.ue_setup import UeSetup
@@ -55,9 +55,11 @@ def read_sets(name: str, text: str) -> dict[tuple[str, int], low_papr.Spectrum]:
     """Return the sets in a CSV table by family and length, each [group, element]."""
     groups: dict[tuple[str, int], dict[int, low_papr.Spectrum]] = {}
     problems = []
-    for row in parse_csv(
-        text, name, ["family", "sequence"], ["length", "index", "papr_db", "cubic_metric_db"]
-    ):
+    rows = parse_csv(text, name, ["family", "sequence"])
+    for column in ("length", "index"):
+        if column not in rows[0].cells and (near := nearest(column, rows[0].cells, cutoff=0.75)):
+            problems.append(f"column {near!r} is unknown. Did you mean {column}?")
+    for row in rows:
         try:
             family, values = _sequence(row)
             found = groups.setdefault((family, len(values)), {})
@@ -104,6 +106,10 @@ def _sequence(row: Row) -> tuple[str, low_papr.Spectrum]:
 
 def _whole_number(row: Row, column: str, default: int) -> int:
     cell = row.cells.get(column) or str(default)
-    if not re.fullmatch("[0-9]{1,9}", cell):
+    try:
+        number = float(cell)
+    except ValueError:
+        number = -1.0
+    if number < 0 or not number.is_integer():
         raise ValueError(f"{column} {cell!r} is not a whole number")
-    return int(cell)
+    return int(number)

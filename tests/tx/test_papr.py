@@ -117,3 +117,11 @@ def test_every_bad_row_of_a_sequence_file_is_named():
     assert [line[:16] for line in str(error.value).splitlines()] == [
         f"own.csv: line {n}:" for n in range(2, 9)
     ]
+
+
+def test_a_sequence_file_may_have_other_columns_but_not_a_misspelt_one():
+    rows = "qpsk,1.0,1 1 1 1 1 1,best\nqpsk,0,3 3 3 3 3 3,"
+    (sequences,) = read_sets("own.csv", f"family,index,sequence,remarks\n{rows}").values()
+    np.testing.assert_allclose(np.angle(sequences[:, 0]), [3 * np.pi / 4, np.pi / 4])
+    with pytest.raises(InputError, match="Did you mean index"):
+        read_sets("own.csv", f"family,indx,sequence,remarks\n{rows}")
