@@ -11,8 +11,8 @@ from ota.results import figures, profiles
 from ota.results import folder as names
 from ota.results.overview import codeword_table, overview
 from ota.results.pages import Panel, Table, shown, write_page
+from ota.results.plan_panels import planned_panels
 from ota.results.records import KeptSlot
-from ota.results.report_checks import planned_panels
 from ota.results.run import Run
 from ota.results.statistics import decibels
 from ota.results.style import embed, plot_style
@@ -34,7 +34,9 @@ def write_report(run: Run, out: Path | None = None) -> Path:
             *planned_panels(run, has_channel=bool(kept)),
             _settings_panel(run),
         ]
-    return write_page(out or run.path / names.REPORT, replace(page, panels=panels))
+    faults = [notice for panel in panels for notice in panel.notices if notice.kind == "error"]
+    page = replace(page, notices=[*page.notices, *faults], panels=panels)
+    return write_page(out or run.path / names.REPORT, page)
 
 
 def constellation_image(run: Run, kept: Sequence[KeptSlot]) -> str:

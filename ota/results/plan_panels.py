@@ -7,6 +7,7 @@ import numpy as np
 from ota.errors import InputError
 from ota.plan.frame import Plan
 from ota.results import figures
+from ota.results.mapping_panels import port_panels
 from ota.results.pages import Notice, Panel, Table, shown
 from ota.results.run import Run
 from ota.results.style import embed
@@ -24,6 +25,7 @@ def planned_panels(run: Run, has_channel: bool) -> Iterator[Panel]:
         why = f"The port mapping and peak power are left out, because the experiment is refused now:\n{error}"
         yield Panel("Port mapping", notices=[Notice("warning", why)], wide=True)
         return
+    yield from port_panels(run, has_channel)
     yield _peak_panel(plan)
 
 
