@@ -21,7 +21,7 @@ _OPTIONAL = (
     *("cdm_groups_without_data", "co_scheduled_per_cdm_group", "other_ports_in_own_groups", "assumption"),
     *("data_to_dmrs_epre_db", "note"),
 )
-_LINKS: dict[str, Link] = {
+LINKS: dict[str, Link] = {
     **dict.fromkeys(("uplink", "ul", "pusch"), "uplink"),
     **dict.fromkeys(("downlink", "dl", "pdsch"), "downlink"),
 }
@@ -78,12 +78,12 @@ def _parse_line(cells: Mapping[str, str]) -> Iterator[tuple[Use, Row]]:
     for column, expected in (("rank", len(ports)), ("codewords", codewords_of(len(ports)))):
         if _integer(cells, column, 1, MAX_LAYERS) not in (None, expected):
             raise ValueError(f"{column}: {len(ports)} ports make it {expected}, not {cells[column]}.")
-    if cells.get("link") and fold(cells["link"]) not in _LINKS:
+    if cells.get("link") and fold(cells["link"]) not in LINKS:
         raise ValueError(f"link: {shown(cells['link'])} is not uplink or downlink.")
     links: list[Link] = ["downlink"] if row.open_groups is not None else ["uplink", "downlink"]
     max_length = _integer(cells, "max_length", 1, 2)
     for link, longest in product(
-        [_LINKS[fold(cells["link"])]] if cells.get("link") else links,
+        [LINKS[fold(cells["link"])]] if cells.get("link") else links,
         [max_length] if max_length else range(length, 3),
     ):
         yield (

@@ -78,7 +78,8 @@ def check_tables(experiment: Experiment, ue: int, rank: int, max_length: int) ->
         offered = sorted({f"{table.link} {table.dmrs_type}" for table in tables})
         raise InputError(
             f"{key_of(experiment, ue, 'port_tables')}: {shown(dmrs.port_tables)} has no {link} table for "
-            f"{dmrs.type} with maxLength {max_length}{' and transform precoding' * (kind in ('dft-s', 'pi2bpsk'))}."
+            f"{dmrs.type} with maxLength "
+            f"{max_length}{' and transform precoding' * (kind in ('dft-s', 'pi2bpsk'))}."
             f"\nUse the standard's tables, or what this set has: {', '.join(offered) or 'another DMRS type'}."
         )
     if dmrs.port_subset is not None:

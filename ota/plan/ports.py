@@ -208,7 +208,8 @@ def _assign(
     ue = next(ue for ue in ues if not given[ue].ports)
     layers = sum(given[other].rank for other in {ue, *neighbours[ue]})
     raise InputError(
-        f"ue.{ue}.rank: no ports of {experiment.dmrs_of(ue).type} suit {layers} layers on the same resources with "
+        f"ue.{ue}.rank: no ports of {experiment.dmrs_of(ue).type} suit {layers} layers on the same resources "
+        "with "
         "these keys (TS 38.211 6.4.1.1.3, TS 38.214 5.1.6.2).\nUse fewer layers, an enhanced DMRS type, more "
         "front-loaded symbols or CDM groups, or no PTRS; or list the ports."
     )
@@ -315,12 +316,14 @@ def _blocks(experiment: Experiment, ue: int, rank: int) -> tuple[int, ...]:
     blocks = enabled_blocks(experiment, ue)
     if len(blocks) > codewords:
         raise InputError(
-            f"ue.{ue}.{'mcs' if len(mcs) == 2 else 'rv'}: two values are given, but rank {rank} has one codeword "
+            f"ue.{ue}.{'mcs' if len(mcs) == 2 else 'rv'}: two values are given, but rank {rank} has one "
+            "codeword "
             "(TS 38.211 Table 7.3.1.3-1).\nGive one value, or five layers or more."
         )
     if len(blocks) < codewords:
         raise InputError(
-            f"ue.{ue}.mcs: MCS 26 with RV 1 switches a transport block off, but rank {rank} needs {codewords} "
+            f"ue.{ue}.mcs: MCS 26 with RV 1 switches a transport block off, but rank {rank} needs "
+            f"{codewords} "
             f"({clause}).\nUse another rv{', or at most four layers' * len(blocks)}."
         )
     return blocks

@@ -100,7 +100,8 @@ def _resolve(experiment: Experiment, ue: int, first_layer: int) -> Precoding:
     antennas, used = matrices.shape[1], np.abs(matrices).sum(axis=0) > 0
     if section.antenna_ports not in (None, antennas):
         raise InputError(
-            f"ue.{ue}.precoding.antenna_ports: is {section.antenna_ports}, but the precoder is for {antennas}.\n"
+            f"ue.{ue}.precoding.antenna_ports: is {section.antenna_ports}, but the precoder is for "
+            f"{antennas}.\n"
             "Give a matrix one row for each antenna, and two TRPs or panels an even number."
         )
     if trps and (used[:, np.equal(trps, 0)].any(axis=1) & used[:, np.equal(trps, 1)].any(axis=1)).any():
@@ -162,7 +163,8 @@ def _layer_trps(experiment: Experiment, ue: int, section: PrecodingSection) -> t
     rank = len(groups)
     if rank < 2 or sum(section.trp_layers or (rank,)) != rank:
         raise InputError(
-            f"ue.{ue}.{'precoding.trp_layers' if section.trp_layers else 'multi_trp'}: {rank} layers cannot be "
+            f"ue.{ue}.{'precoding.trp_layers' if section.trp_layers else 'multi_trp'}: {rank} layers cannot "
+            "be "
             "shared that way between two TRPs or panels (TS 38.214 5.1.6.2, 6.1.1.1).\n"
             "Give each at least one layer, and as many ports as both have layers."
         )
@@ -201,21 +203,36 @@ def _given_matrices(ue: int, section: PrecodingSection, key: str, rank: int) -> 
 
 
 def _beams(
-    experiment: Experiment, ue: int, section: PrecodingSection, rank: int, first_layer: int, trps: tuple[int, ...]
+    experiment: Experiment,
+    ue: int,
+    section: PrecodingSection,
+    rank: int,
+    first_layer: int,
+    trps: tuple[int, ...],
 ) -> Matrices:
     """Give the i-th layer overall the i-th DFT beam, at unit power."""
     sharing = range(len(experiment.ue)) if experiment.link == "downlink" else [ue]
     layers = sum(len(resolve_ports(experiment, other).ports) for other in sharing)
     counts = [trps.count(0), trps.count(1)] if trps else [rank]
-    size = section.antenna_ports // len(counts) if section.antenna_ports else min(layers, MAX_ANTENNAS // len(counts))
+    size = (
+        section.antenna_ports // len(counts)
+        if section.antenna_ports
+        else min(layers, MAX_ANTENNAS // len(counts))
+    )
     if size < max(counts):
         raise InputError(
             f"ue.{ue}.precoding.antenna_ports: {section.antenna_ports} cannot carry {rank} layers.\n"
             "Use more antenna ports, or fewer layers."
         )
-    turn, antenna = np.arange(size if section.beams == "cycling" else 1)[:, None, None], np.arange(size)[:, None]
+    turn, antenna = (
+        np.arange(size if section.beams == "cycling" else 1)[:, None, None],
+        np.arange(size)[:, None],
+    )
     return _side_by_side(
-        [np.exp(2j * np.pi * antenna * (turn + first_layer + np.arange(n)) / size) / np.sqrt(size) for n in counts],
+        [
+            np.exp(2j * np.pi * antenna * (turn + first_layer + np.arange(n)) / size) / np.sqrt(size)
+            for n in counts
+        ],
         trps,
     )
 
@@ -225,14 +242,16 @@ def _selection(ue: int, section: PrecodingSection, rank: int, first_layer: int) 
     chosen = section.srs_resources or range(first_layer, first_layer + rank)
     if len(set(chosen)) != rank or list(chosen) != sorted(set(chosen)):
         raise InputError(
-            f"ue.{ue}.precoding.srs_resources: an SRI names one resource for each of the {rank} layers, in rising "
+            f"ue.{ue}.precoding.srs_resources: an SRI names one resource for each of the {rank} layers, in "
+            "rising "
             f"order (TS 38.214 6.1.1.2).\nList {rank} different resources, ascending."
         )
     antennas = section.antenna_ports or max(chosen) + 1
     if not max(chosen) < antennas <= MAX_ANTENNAS:
         raise InputError(
             f"ue.{ue}.precoding.antenna_ports: a layer goes to antenna {max(chosen)}, but there are only "
-            f"{min(antennas, MAX_ANTENNAS)}.\nUse more antenna ports (at most {MAX_ANTENNAS}), fewer layers, or a precoder."
+            f"{min(antennas, MAX_ANTENNAS)}.\nUse more antenna ports (at most {MAX_ANTENNAS}), fewer layers, "
+            "or a precoder."
         )
     return np.eye(antennas, dtype=complex)[None, :, list(chosen)]
 
@@ -258,14 +277,17 @@ def _oscillators(
     if section.oscillators is not None:
         if len(section.oscillators) != antennas:
             raise InputError(
-                f"ue.{ue}.precoding.oscillators: {len(section.oscillators)} are listed for {antennas} antennas.\n"
+                f"ue.{ue}.precoding.oscillators: {len(section.oscillators)} are listed for {antennas} "
+                "antennas.\n"
                 "Give each antenna the number of its oscillator."
             )
         return _renumbered(list(section.oscillators))
     if trps and (entries or section.beams):
         return tuple(2 * antenna // antennas for antenna in range(antennas))
     if entries and uplink:
-        return tuple(next(g for g, group in enumerate(entries[0].groups) if a in group) for a in range(antennas))
+        return tuple(
+            next(g for g, group in enumerate(entries[0].groups) if a in group) for a in range(antennas)
+        )
     sets = trps or (ptrs_ports if uplink and ptrs and ptrs.max_ports == 2 else None)
     return _renumbered([sets[int(np.argmax(layers))] if sets else 0 for layers in used])
 

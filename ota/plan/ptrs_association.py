@@ -82,8 +82,10 @@ def resolve_ptrs(experiment: Experiment, ue_index: int, ports: Ports, precoding:
         sent.append(SentPtrs(port, layer, 10 ** (boost_db / 20), subcarrier))
     if len({port.subcarrier for port in sent}) < len(sent):
         raise InputError(
-            f"ue.{ue_index}.ptrs.re_offset: both PTRS ports fall on subcarrier {sent[0].subcarrier} of their PRBs.\n"
-            "Use another re_offset or association, and DMRS ports without the time cover code (TS 38.214 6.2.2)."
+            f"ue.{ue_index}.ptrs.re_offset: both PTRS ports fall on subcarrier {sent[0].subcarrier} of their "
+            "PRBs.\n"
+            "Use another re_offset or association, and DMRS ports without the time cover code (TS 38.214 "
+            "6.2.2)."
         )
     return Ptrs(
         density.time,
@@ -105,7 +107,10 @@ def two_ports_obstacle(experiment: Experiment, ue: int, precoding: Precoding) ->
     if precoding.entries and precoding.entries[0].coherence == "full":
         return "a fully coherent UE has one PTRS port (TS 38.214 6.2.3.1)"
     if precoding.layer_ptrs_ports is None and not precoding.entries:
-        return "a layer is on antennas of both PTRS ports, and layer_ports does not settle it (TS 38.214 6.2.3.1)"
+        return (
+            "a layer is on antennas of both PTRS ports, and layer_ports does not settle it (TS 38.214 "
+            "6.2.3.1)"
+        )
     return None
 
 
@@ -212,7 +217,8 @@ def _uplink_carriers(
         if positions[port] >= len(layers):
             raise InputError(
                 f"{where}: picks position {positions[port]} for PTRS port {port}, which has only "
-                f"{len(layers)} DMRS ports to choose from ({source}).\nUse a lower value; positions count from 0."
+                f"{len(layers)} DMRS ports to choose from ({source}).\n"
+                "Use a lower value; positions count from 0."
             )
         carriers[port] = layers[positions[port]]
     return carriers

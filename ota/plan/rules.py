@@ -62,7 +62,8 @@ def _notes(ue: Signalled) -> Iterator[str]:
         source = f"Table {ports.table.name}" if ports.table else "any antenna-port table"
         yield (
             f"{ue.name}: no row of {source} offers ports {format_ports(ports.ports)} with "
-            f"cdm_groups_without_data = {ports.cdm_groups_without_data} and length = {ports.length}, so no DCI "
+            f"cdm_groups_without_data = {ports.cdm_groups_without_data} and length = {ports.length}, so no "
+            "DCI "
             "could signal them."
         )
     if ports.table and ue.dmrs.port_tables != "standard":
@@ -80,20 +81,26 @@ def _notes(ue: Signalled) -> Iterator[str]:
     if ptrs and ue.ptrs and ptrs.offset_table != "standard":
         carriers = [ports.ports[sent.layer] for sent in ue.ptrs.ports]
         if ue.dmrs.type != "etype1" or not any(is_new_port("etype1", port) for port in carriers):
-            yield f"{ue.name}: {ptrs.offset_table} differs from the standard only for PTRS on eType1 ports 8-11."
+            yield (
+                f"{ue.name}: {ptrs.offset_table} differs from the standard only for PTRS on eType1 ports "
+                "8-11."
+            )
     if ue.dmrs.unrestricted_scheduling and ue.uplink:
         yield "dmrs.unrestricted_scheduling has no effect in the uplink, which has no orphan rule."
     for entry in ue.precoding.entries:
         if not ue.uplink:
             yield f"{ue.name}: the standard leaves downlink precoding open; the TPMI picks an uplink matrix."
         elif entry.tpmi == full_power_tpmi(entry.codebook, entry.matrix.shape[1]):
-            yield f"{ue.name}: TPMI {entry.tpmi} joins antenna groups, and is only signalled in fullpowerMode1."
+            yield (
+                f"{ue.name}: TPMI {entry.tpmi} joins antenna groups, and is only signalled in fullpowerMode1."
+            )
 
 
 def _pair_notes(pairs: Sequence[Pair]) -> Iterator[str]:
     for pair in pairs:
         if pair.ue.index < pair.other.index and not all(map(pair.shares_sequence, pair.ports_in_own_groups)):
             yield (
-                f"{pair.ue.name} and {pair.other.name} have different DMRS sequences in one CDM group, so their "
+                f"{pair.ue.name} and {pair.other.name} have different DMRS sequences in one CDM group, so "
+                "their "
                 "ports are not orthogonal."
             )

@@ -87,7 +87,8 @@ def same_dmrs_configuration(pair: Pair) -> Iterator[Violation]:
     if own != theirs or ue.ports.length != other.ports.length:
         yield Violation(
             f"{ue.name}.dmrs",
-            f"paired UEs need the same DMRS symbols and length, but it has {list(own)} and {other.name} {list(theirs)}",
+            f"paired UEs need the same DMRS symbols and length, but it has {list(own)} and {other.name} "
+            f"{list(theirs)}",
             clause,
             "Give both the same length, additional_position and symbols, or separate PRBs",
         )
@@ -98,7 +99,8 @@ def ports_differ(pair: Pair) -> Iterator[Violation]:
     if clashes and pair.ue.index > pair.other.index:
         yield Violation(
             pair.ue.ports_key,
-            f"{pair.other.name} also has port {clashes[0]} with the same sequence, so nothing tells them apart",
+            f"{pair.other.name} also has port {clashes[0]} with the same sequence, so nothing tells them "
+            "apart",
             "TS 38.211 4.4.1",
             "Give each UE its own ports or PRBs, or give only ranks and let the ports be assigned",
         )

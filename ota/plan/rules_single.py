@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from ota.nr import codebooks
+from ota.nr.coding.segmentation import segment
 from ota.nr.dmrs import cdm_group, is_enhanced, ports_of, uses_time_cover
 from ota.nr.port_tables import format_ports
 from ota.plan.allocation import prb_runs, trp_prbs
@@ -47,7 +48,9 @@ def extended_prefix(ue: Signalled) -> Iterator[Violation]:
     carrier = ue.experiment.carrier
     if carrier.cyclic_prefix == "extended" and carrier.scs_khz != 60:
         problem = "only 60 kHz has the extended cyclic prefix"
-        yield Violation("carrier.cyclic_prefix", problem, "TS 38.211 4.2", "Use scs_khz = 60, or the normal prefix")
+        yield Violation(
+            "carrier.cyclic_prefix", problem, "TS 38.211 4.2", "Use scs_khz = 60, or the normal prefix"
+        )
 
 
 def dmrs_positions(ue: Signalled) -> Iterator[Violation]:
@@ -81,7 +84,8 @@ def ports_lie_in_free_groups(ue: Signalled) -> Iterator[Violation]:
         remedy = f"Use dmrs.cdm_groups_without_data = {max(ue.cdm_groups) + 1}, or other ports"
         yield Violation(
             ue.ports_key,
-            f"port {clashing[0]} lies in CDM group {cdm_group(ue.dmrs.type, clashing[0])}, which carries data "
+            f"port {clashing[0]} lies in CDM group {cdm_group(ue.dmrs.type, clashing[0])}, which carries "
+            "data "
             f"when cdm_groups_without_data is {groups}",
             ue.dmrs_clause,
             remedy
@@ -160,9 +164,12 @@ def two_trps(ue: Signalled) -> Iterator[Violation]:
         problem = "an FDM scheme has at most two layers, in one CDM group"
         yield Violation(where, problem, "TS 38.214 5.1, 5.1.2.3", "Use port 0, or ports 0,1")
     elif scheme == "fdm-b":
-        blocks = next(iter(ue.layouts.values())).codewords[0].transport.segmentation.code_blocks
+        blocks = segment(next(iter(ue.layouts.values())).codewords[0].transport).blocks
         if blocks > 3 - ue.rank:
-            problem = f"FDM scheme B allows {3 - ue.rank} code blocks at rank {ue.rank}, but the block needs {blocks}"
+            problem = (
+                f"FDM scheme B allows {3 - ue.rank} code blocks at rank {ue.rank}, but the block needs "
+                f"{blocks}"
+            )
             yield Violation(where, problem, "TS 38.214 5.1.2.3", "Use a lower mcs, or fewer PRBs")
 
 
@@ -185,10 +192,11 @@ def orphan_res(ue: Signalled) -> Iterator[Violation]:
         )
         yield Violation(
             f"{ue.name}.prbs",
-            f"CRBs {run.start} to {run[-1]} leave orphan REs: eType1 needs an even number of PRBs from an even CRB"
-            + " for each TRP" * ue.section.multi_trp.startswith("fdm"),
+            f"CRBs {run.start} to {run[-1]} leave orphan REs: eType1 needs an even number of PRBs from an "
+            "even CRB" + " for each TRP" * ue.section.multi_trp.startswith("fdm"),
             "TS 38.214 5.1.6.2",
-            f"Allocate so, or set dmrs.unrestricted_scheduling = true for a UE with pdsch-Reception{capability}",
+            "Allocate so, or set dmrs.unrestricted_scheduling = true for a UE with "
+            f"pdsch-Reception{capability}",
         )
 
 
