@@ -64,10 +64,10 @@ class SlotResult:
     noise_power: float
     evm_reference: Literal["sent", "nearest"]
     evm_percent: float
-    """Root mean square over the ports. NaN, as below, with fewer antennas than layers: then ports are only sounded."""
+    """Root mean square over the ports. NaN with fewer antennas than layers: then ports are only sounded."""
     port_evm_percent: Real
     port_sinr_db: Real
-    """After the equalizer, predicted from the estimated channel and noise."""
+    """After the equalizer, predicted from the estimated channel and noise. When sounding, power over noise."""
     port_power_db: Real
     """Mean of |h|^2 over antennas and subcarriers."""
     port_delay_s: Real

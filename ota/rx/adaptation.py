@@ -1,0 +1,107 @@
+"""Keeping a Wiener filter matched to the channel, and learning it again only when that pays."""
+
+import numpy as np
+
+from ota.arrays import Complex, Real
+from ota.rx.bundles import Bundle
+from ota.rx.delay_profile import ProfileLearner
+from ota.rx.wiener import WienerFilter
+
+_HISTORY = 128
+"""Observations kept to learn from."""
+_LONGEST_REST = 128
+"""Batches between learnings while the filter fits."""
+
+
+class AdaptiveFilter:
+    """The filter of one bundle, with a sample of the pilots that it has seen."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        self._bundle = bundle
+        self._learner = ProfileLearner(bundle.subcarriers, bundle.covers, bundle.width, *bundle.delay_limits)
+        self.filter: WienerFilter | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the history, and learn from the next pilots."""
+        self._history = np.zeros((0, len(self._bundle.subcarriers)), np.complex64)
+        self._choice = np.random.default_rng(0)
+        self._batches = 0
+        self._due = 0
+        self._patience = 1.0
+
+    def fit(self, pilots: Complex) -> tuple[WienerFilter, Complex, Real]:
+        """Filter pilots[slot, observation, pilot], after learning from them if the filter has gone stale.
+
+        Return the filter, the weights [slot, observation, mode] and the energy left over [slot, observation].
+        """
+        rows = pilots.reshape(-1, pilots.shape[2])
+        misfit = np.inf
+        if self.filter is not None and len(self._history):
+            weights, residuals = _apply(self.filter, pilots)
+            misfit = self._misfit(self.filter, residuals)
+            if misfit <= self._patience and self._batches < self._due:
+                self._remember(rows, 1 / min(self._batches + 1, 32))
+                return self.filter, weights, residuals
+            if (
+                not 0.3
+                < residuals.mean() / max(self.filter.residual_degrees, 0.5) / self.filter.profile.noise
+                < 3
+            ):
+                self.forget()
+        stale = misfit > self._patience
+        self._remember(rows, max(1 / (self._batches + 1), 0.25 if stale else 1 / 32))
+        self.filter = self._learn(self._history, rounds=24 if self._batches == 1 else 4)
+        self._due = self._batches + min(1 + self._batches // 2, _LONGEST_REST)
+        before = residuals.sum() if np.isfinite(misfit) else np.inf
+        weights, residuals = _apply(self.filter, pilots)
+        if stale and self._batches > 1:
+            # Noise that comes and goes looks like a misfit too, and learning does nothing for it.
+            helped = (
+                before - residuals.sum() > 0.1 * self.filter.degrees_of_freedom / pilots.shape[2] * before
+            )
+            self._patience = max(self._patience / 1.2, 1.0) if helped else self._patience * 1.5
+        return self.filter, weights, residuals
+
+    def predict(self, pilots: Complex) -> Complex:
+        """Return the pilots without their noise, learning from them alone if nothing is known yet."""
+        if self.filter is None or not len(self._history):
+            self.filter = self._learn(pilots.reshape(-1, pilots.shape[2])[:_HISTORY], rounds=8)
+        return pilots @ self.filter.analysis @ self.filter.to_pilots
+
+    def _learn(self, snapshots: Complex, rounds: int) -> WienerFilter:
+        bundle = self._bundle
+        start = self.filter.profile if self.filter and self._batches > 1 else None
+        profile = self._learner.learn(snapshots, start, rounds)
+        return WienerFilter(profile, bundle.subcarriers, bundle.covers, bundle.width)
+
+    def _misfit(self, wiener: WienerFilter, residuals: Real) -> float:
+        """Return how far the energy left over is from the noise, 1 being as far as is worth a learning."""
+        degrees = max(wiener.residual_degrees, 0.5)
+        excess = residuals.mean(axis=1) / (degrees * wiener.profile.noise) - 1
+        scatter = 1 / np.sqrt(degrees * residuals.shape[1])
+        # An excess of this much equals the filter's own error.
+        own_error = max(wiener.degrees_of_freedom, 1) / degrees
+        overall = excess.mean() / max(0.3 * own_error, 4 * scatter / np.sqrt(len(excess)))
+        worst = excess.max() / max(own_error, 6 * scatter)
+        return float(max(overall, worst, -excess.mean() / (0.4 + 3 * scatter)))
+
+    def _remember(self, rows: Complex, share: float) -> None:
+        """Let `rows` make up about `share` of the history."""
+        self._batches += 1
+        room = _HISTORY - len(self._history)
+        count = min(len(rows), max(room, int(np.ceil(share * _HISTORY))))
+        chosen = rows[self._choice.permutation(len(rows))[:count]]
+        if room < count:
+            self._history[self._choice.permutation(len(self._history))[: count - room]] = chosen[room:]
+        if room:
+            self._history = np.concatenate([self._history, chosen[:room]])
+
+
+def _apply(wiener: WienerFilter, pilots: Complex) -> tuple[Complex, Real]:
+    rows = pilots.reshape(-1, pilots.shape[2])
+    weights = rows @ wiener.analysis
+    left = weights @ wiener.to_pilots
+    left -= rows
+    parts = left.view(np.float32)
+    return weights.reshape(*pilots.shape[:2], -1), np.vecdot(parts, parts).reshape(pilots.shape[:2])

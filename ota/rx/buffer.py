@@ -1,0 +1,50 @@
+"""The samples that the receiver still needs."""
+
+import numpy as np
+
+from ota.arrays import Complex
+
+
+class SampleBuffer:
+    """An unbroken stretch of the stream, addressed by sample index. Outside it there is silence."""
+
+    def __init__(self, antennas: int, capacity: int) -> None:
+        self._store = np.zeros((antennas, capacity), np.complex64)
+        self._origin = 0
+        self.start = 0
+        self.end = 0
+
+    @property
+    def antennas(self) -> int:
+        return len(self._store)
+
+    def restart(self, start: int) -> None:
+        self._origin = self.start = self.end = start
+
+    def append(self, samples: Complex, keep_from: int) -> int:
+        """Take as many samples as fit, giving up those before `keep_from`; return how many."""
+        capacity = self._store.shape[1]
+        keep_from = min(max(keep_from, self.start), self.end)
+        # Moving the samples down is cheapest just after most have been given up.
+        if self.end - keep_from <= keep_from - self._origin or self.end - self._origin == capacity:
+            for row in self._store:
+                row[: self.end - keep_from] = row[keep_from - self._origin : self.end - self._origin]
+            self._origin = self.start = keep_from
+        used = self.end - self._origin
+        count = min(samples.shape[1], capacity - used)
+        self._store[:, used : used + count] = samples[:, :count]
+        self.end += count
+        return count
+
+    def view(self, start: int, stop: int) -> tuple[Complex, int]:
+        """Return a C-contiguous [antenna, sample] array that covers start..stop-1, and its first index."""
+        if self.start <= start and stop <= self.end:
+            return self._store, self._origin
+        return self.copy(start, stop), start
+
+    def copy(self, start: int, stop: int) -> Complex:
+        samples = np.zeros((self.antennas, stop - start), np.complex64)
+        low, high = max(start, self.start), min(stop, self.end)
+        if low < high:
+            samples[:, low - start : high - start] = self._store[:, low - self._origin : high - self._origin]
+        return samples

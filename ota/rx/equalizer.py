@@ -1,0 +1,164 @@
+"""From grids and a channel estimate to each layer's symbols."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+import scipy.fft
+
+from ota.arrays import Complex, Index, Real
+from ota.plan.frame import Plan
+from ota.plan.grant import Grant
+from ota.rx.bundles import Row
+from ota.rx.estimation import ChannelEstimate
+from ota.rx.mmse import equalize_region
+from ota.rx.workers import Workers
+
+_HOLDING_LOSS = 0.015
+"""Symbols share an equalizer while the channel's change over them stays below this share of the noise."""
+
+
+@dataclass(frozen=True)
+class Equalized:
+    """Unbiased symbols, not yet turned by the estimate's `symbol_phases`. Only allocated elements are set."""
+
+    symbols: Complex
+    """[slot, layer, symbol, subcarrier]; after the inverse DFT with transform precoding."""
+    noise: Real
+    """1 / SINR of each, or empty if it was not asked for."""
+    mean_noise: Real
+    """[slot, layer]."""
+
+
+@dataclass(frozen=True)
+class _Region:
+    """Subcarriers and symbols on which the same UEs are on the air."""
+
+    low: int
+    high: int
+    symbols: Index
+    rows: Index
+    layers: int
+    _groupings: dict[int, tuple[Index, Real]] = field(default_factory=dict)
+
+    def groups(self, longest: int, slot_symbols: int) -> tuple[Index, Real]:
+        """Return the edges of runs of symbols that span at most `longest`, and what averages over each."""
+        if longest not in self._groupings:
+            span = int(np.ptp(self.symbols)) + 1
+            group = (self.symbols - self.symbols[0]) * -(-span // longest) // span
+            edges = np.append(np.unique(group, return_index=True)[1], len(group))
+            means = np.zeros((len(edges) - 1, slot_symbols), np.float32)
+            for index, (start, stop) in enumerate(pairwise(edges)):
+                means[index, self.symbols[start:stop]] = 1 / (stop - start)
+            self._groupings[longest] = edges, means
+        return self._groupings[longest]
+
+
+class Equalizer:
+    """MMSE over all layers on the air, for slots that share a layout."""
+
+    def __init__(self, plan: Plan, rows: tuple[Row, ...], slot: int, workers: Workers) -> None:
+        self._ofdm, self._workers = plan.ofdm, workers
+        grants = plan.received_grants(slot)
+        self._layers = len(plan.received_layers)
+        self._regions = _find_regions(plan, rows, grants)
+        self.most_layers = max((region.layers for region in self._regions), default=0)
+        """On any one element."""
+        self._elements = np.zeros(self._layers)
+        for region in self._regions:
+            self._elements[region.rows[: region.layers]] += len(region.symbols) * (region.high - region.low)
+        self._spread = [
+            (plan.received_layers.index(grant.ue.layers[0]), symbols, band)
+            for grant in grants
+            if grant.ue.transform_precoding
+            for symbols, band in _dft_blocks(plan, grant)
+        ]
+        has_ptrs = any(grant.layout.ptrs for grant in grants)
+        self._keeps_noise = plan.experiment.receiver.decode or has_ptrs or bool(self._spread)
+        self._symbols = np.zeros((0, 0, 0, 0), np.complex64)
+        self._noise = np.zeros((0, 0, 0, 0), np.float32)
+
+    def equalize(self, grids: Complex, estimate: ChannelEstimate) -> Equalized:
+        """Equalize grids[slot, rx, symbol, bin]; overwrites the last result."""
+        slots, slot_symbols = len(grids), self._ofdm.symbols_per_slot
+        if len(self._symbols) < slots:
+            self._symbols = np.zeros(
+                (slots, self._layers, slot_symbols, self._ofdm.subcarriers), np.complex64
+            )
+            self._noise = np.ones(self._symbols.shape if self._keeps_noise else (0, 0, 0, 0), np.float32)
+        symbols, noise = self._symbols[:slots], self._noise[:slots]
+        disturbance = estimate.noise + estimate.errors.sum()
+        whitening = (disturbance**-0.5).astype(np.float32)
+        change = (estimate.powers @ estimate.dopplers**2 / disturbance.mean(axis=1)).max()
+        longest = int(np.clip(np.sqrt(1 + 24 * _HOLDING_LOSS / max(change, 1e-12)), 1, slot_symbols))
+        sums = np.zeros((slots, self._layers))
+        jobs = []
+        for region in self._regions:
+            edges, means = region.groups(longest, slot_symbols)
+            weights = (means @ estimate.weights.reshape(slot_symbols, -1)).reshape(
+                -1, *estimate.weights.shape[1:]
+            )
+            rows = region.rows[estimate.active[region.rows]]
+            jobs.append((rows, region.layers, region.symbols, edges, weights, region.low, region.high))
+
+        def work(first_slot: int, last_slot: int) -> None:
+            for job in jobs:
+                equalize_region(
+                    grids, estimate.h, first_slot, last_slot, whitening, *job, symbols, noise, sums
+                )
+
+        self._workers.share(work, slots, symbols.size)
+        mean_noise = sums / np.where(self._elements > 0, self._elements, np.nan)
+        mean_noise[:, [row for row, _, _ in self._spread]] = 0
+        for row, chosen, band in self._spread:
+            despread_noise = _undo_transform_precoding(symbols[:, row], noise[:, row], chosen, band)
+            mean_noise[:, row] += despread_noise.sum(axis=1) * (band.stop - band.start) / self._elements[row]
+        return Equalized(symbols, noise, mean_noise)
+
+
+def _undo_transform_precoding(symbols: Complex, noise: Real, chosen: Index, band: slice) -> Real:
+    """Take the inverse DFT in place (TS 38.211 6.3.1.4), and return 1 / SINR, [slot, symbol].
+
+    The MMSE bias is put back for it, or the subcarriers in a fade would spread their noise over all.
+    """
+    biases = 1 / (1 + noise[:, chosen, band])
+    bias = biases.mean(axis=2, keepdims=True)
+    symbols[:, chosen, band] = scipy.fft.ifft(symbols[:, chosen, band] * biases, norm="ortho") / bias
+    spread_noise = (noise[:, chosen, band] * biases).mean(axis=2, keepdims=True) / bias
+    noise[:, chosen, band] = spread_noise
+    return np.asarray(spread_noise[:, :, 0])
+
+
+def _data_symbols(plan: Plan, grant: Grant) -> set[int]:
+    used = (each.elements for each in (*grant.layout.codewords, *grant.layout.ptrs))
+    return {int(symbol) for elements in used for symbol in np.unique(elements // plan.ofdm.subcarriers)}
+
+
+def _dft_blocks(plan: Plan, grant: Grant) -> list[tuple[Index, slice]]:
+    blocks = []
+    for hop in dict.fromkeys(part.symbols for part in grant.layout.parts):
+        bands = [part.subcarriers for part in grant.layout.parts if part.symbols == hop]
+        chosen = np.array(sorted(_data_symbols(plan, grant).intersection(hop)), np.int64)
+        blocks.append((chosen, slice(min(band.start for band in bands), max(band.stop for band in bands))))
+    return blocks
+
+
+def _find_regions(plan: Plan, rows: tuple[Row, ...], grants: tuple[Grant, ...]) -> list[_Region]:
+    wanted = set().union(*(_data_symbols(plan, grant) for grant in grants))
+    found: dict[tuple[int, int, tuple[tuple[int, range], ...]], list[int]] = {}
+    for symbol in sorted(wanted):
+        users: list[tuple[tuple[int, range], ...]] = [()] * plan.ofdm.prbs
+        for grant in grants:
+            for part in (part for part in grant.layout.parts if symbol in part.symbols):
+                for prb in range(part.subcarriers.start // 12, part.subcarriers.stop // 12):
+                    users[prb] += ((grant.ue.index, part.symbols),)
+        changes = [prb for prb in range(1, len(users)) if users[prb] != users[prb - 1]]
+        for low, high in pairwise([0, *changes, len(users)]):
+            if users[low]:
+                found.setdefault((12 * low, 12 * high, users[low]), []).append(symbol)
+    regions = []
+    for (low, high, on_air), symbols in found.items():
+        chosen = [index for index, row in enumerate(rows) if row.ue in dict(on_air)]
+        layers = sum(rows[index].known for index in chosen)
+        regions.append(_Region(low, high, np.array(symbols), np.array(chosen), layers))
+    return regions

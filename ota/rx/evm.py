@@ -1,0 +1,92 @@
+"""How far equalized symbols are from those sent, or from the nearest constellation point."""
+
+import numpy as np
+from numba import njit
+
+from ota.arrays import Complex, Index, Real
+from ota.plan.grant import Codeword
+from ota.rx.simd import LANES, clip, conj, first, floor, load, real, splat, total
+
+_NO_SYMBOLS = np.zeros((0, 0), np.complex64)
+
+
+class CodewordMeter:
+    """Measures the layers of one codeword in symbols[layer, symbol, subcarrier] * turns[layer, symbol]."""
+
+    def __init__(self, codeword: Codeword, first_layer: int, subcarriers: int) -> None:
+        self.codeword = codeword
+        self.layers = slice(first_layer + codeword.layers.start, first_layer + codeword.layers.stop)
+        self.count = len(codeword.elements)
+        elements = codeword.elements.astype(np.int64)
+        self._symbols = elements // subcarriers
+        starts = np.flatnonzero(
+            (np.diff(elements, prepend=-2) != 1) | (np.diff(self._symbols, prepend=-1) != 0)
+        )
+        lengths = np.diff(starts, append=self.count)
+        self._runs = np.stack([elements[starts], starts, lengths, self._symbols[starts]], axis=1)
+
+    def against_sent(self, symbols: Complex, turns: Complex, sent: Complex, errors: Real) -> bool:
+        """Add each layer's error energy to `errors`; say whether the symbols plainly are sent[layer, element]."""
+        agreement, energy, error = _compare(
+            symbols, turns, self.layers.start, self._runs, sent, 0, len(sent), errors
+        )
+        return bool(agreement > 5 * np.sqrt(energy / 2) or error < 0.2 * sent.size)
+
+    def against_nearest(self, symbols: Complex, turns: Complex, errors: Real) -> None:
+        """Add each layer's error energy to `errors`."""
+        order, layers = self.codeword.transport.modulation_order, len(self.codeword.layers)
+        if order > 1:
+            _compare(
+                symbols, turns, self.layers.start, self._runs, _NO_SYMBOLS, 2 ** (order // 2), layers, errors
+            )
+            return
+        # pi/2-BPSK (TS 38.211 5.1.1), turned onto the real axis.
+        layer = self.layers.start
+        points = symbols[layer].ravel()[self.codeword.elements] * turns[layer, self._symbols]
+        points = points * np.exp(-1j * np.pi * (0.25 + np.arange(self.count) % 2 / 2))
+        errors[layer] += ((np.abs(points.real) - 1) ** 2 + points.imag**2).sum()
+
+
+@njit(cache=True, nogil=True)
+def _compare(
+    symbols: Complex,
+    turns: Complex,
+    first_layer: int,
+    runs: Index,
+    sent: Complex,
+    levels: int,
+    layers: int,
+    errors: Real,
+) -> tuple[float, float, float]:
+    """Compare with `sent`, or with square QAM of `levels` a side when that is not 0.
+
+    runs: [run, (first element, first index in `sent`, length, symbol)].
+    Returns the correlation with the reference, the symbols' energy and the error energy, over all layers.
+    """
+    spacing = np.sqrt(6 / (levels**2 - 1)) if levels else 1.0
+    limit = (levels - 1) / 2
+    to_levels, from_levels, half = splat(1 / spacing), splat(spacing), splat(0.5 + 0.5j)
+    agreement = energy = splat(0.0)
+    whole_error = 0.0
+    for layer in range(layers):
+        row = first_layer + layer
+        error = splat(0.0)
+        for run in range(len(runs)):
+            start = row * symbols.shape[1] * symbols.shape[2] + runs[run, 0]
+            turn = splat(turns[row, runs[run, 3]])
+            for n in range(0, runs[run, 2], LANES):
+                count = runs[run, 2] - n
+                value = load(symbols, start + n, count) * turn
+                if levels:
+                    reference = first(
+                        clip(floor(value * to_levels) + half, -limit, limit) * from_levels, count
+                    )
+                else:
+                    reference = load(sent, layer * sent.shape[1] + runs[run, 1] + n, count)
+                difference = value - reference
+                error += real(difference * conj(difference))
+                agreement += real(value * conj(reference))
+                energy += real(value * conj(value))
+        errors[row] += total(error).real
+        whole_error += total(error).real
+    return total(agreement).real, total(energy).real, whole_error

@@ -1,0 +1,96 @@
+"""From grids to each bundle's pilots, with the sequence and the time cover removed."""
+
+from itertools import combinations
+
+import numpy as np
+
+from ota.arrays import Complex, Index, Real
+from ota.rx.adaptation import AdaptiveFilter
+from ota.rx.bundles import Bundle
+
+_PASSES = 4
+
+
+class PilotReader:
+    """Pilots are [slot, rx, position, segment, pilot]."""
+
+    def __init__(self, bundles: list[Bundle]) -> None:
+        self._bundles = bundles
+        self._matched = [bundle.sequences.conj() * np.float32(bundle.noise_gain) for bundle in bundles]
+        self._partners: list[tuple[int, int]] = []
+        tangled = {index for index, bundle in enumerate(bundles) if not _is_flat(bundle)}
+        for (a, one), (b, other) in combinations(enumerate(bundles), 2):
+            if _differ_in_time_cover_alone(one, other):
+                self._partners.append((a, b))
+            elif np.intersect1d(one.elements, other.elements).size:
+                tangled |= {a, b}
+        self._tangled = sorted(tangled)
+
+    def read(self, grids: Complex, slots: Index) -> list[Complex]:
+        flat = grids.reshape(*grids.shape[:2], -1)
+        return [self._read(flat, slots, index) for index in range(len(self._bundles))]
+
+    def _read(self, flat: Complex, slots: Index, index: int) -> Complex:
+        pilots = flat.take(self._bundles[index].elements, axis=2)
+        pilots *= self._matched[index][slots, None]
+        return pilots[:, :, 0] if pilots.shape[2] == 1 else pilots[:, :, 0] + pilots[:, :, 1]
+
+    def coherence(self, pilots: list[Complex]) -> tuple[Real, Real]:
+        """Return for each slot a quick measure of whether the DMRS is there, and its mean delay.
+
+        The measure is exponential with unit mean for any unrelated signal. The delay is in units of
+        1 / subcarrier spacing.
+        """
+        bundle, own = self._bundles[0], pilots[0]
+        lag = bundle.code_length
+        if len(bundle.subcarriers) <= lag:
+            return np.zeros(len(own)), np.zeros(len(own))
+        products = (
+            (own[..., lag:] * own[..., :-lag].conj()).sum(axis=1).reshape(len(own), -1).astype(np.complex128)
+        )
+        sums = products.sum(axis=1)
+        measure = np.abs(sums) ** 2 / np.maximum(np.vecdot(products, products).real, 1e-300)
+        return measure, -np.angle(sums) / (2 * np.pi * (bundle.subcarriers[lag] - bundle.subcarriers[0]))
+
+    def separate(
+        self, grids: Complex, slots: Index, pilots: list[Complex], filters: list[AdaptiveFilter]
+    ) -> list[Complex]:
+        """Return the pilots with what other bundles leak into them taken out."""
+        pilots = list(pilots)
+        if self._tangled:
+            self._cancel(grids, slots, pilots, filters)
+        for a, b in self._partners:
+            positions = self._bundles[a].positions
+            if len(positions) > 1:
+                # A channel that moves between the two symbols shows under the other time cover.
+                slopes = [np.gradient(pilots[each], np.float32(positions), axis=2) for each in (a, b)]
+                pilots[a], pilots[b] = pilots[a] + slopes[1] / 2, pilots[b] + slopes[0] / 2
+        return pilots
+
+    def _cancel(
+        self, grids: Complex, slots: Index, pilots: list[Complex], filters: list[AdaptiveFilter]
+    ) -> None:
+        """Fit the bundles in turn, each to what the others leave. This also weights a sequence that is not flat."""
+        rest = grids.reshape(*grids.shape[:2], -1).copy()
+        fitted = {index: np.zeros_like(pilots[index]) for index in self._tangled}
+        for _ in range(_PASSES):
+            for index in self._tangled:
+                bundle = self._bundles[index]
+                fit = filters[index].predict(fitted[index] + self._read(rest, slots, index))
+                change = (fit - fitted[index])[:, :, None] * bundle.sequences[slots, None]
+                rest[:, :, bundle.elements] -= change
+                fitted[index] = fit
+        for index in self._tangled:
+            pilots[index] = fitted[index] + self._read(rest, slots, index)
+
+
+def _is_flat(bundle: Bundle) -> bool:
+    powers = np.abs(bundle.sequences[bundle.sequences.any(axis=(1, 2, 3, 4))]) ** 2
+    return bool(np.allclose(powers, bundle.power, rtol=1e-2))
+
+
+def _differ_in_time_cover_alone(one: Bundle, other: Bundle) -> bool:
+    if len(one.time_cover) != 2 or not np.array_equal(one.elements, other.elements):
+        return False
+    flipped = other.sequences * np.float32([1, -1])[:, None, None, None]
+    return bool(np.allclose(one.sequences, flipped, atol=1e-3))

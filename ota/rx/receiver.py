@@ -1,0 +1,107 @@
+"""The receiver: samples in, a result for each slot found."""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
+
+from ota.arrays import Complex
+from ota.errors import InputError
+from ota.plan.frame import Plan
+from ota.plan.payload import Payload
+from ota.rx.acquisition import Acquirer
+from ota.rx.result import SlotResult
+from ota.rx.synchronizer import Synchronizer
+from ota.rx.workers import default_threads
+
+MAX_ANTENNAS = 64
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class Receiver:
+    """Finds the plan's slots in a stream, in bounded memory and whatever the size of its chunks.
+
+    Slots are worked on in batches, so results come in bursts: call `flush` at the end of the stream.
+    """
+
+    def __init__(self, plan: Plan, feedback: bool = False, threads: int | None = None) -> None:
+        """`feedback` says that the transmitter is told each CRC. Results do not depend on `threads`."""
+        self._plan, self._feedback = plan, feedback
+        self._threads = threads or default_threads()
+        self._payload = Payload(plan)
+        self._acquirer = Acquirer(plan, self._payload)
+        self._synchronizer: Synchronizer | None = None
+
+    @property
+    def locked(self) -> bool:
+        """Whether a slot was found within the last two frames."""
+        return self._synchronizer is not None and self._synchronizer.locked
+
+    @property
+    def slots_lost(self) -> int:
+        """Scheduled slots that fell in gaps of known length, once a signal had been found."""
+        return self._synchronizer.slots_lost if self._synchronizer else 0
+
+    @property
+    def best_score(self) -> float:
+        """How near any search came to a lock; see `Acquirer.best_score`."""
+        return self._acquirer.best_score
+
+    def push(
+        self, samples: ArrayLike, start: int | None = None, new_capture: bool = False
+    ) -> list[SlotResult]:
+        """Take the next samples, [antenna, sample], and return the slots that they complete.
+
+        `start` is the index of the first one; a jump forwards is a gap, and samples already seen are ignored.
+        `new_capture` says that a gap of unknown length came before them.
+        """
+        block = self._checked(samples)
+        if self._synchronizer is None:
+            self._synchronizer = Synchronizer(
+                self._plan, len(block), self._acquirer, self._payload, self._feedback, self._threads
+            )
+            self._synchronizer.resume(start or 0, keep_timing=False)
+        stream, results = self._synchronizer, []
+        start = stream.buffer.end if start is None else start
+        if new_capture or start > stream.buffer.end:
+            results += self.flush()
+            stream.resume(start, keep_timing=not new_capture)
+        block = block[:, stream.buffer.end - start :]
+        while block.shape[1]:
+            block = block[:, stream.buffer.append(block, stream.oldest_needed) :]
+            if stream.buffer.end >= stream.newest_needed:
+                results += self._advance(stream, at_end=False)
+        return results
+
+    def flush(self) -> list[SlotResult]:
+        """Return the whole slots among the samples still held."""
+        return self._advance(self._synchronizer, at_end=True) if self._synchronizer else []
+
+    @staticmethod
+    def _advance(stream: Synchronizer, at_end: bool) -> list[SlotResult]:
+        # The matrices are small: BLAS threads would only spin, and make sums depend on their number.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return stream.advance(at_end)
+
+    def _checked(self, samples: ArrayLike) -> Complex:
+        block = np.atleast_2d(np.asarray(samples))
+        if block.ndim != 2 or not np.iscomplexobj(block):
+            raise InputError(
+                f"samples must be complex, as [antenna, sample]; these are {block.dtype} with shape {block.shape}."
+            )
+        if not 1 <= len(block) <= MAX_ANTENNAS:
+            raise InputError(
+                f"samples have shape {block.shape}, which reads as {len(block)} antennas; the most is {MAX_ANTENNAS}. "
+                "Give them as [antenna, sample]."
+            )
+        if self._synchronizer and len(block) != self._synchronizer.buffer.antennas:
+            raise InputError(
+                f"samples have {len(block)} antennas, but the stream began with "
+                f"{self._synchronizer.buffer.antennas}. Use a new Receiver for another array."
+            )
+        return block

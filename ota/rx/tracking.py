@@ -1,0 +1,193 @@
+"""Following the frequency offset, the sample clock and the DC offset of a locked signal."""
+
+import numpy as np
+
+from ota.arrays import Complex, Index, Mask, Real
+from ota.nr.ofdm import Numerology
+from ota.rx.frontend import Grids
+
+_FREQUENCY_MEMORY_SLOTS = 256
+_CLOCK_MEMORY_SLOTS = 2000
+_FASTEST_DRIFT = 250e-6
+
+
+class FrequencyTracker:
+    """The DMRS gives the offset finely but modulo a few kHz; the cyclic prefix says which value is meant."""
+
+    def __init__(self, ofdm: Numerology, cfo_hz: float, occupied: float) -> None:
+        """`occupied` is the share of the FFT's bins that the signal fills."""
+        self._scs_hz, self._occupied = ofdm.scs_hz, occupied
+        self.cfo_hz = cfo_hz
+        self._weight = 0.0
+        self._prefix = np.zeros(4, np.complex128)
+
+    def update(self, grids: Grids, found: Mask, dmrs_hz: float, dmrs_weight: float) -> bool:
+        """Take in a batch demodulated with `cfo_hz`; say whether it is worth demodulating again."""
+        applied, slots, first = self.cfo_hz, int(found.sum()), not self._prefix.any()
+        keep = 1 - slots / _FREQUENCY_MEMORY_SLOTS
+        prefix_hz, doubt_hz = self._from_prefix(grids, found)
+        if dmrs_weight > 0:
+            self._weight = dmrs_weight + (
+                keep * self._weight if abs(dmrs_hz - applied) < 0.02 * self._scs_hz else 0
+            )
+            self.cfo_hz += (dmrs_hz - applied) * dmrs_weight / self._weight
+        elif self._weight == 0 and doubt_hz < 0.003 * self._scs_hz:
+            self.cfo_hz = prefix_hz
+        if abs(prefix_hz - self.cfo_hz) > max(5 * doubt_hz, 0.025 * self._scs_hz if self._weight else 0):
+            self.cfo_hz, self._weight = prefix_hz, 0.0
+        # What the DMRS sees is also taken out within each slot, so only the leak between subcarriers counts.
+        worthwhile = 0.02 if not first else 0.002 if self._weight else 0.0002
+        return abs(self.cfo_hz - applied) > worthwhile * self._scs_hz
+
+    def _from_prefix(self, grids: Grids, found: Mask) -> tuple[float, float]:
+        """Return the offset that recent prefixes show, and its standard deviation."""
+        turn = np.exp(2j * np.pi * self.cfo_hz / self._scs_hz)
+        self._prefix *= 0.75
+        self._prefix += (
+            grids.prefix_products[found].sum() * turn,
+            grids.stray_products[found].sum() * turn,
+            grids.powers[found].mean(axis=1).sum(),
+            found.sum() * grids.compared * self._occupied,
+        )
+        product, stray, power, samples = np.abs(self._prefix).tolist()
+        if product == 0 or stray > product * 0.05 + 3 * power / np.sqrt(samples):
+            return self.cfo_hz, np.inf
+        doubt = np.sqrt(max((power / product) ** 2 - 1, 1e-6) / (2 * samples))
+        to_hz = self._scs_hz / (2 * np.pi)
+        return self.cfo_hz + float(np.angle(self._prefix[0] / turn)) * to_hz, float(doubt) * to_hz
+
+
+class _Trend:
+    """A straight line through points, in which old ones fade and each lock has an intercept of its own."""
+
+    def __init__(self) -> None:
+        self._points = self._segment_points = 0.0
+        self._means = np.zeros(2)
+        self._scatter = np.zeros((2, 2))
+
+    def break_line(self) -> None:
+        self._segment_points = 0.0
+
+    def add(self, x: Real, y: Real) -> None:
+        keep = 1 - len(x) / _CLOCK_MEMORY_SLOTS
+        points = np.stack([x, y])
+        means = points.mean(axis=1)
+        points -= means[:, None]
+        earlier, shift = keep * self._segment_points, means - self._means
+        self._segment_points = earlier + len(x)
+        self._points = keep * self._points + len(x)
+        self._scatter *= keep
+        self._scatter += points @ points.T + np.outer(shift, shift) * (
+            earlier * len(x) / self._segment_points
+        )
+        self._means += shift * len(x) / self._segment_points
+
+    def slope(self, wander: float) -> float:
+        """Return the slope, or 0 if noise or a slow `wander` in y could have made it."""
+        (xx, xy), (_, yy) = self._scatter.tolist()
+        if self._points < 3.5 or xx <= 0:
+            return 0.0
+        slope = xy / xx
+        noise = (max(yy - slope * xy, 0) / (self._points - 2) / xx) ** 0.5
+        return slope if abs(slope) > 5 * noise + wander / (12 * xx / self._points) ** 0.5 else 0.0
+
+
+class ClockTracker:
+    """Says where each slot starts, from the trend of the channel's mean delay.
+
+    Fading moves that delay too. The timing therefore stands still until the trend is more than fading could
+    explain, and a learnt delay profile stays valid whenever both ends share a clock.
+    """
+
+    def __init__(
+        self, ofdm: Numerology, count: int, start_sample: int, earlier: "ClockTracker | None"
+    ) -> None:
+        """Slot `count`, counted from some frame's start, begins at `start_sample`."""
+        self._ofdm = ofdm
+        self._lock_time = ofdm.slot_start(count)
+        self._lock_sample = start_sample
+        self._trend: _Trend = earlier._trend if earlier else _Trend()
+        self._trend.break_line()
+        self.drift: float = earlier.drift if earlier else 0.0
+        self._anchor_time = self._anchor_offset = 0.0
+        self._home: float | None = None
+        self._last: tuple[float, float] | None = None
+
+    def _times(self, counts: Index) -> Real:
+        frames, slots = np.divmod(counts, self._ofdm.slots_per_frame)
+        return (frames * self._ofdm.frame_samples + self._ofdm.slot_starts[slots] - self._lock_time).astype(
+            float
+        )
+
+    def offsets(self, counts: Index) -> Real:
+        """Return the samples by which slots lie later than nominal timing since the lock predicts."""
+        return self._anchor_offset + self.drift * (self._times(counts) - self._anchor_time)
+
+    def starts(self, counts: Index) -> Real:
+        return self._lock_sample + self._times(counts) + self.offsets(counts)
+
+    def first_count_from(self, sample: float) -> int:
+        """Return the first slot that starts at or after `sample`."""
+        time = (sample - self._lock_sample - self._anchor_offset + self.drift * self._anchor_time) / (
+            1 + self.drift
+        )
+        frame, within = divmod(time + self._lock_time, self._ofdm.frame_samples)
+        return int(frame) * self._ofdm.slots_per_frame + int(np.searchsorted(self._ofdm.slot_starts, within))
+
+    def update(self, counts: Index, delays: Real, wander: float) -> bool:
+        """Take in the mean delay of some slots, in samples; say whether they are worth demodulating again.
+
+        `wander` is how far fading may move that delay.
+        """
+        times, offsets = self._times(counts), self.offsets(counts)
+        cell = self._ofdm.fft_size / self._ofdm.subcarriers
+        self._follow(times, offsets + delays, wander)
+        if self._home is None:
+            self._home = float(delays[0])
+        before = self.drift
+        self.drift = float(np.clip(self._trend.slope(wander + 0.002 * cell), -_FASTEST_DRIFT, _FASTEST_DRIFT))
+        self._anchor_time, self._anchor_offset = float(times.mean()), float(offsets.mean())
+        strayed = float(delays.mean()) - self._home
+        bend = abs(self.drift - before) * float(times[-1] - times[0])
+        if (before == 0 and bend > 0.02 * cell) or abs(strayed) > max(1.5 * wander, self._ofdm.short_cp / 8):
+            self._anchor_offset += strayed if self.drift else round(strayed)
+            return True
+        return bend > 0.1 * cell
+
+    def _follow(self, times: Real, positions: Real, wander: float) -> None:
+        """Add to the trend, starting a new line wherever samples were dropped or inserted unannounced."""
+        last_time, last_position = self._last or (times[0], positions[0])
+        self._last = float(times[-1]), float(positions[-1])
+        spans, moves = np.diff(times, prepend=last_time), np.abs(np.diff(positions, prepend=last_position))
+        usual = sorted(moves.tolist())[len(moves) // 2]
+        jumps = np.flatnonzero(moves > max(wander + 6 * usual, 0.5) + (usual == 0) * _FASTEST_DRIFT * spans)
+        if len(jumps) and len(moves) > 2:
+            self._trend.break_line()
+            times, positions = times[jumps[-1] :], positions[jumps[-1] :]
+        self._trend.add(times, positions)
+
+
+class DcTracker:
+    """The receiver's own DC offset, taken out only where the signal's mean could not have caused it."""
+
+    def __init__(self, ofdm: Numerology, antennas: int) -> None:
+        self._ofdm = ofdm
+        self.dc: Complex = np.zeros(antennas, np.complex64)
+        self._mean = np.zeros(antennas, np.complex128)
+        self._slots = 0
+
+    def update(self, grids: Grids) -> bool:
+        """Take in a batch demodulated with `dc`; say whether it is worth demodulating again."""
+        ofdm, slots = self._ofdm, len(grids.means)
+        mean, power = grids.means.mean(axis=0), grids.powers.mean(axis=0)
+        if not np.isfinite(power).all():
+            return False
+        error = np.abs(mean - self.dc) ** 2
+        chance = np.maximum(power - error, 0) / (ofdm.subcarriers * ofdm.symbols_per_slot)
+        jumped = bool((error > 30 * chance / slots).any())
+        self._slots = slots if jumped else min(self._slots + slots, _FREQUENCY_MEMORY_SLOTS)
+        self._mean += (mean - self._mean) * slots / self._slots
+        # The payload repeats every frame, so its own mean shrinks no further than that.
+        significant = np.abs(self._mean) ** 2 > 30 * chance / min(self._slots, ofdm.slots_per_frame)
+        self.dc = np.where(significant, self._mean, 0).astype(np.complex64)
+        return jumped
