@@ -40,7 +40,7 @@ def command(
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Explain where each layer goes, without running. For a run folder, add the port check and the best TPMI."""
+    """Explain where each layer goes, without running. Of a run, also check the ports and rank the TPMIs."""
     from ota.cli.mapping_text import print_mapping, print_measured
     from ota.pipeline.setup import load_plan, load_radio
     from ota.results.mapping import describe, profile_of

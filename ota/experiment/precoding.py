@@ -57,6 +57,6 @@ class PrecodingSection(Section):
     oscillators: tuple[Antenna, ...] | None = Field(None, min_length=1, max_length=MAX_ANTENNAS)
     """The oscillator of each antenna. Absent: one for each coherent group, panel or TRP."""
     trp_layers: tuple[Annotated[int, Field(ge=1, le=4)], Annotated[int, Field(ge=1, le=4)]] | None = None
-    """With `multi_trp = "sdm"`, the layers of each TRP or panel. Absent: split where the CDM group changes."""
+    """With `multi_trp = "sdm"`, the layers of each panel. Absent: even, or three split by CDM group."""
     second_tpmi: int | None = Field(None, ge=0)
     """The TPMI of the second panel; `tpmi` is the first's."""

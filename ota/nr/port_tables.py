@@ -74,6 +74,10 @@ def codewords_of(rank: int) -> int:
     return 1 if rank <= MAX_CODEWORD_LAYERS else 2
 
 
+def enhanced_type(dmrs_type: DmrsType) -> DmrsType:
+    return "etype1" if cdm_group_count(dmrs_type) == 2 else "etype2"
+
+
 def groups_of(dmrs_type: DmrsType, ports: Iterable[int]) -> set[int]:
     return {cdm_group(dmrs_type, port) for port in ports}
 
@@ -143,7 +147,7 @@ def _align_codewords(table: Table) -> Table:
 def find_table(
     tables: Iterable[Table], link: Link, dmrs_type: DmrsType, max_length: int, rank: int, kind: Kind = "plain"
 ) -> Table | None:
-    """Return the table in which a grant's field is read. One for two TRPs or panels falls back to its base."""
+    """Return the table of a grant's field. One for two TRPs or panels falls back to its base."""
     by_use = {table.use: table for table in tables}
     use = (link, dmrs_type, max_length, rank if link == "uplink" else None, codewords_of(rank))
     return by_use.get((*use, kind)) or (by_use.get((*use, "plain")) if kind.startswith("two") else None)

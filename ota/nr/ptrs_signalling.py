@@ -1,4 +1,4 @@
-"""The density and power of PTRS (TS 38.214 4.1, 5.1.6.3, 6.2.3), and the RE offsets proposed for the new ports."""
+"""The density and power of PTRS (TS 38.214 4.1, 5.1.6.3, 6.2.3), and the proposed RE offsets."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ GROUP_PATTERNS = ((2, 2), (2, 4), (4, 2), (4, 4), (8, 4))
 
 # For 1 to 8 layers, as the tables print them.
 _LAYERS_DB = (0.0, 3.0, 4.77, 6.0, 7.0, 7.78, 8.45, 9.0)
-# Ports 8 and 9 of eType1; ports 10 and 11 lie one subcarrier higher. For eType2 both proposals are the standard.
+# Ports 8 and 9 of eType1; 10 and 11 lie one subcarrier higher. For eType2 both proposals are the standard.
 _PROPOSED_OFFSETS = {"example1": ((6, 8, 0, 2), (8, 10, 2, 4)), "example2": ((8, 0, 2, 6), (4, 8, 10, 2))}
 
 

@@ -33,10 +33,10 @@ def dci_fields(ue: Signalled) -> list[DciField]:
 def _antenna_ports(ue: Signalled) -> DciField:
     table, row, ptrs = ue.ports.table, ue.ports.row, ue.section.ptrs
     meaning = f"DMRS port{'s' * (ue.rank > 1)} {format_ports(ue.ports.ports)}"
-    if table is None or row is None:
-        return DciField(
-            "antenna_ports", None, table and table.bits, f"no row has {meaning}", table and table.name
-        )
+    if table is None:
+        return DciField("antenna_ports", None, None, f"no table has {meaning}")
+    if row is None:
+        return DciField("antenna_ports", None, table.bits, f"no row has {meaning}", table.name)
     value = row.value
     if ptrs and ptrs.association_scheme == "borrowed-bits" and table.bits >= 2:
         value |= (ptrs.borrowed_bits or 0) << table.bits - 2

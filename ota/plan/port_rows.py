@@ -122,7 +122,8 @@ def signalled_row(experiment: Experiment, ue: int, rank: int | None) -> tuple[Ta
     values = format_ports(row.value for row in tables[0].rows) or "none"
     raise InputError(
         f"{where}: {section.dci_value} is reserved in Table {tables[0].title} of TS 38.212.\n"
-        f"Its values are {values}; `ota ports` lists them. rank and dmrs.max_length pick the table."
+        f"Its values are {values}; `ota ports` lists them. rank, multi_trp and dmrs.max_length pick the "
+        "table."
     )
 
 

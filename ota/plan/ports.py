@@ -5,12 +5,23 @@ from dataclasses import dataclass
 
 from ota.errors import InputError
 from ota.experiment.schema import Experiment
-from ota.nr.dmrs import cdm_group_count, ports_of, uses_time_cover
-from ota.nr.port_tables import MAX_LAYERS, Row, Table, codewords_of, format_ports, groups_of, row_fault
+from ota.nr.dmrs import DmrsType, cdm_group_count, ports_of, uses_time_cover
+from ota.nr.port_tables import (
+    MAX_LAYERS,
+    Row,
+    Table,
+    codewords_of,
+    enhanced_type,
+    format_ports,
+    groups_of,
+    row_fault,
+)
 from ota.plan.memo import per_experiment
 from ota.plan.port_rows import check_tables, enabled_blocks, key_of, per_block, signalled_row, table_of
 from ota.plan.scheduling import Request, assign_ports
 from ota.plan.uplink_precoding import antenna_groups
+
+_WIDEST: DmrsType = "etype2"
 
 
 @dataclass(frozen=True)
@@ -106,7 +117,8 @@ def _given(experiment: Experiment, ue: int) -> _Given:
             len(row.ports), row.ports, row.front_load_symbols, row.cdm_groups_without_data, (table, row)
         )
 
-    length, groups = dmrs.length or (1 if dmrs.max_length == 1 else None), dmrs.cdm_groups_without_data
+    length = dmrs.length or (1 if dmrs.max_length == 1 else None)
+    groups: int | None = dmrs.cdm_groups_without_data
     if groups and groups > cdm_group_count(dmrs.type):
         raise InputError(
             f"{key_of(experiment, ue, 'cdm_groups_without_data')}: {dmrs.type} has two CDM groups, not "
@@ -174,7 +186,9 @@ def _check_ports(experiment: Experiment, ue: int, ports: tuple[int, ...], length
                 f"{'6.4.1.1.3' if uplink else '7.3.1.4'}).\nList each port once."
             )
         if port not in ports_of(dmrs_type):
-            wider = next((name for name in (f"e{dmrs_type[-5:]}", "etype2") if port in ports_of(name)), None)  # type: ignore[arg-type]
+            wider = next(
+                (name for name in (enhanced_type(dmrs_type), _WIDEST) if port in ports_of(name)), None
+            )
             raise InputError(
                 f"{where}: DMRS {dmrs_type} has no port {port} ({clause}).\n"
                 f"Use ports {format_ports(ports_of(dmrs_type, length))}"

@@ -134,19 +134,24 @@ def _source(experiment: Experiment, ue: int, section: PrecodingSection) -> str:
             "precoder.\nGive one of the two."
         )
     source = sources[0] if sources else ""
-    two_sets = experiment.ue[ue].multi_trp == "sdm"
     varies = source == "matrices" or section.beams == "cycling"
-    for key, misplaced, reason in (
-        ("prg_size", not downlink and section.prg_size != "wideband", "uplink precoding is wideband (TS 38.211 6.3.1.5)"),
-        (source, varies and section.prg_size == "wideband", "only a downlink prg_size of 2 or 4 lets the precoder vary"),
-        ("srs_resources", downlink and source == "srs_resources", "SRS resources belong to the uplink"),
-        ("coherence", section.coherence and (downlink or source != "tpmi"), "it describes an uplink UE with a TPMI"),
-        ("second_tpmi", section.second_tpmi is not None and not two_sets, 'it needs multi_trp = "sdm"'),
-        ("trp_layers", section.trp_layers and not two_sets, 'it needs multi_trp = "sdm"'),
-        ("trp_layers", section.trp_layers and downlink, "the CDM group picks a layer's TRP (TS 38.214 5.1.6.2)"),
-    ):  # fmt: skip
-        if misplaced:
+
+    def refuse(key: str, reason: str) -> None:
+        if getattr(section, key) != PrecodingSection.model_fields[key].default:
             raise InputError(f"{where}.{key}: {reason}.\nRemove the key, or change what it depends on.")
+
+    if downlink:
+        refuse("srs_resources", "SRS resources belong to the uplink")
+        refuse("trp_layers", "the CDM group picks a layer's TRP (TS 38.214 5.1.6.2)")
+    else:
+        refuse("prg_size", "uplink precoding is wideband (TS 38.211 6.3.1.5)")
+    if varies and section.prg_size == "wideband":
+        refuse(source, "only a downlink prg_size of 2 or 4 lets the precoder vary")
+    if downlink or source != "tpmi":
+        refuse("coherence", "it describes an uplink UE with a TPMI")
+    if experiment.ue[ue].multi_trp != "sdm":
+        refuse("second_tpmi", 'it needs multi_trp = "sdm"')
+        refuse("trp_layers", 'it needs multi_trp = "sdm"')
     if not downlink and experiment.ue[ue].multi_trp.startswith("fdm"):
         raise InputError(
             f"ue.{ue}.multi_trp: FDM schemes A and B are for the downlink (TS 38.214 5.1).\n"
@@ -156,7 +161,7 @@ def _source(experiment: Experiment, ue: int, section: PrecodingSection) -> str:
 
 
 def _layer_trps(experiment: Experiment, ue: int, section: PrecodingSection) -> tuple[int, ...]:
-    """The first TRP has the CDM group of the first port (TS 38.214 5.1.6.2), a panel the first layers (6.1.1.1)."""
+    """The first TRP has the first port's CDM group, the first panel the first layers (TS 38.214)."""
     if experiment.ue[ue].multi_trp != "sdm":
         return ()
     groups = [cdm_group(experiment.dmrs_of(ue).type, port) for port in resolve_ports(experiment, ue).ports]

@@ -48,8 +48,9 @@ class Signalled:
     @property
     def ports_key(self) -> str:
         """The key that chose the ports."""
-        section = self.section
-        return f"{self.name}.{'dci_value' if section.dci_value is not None else 'rank' if section.rank else 'ports'}"
+        if self.section.dci_value is not None:
+            return f"{self.name}.dci_value"
+        return f"{self.name}.{'rank' if self.section.rank and not self.section.ports else 'ports'}"
 
     @property
     def rank(self) -> int:

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from ota.nr import codebooks
 from ota.nr.coding.segmentation import segment
 from ota.nr.dmrs import cdm_group, is_enhanced, ports_of, uses_time_cover
-from ota.nr.port_tables import format_ports
+from ota.nr.port_tables import enhanced_type, format_ports
 from ota.plan.allocation import prb_runs, trp_prbs
 from ota.plan.port_rows import key_of
 from ota.plan.ports import fallback_cdm_groups
 from ota.plan.ptrs_association import max_rank, two_ports_obstacle
 from ota.plan.rules_base import Signalled, Violation
 
-# What fullpowerMode1 adds to a UE's subset, as (antenna ports, rank, TPMI): TS 38.212 Tables 7.3.1.1.2-2A to -5A.
+# (antenna ports, rank, TPMI) that fullpowerMode1 adds: TS 38.212 Tables 7.3.1.1.2-2A to -5A.
 _FULL_POWER_ENTRIES = {
     "none": {(2, 1, 2), (4, 1, 13), (4, 2, 6), (4, 3, 1)},
     "partial": {(4, 1, tpmi) for tpmi in range(12, 16)},
@@ -97,8 +97,8 @@ def ports_lie_in_free_groups(ue: Signalled) -> Iterator[Violation]:
 def time_cover_excludes_ptrs(ue: Signalled) -> Iterator[Violation]:
     barred = [port for port in ue.ports.ports if uses_time_cover(ue.dmrs.type, port)]
     if ue.ptrs and barred:
-        enhanced = "etype1" if ue.dmrs.type.endswith("1") else "etype2"
-        ports = format_ports(ports_of(enhanced, 1)).replace(",", " and ")  # type: ignore[arg-type]
+        enhanced = enhanced_type(ue.dmrs.type)
+        ports = format_ports(ports_of(enhanced, 1)).replace(",", " and ")
         yield Violation(
             ue.ports_key,
             f"port {barred[0]} uses the time cover code, so it cannot be sent with PTRS",

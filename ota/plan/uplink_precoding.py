@@ -73,7 +73,8 @@ def codebook_entry(experiment: Experiment, ue: int, rank: int, panel: int | None
             "Remove the key."
         )
     if section.codebook:
-        coherence: Coherence = {"1": "full", "4": "none"}.get(section.codebook[8], "partial")  # type: ignore[assignment]
+        groups = len(codebooks.coherent_groups(name))
+        coherence: Coherence = "full" if groups == 1 else "none" if groups == 8 else "partial"
     else:
         coherence = section.coherence or codebooks.needed_coherence(table[tpmi])
     return CodebookEntry(name, tpmi, table[tpmi], coherence)

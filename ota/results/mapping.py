@@ -100,8 +100,8 @@ def resource_uses(plan: Plan, grants: Iterable[Grant]) -> NDArray[np.int8]:
 def shown_prbs(plan: Plan, uses: NDArray[np.int8]) -> tuple[int, int]:
     """Return the start and end of two PRBs of the first UE that show its patterns: where its PTRS begins."""
     prbs = plan.experiment.prbs_of(0)
-    has_ptrs = np.isin(uses, (Use.PTRS_0, Use.PTRS_1)).any(axis=0).reshape(-1, 12).any(axis=1)
-    first = next((prb for prb in prbs if has_ptrs[prb]), prbs[0])
+    with_ptrs = np.nonzero(np.isin(uses, (Use.PTRS_0, Use.PTRS_1)))[1] // 12
+    first = min(set(prbs).intersection(with_ptrs.tolist()), default=prbs[0])
     first = max(prbs[0], min(first, prbs[-1] - 1))
     return first, min(first + 2, prbs[-1] + 1)
 
@@ -146,9 +146,10 @@ def _ports(plan: Plan, ue: Signalled) -> list[Mapping]:
 
 
 def _antennas(plan: Plan, ues: Sequence[Signalled], profile: Profile | None) -> list[Mapping]:
-    antennas = []
+    antennas: list[Mapping] = []
     for ue in ues if plan.experiment.link == "uplink" else ues[:1]:
         own, precoding = plan.ues[ue.index], ue.precoding
+        first_oscillator = 1 + max((antenna["oscillator"] for antenna in antennas), default=-1)
         per_panel = len(own.antennas) // max(1, len(precoding.entries))
         # A user's matrix or beam lies behind the PUSCH ports, which are then the layers themselves.
         has_ports = ue.uplink and precoding.source in ("", "tpmi", "srs_resources")
@@ -161,7 +162,7 @@ def _antennas(plan: Plan, ues: Sequence[Signalled], profile: Profile | None) -> 
                     "pusch_port": port,
                     "srs_port": port,
                     "srs_resource": None if port is None else row // per_panel if precoding.entries else row,
-                    "oscillator": own.antenna_oscillators[row],
+                    "oscillator": first_oscillator + own.antenna_oscillators[row],
                     "radio_channel": _radio_channel(antenna, profile),
                 }
             )

@@ -111,7 +111,8 @@ def _headings(sheet: _Sheet, mapping: Mapping) -> None:
     if mapping["non_standard"]:
         sheet.chip((8.1, 9.3), 0.25, 0.26, "non-standard", RED, 1)
     for name, span in COLUMNS.items():
-        sheet.text(sum(span) / 2, TOP - 0.15, name, 8, MUTED, weight="bold")
+        if name != "PTRS port" or any(ue["ptrs"] for ue in ues):
+            sheet.text(sum(span) / 2, TOP - 0.15, name, 8, MUTED, weight="bold")
 
 
 def _layers(sheet: _Sheet, mapping: Mapping, ports: Sequence[Mapping], rows: Any, step: float) -> None:
@@ -186,7 +187,9 @@ def _precoder(
     every = int(np.ceil(0.115 / width))
     has_ports = any(antenna["pusch_port"] for antenna in antennas) and width > 0.3
     bands = [("Antenna", "antenna"), *[("PUSCH, SRS port", "pusch_port")] * has_ports]
-    bands += [("Oscillator", "oscillator"), ("Radio channel", "radio_channel")]
+    two_sets = all(ue["multi_trp"] != "none" for ue in mapping["ues"])
+    owner = ("TRP" if mapping["link"] == "downlink" else "Panel") if two_sets else "Oscillator"
+    bands += [(owner, "oscillator"), ("Radio channel", "radio_channel")]
     ys = below + 0.3 + 0.32 * np.arange(len(bands))
     sheet.lines += [[(sum(span) / 2, below - 0.03), (sum(span) / 2, ys[-1])] for span in spans]
     for (title, key), y in zip(bands, ys, strict=True):
@@ -206,7 +209,8 @@ def _precoder(
     )
     if any(ue["precoder"]["prg_size"] or ue["multi_trp"].startswith("fdm") for ue in mapping["ues"]):
         remark += ", on each antenna's first PRB"
-    sheet.text(right, ys[-1] + 0.27, remark, 7.5, MUTED, ha="right")
+    if remark != "weights \N{MULTIPLICATION SIGN} 1":
+        sheet.text(right, ys[-1] + 0.27, remark, 7.5, MUTED, ha="right")
 
 
 def _facts(mapping: Mapping) -> list[tuple[str, str, str]]:
@@ -272,7 +276,7 @@ def _signalling(sheet: _Sheet, mapping: Mapping, facts: Sequence[tuple[str, str,
     sheet.text(
         left,
         y,
-        f"Overhead{' of UE 0' * several} {overhead['percent']:.1f}%",
+        f"Overhead{' of UE 0:' * several} {overhead['percent']:.1f}%",
         8,
         MUTED,
         ha="left",
@@ -300,7 +304,7 @@ def _grid(sheet: _Sheet, plan: Plan, height: float) -> None:
         [(xs[s], ys[k]), (xs[s + 1], ys[k]), (xs[s + 1], ys[k + 1]), (xs[s], ys[k + 1])]
         for s, k in np.ndindex(uses.shape)
     ]
-    colors = [USES[Use(use)][0] for use in uses.ravel()]
+    colors = [USES[Use(use)][0] for use in uses.ravel().tolist()]
     sheet.axes.add_collection(PolyCollection(cells, facecolors=colors, edgecolors="white", linewidths=0.5))
     before = " (PTRS before the DFT)" * bool(grant.ue.transform_precoding and grant.layout.ptrs)
     sheet.text(

@@ -15,7 +15,7 @@ from ota.rx.result import SlotDetail
 
 SLOTS_USED = 8
 DEAD_DB = 20
-"""A chain this far below the strongest of its kind is dead. Half of that will do for one lost in the noise."""
+"""A chain this far below the strongest of its kind is dead. Half will do for one lost in the noise."""
 ISOLATION_DB = 15
 """A receive antenna that hears one transmit antenna this far above the rest is taken to be cabled to it."""
 _BELOW_NOISE_DB = 15
@@ -88,7 +88,7 @@ def _weak(power: Real, noise: float, strongest: float | None = None) -> NDArray[
 
 
 def _weak_within_ues(power: Real, owners: Sequence[int], noise: float) -> NDArray[np.bool_]:
-    """UEs may differ in power by any amount, so another UE sets the scale only for what is under the noise."""
+    """UEs may differ in power at will, so another UE sets the scale only for what is under the noise."""
     weak = _weak(power, noise) & (power < noise)
     for owner in set(owners):
         own = np.equal(owners, owner)

@@ -86,7 +86,7 @@ def _antenna_gram(plan: Plan, ue: UePlan, details: Sequence[SlotDetail], first: 
     )
     if not sounded or not details or np.linalg.cond(weights) > _MAX_CONDITION:
         return None
-    samples = []
+    samples: list[Matrices] = []
     for detail in details:
         h = detail.h[:, first : first + ports].reshape(len(detail.h), ports, -1).transpose(2, 0, 1)
         h = h[np.isfinite(h).all(axis=(1, 2))].astype(complex)
