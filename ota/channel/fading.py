@@ -74,18 +74,18 @@ class Fading:
             distance = renewals[:, None] - draw
             window = np.cos(np.pi / 2 * distance) * (np.abs(distance) < 1)
             gains += (window * tones).astype(np.complex64) @ self._weights(draw)
-        gains = gains.reshape(-1, *self._shape)
+        taps = gains.reshape(-1, *self._shape)
         if self._has_direct_path:
             turn = np.exp(2j * np.pi * LINE_OF_SIGHT_DOPPLER * periods)
-            gains[..., 0] += turn[:, None, None] * self._direct
-        return gains
+            taps[..., 0] += turn[:, None, None] * self._direct
+        return taps
 
     def _weights(self, draw: int) -> Complex:
         """Return [sinusoid, (tx, rx, tap)]. Adding an antenna leaves the others' draws as they were."""
         if draw not in self._draws:
             tx, rx, taps = self._shape
             sources = (generator(self._seed, Stream.FADING, self._ue, antenna, draw) for antenna in range(tx))
-            parts = np.stack(
+            parts: np.ndarray = np.stack(
                 [source.standard_normal((rx, 2 * SINUSOIDS * taps), np.float32) for source in sources]
             )
             if self._roots:

@@ -52,7 +52,7 @@ class Multipath:
             return scipy.fft.fft(interpolator.filters(delays, self._size)).astype(np.complex64)
 
         taps = spectra(scene.tap_delays)
-        # A real matrix that takes gains, real and imaginary in turn, to all real parts and then all imaginary.
+        # This takes gains, real and imaginary in turn, to all real parts and then all imaginary ones.
         self._taps = np.stack([np.concatenate([x.real, x.imag], axis=-1) for x in (taps, 1j * taps)], axis=2)
         self._taps = self._taps.reshape(scene.tx, -1, 2 * self._size)
         self._rx_chains = spectra(scene.rx_delays) if scene.rx_delays.any() else None
@@ -85,7 +85,7 @@ class Multipath:
         return out
 
     def _cubics(self, start: int) -> Real:
-        """Return the frequency responses over the group of blocks from `start`, as `kernels.mix` takes them."""
+        """Return the responses over the group of blocks from `start`, as `kernels.mix` takes them."""
         gains = self._scene.gains(start + (_NODES + 1) * (self._group * self._hop / 2))
         nodes, tx, rx, taps = gains.shape
         powers = _FIT @ gains.view(np.float32).reshape(nodes, tx, -1).swapaxes(0, 1)

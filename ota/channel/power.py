@@ -42,7 +42,7 @@ def _layer_energy(plan: Plan, grant: Grant) -> Real:
     layout, layers = grant.layout, grant.ue.layers
     energy = np.zeros((len(layers), plan.ofdm.symbols_per_slot * plan.ofdm.subcarriers))
     for codeword in layout.codewords:
-        energy[np.ix_(codeword.layers, codeword.elements)] = 1
+        energy[codeword.layers.start : codeword.layers.stop, codeword.elements] = 1
     for port, values in zip(layout.ptrs, grant.ptrs_values, strict=True):
         energy[port.layer, port.elements] = np.abs(values) ** 2
     grid = energy.reshape(len(layers), plan.ofdm.symbols_per_slot, -1)

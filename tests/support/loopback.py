@@ -25,7 +25,7 @@ def through(plan, samples, cuts=()):
 
 
 def demodulate(ofdm, received, slot, start, cfo_hz=0.0, early=None):
-    """Return [rx, symbol, subcarrier] of a slot that begins at `start`, with windows `early` samples early."""
+    """Return [rx, symbol, subcarrier] of the slot at `start`, with windows `early` samples early."""
     early = ofdm.short_cp // 5 if early is None else early
     offsets = ofdm.body_starts[slot][:, None] - early + np.arange(ofdm.fft_size)
     windows = received[:, start + offsets] * np.exp(-2j * np.pi * cfo_hz * offsets / ofdm.sample_rate_hz)

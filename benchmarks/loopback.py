@@ -1,0 +1,63 @@
+"""The loopback's cost for each slot beside the receiver's, on one thread, with decoding off."""
+
+import sys
+import time
+
+from threadpoolctl import threadpool_limits
+
+from ota.experiment.loader import load_experiment
+from ota.plan.compile import compile_plan
+from ota.radio.loopback import Loopback
+from ota.rx.receiver import Receiver
+from ota.tx.transmitter import Transmitter
+
+RATIO_TARGET = 3.0
+FRAMES, WARM_FRAMES = 25, 5
+SIZES = (51, 2), (51, 4), (24, 8)
+CHANNELS = ("AWGN", 0), ("TDLA30", 10), ("TDLB100", 400), ("TDLC300", 100)
+
+
+def measure(prbs: int, layers: int, model: str, doppler_hz: float) -> tuple[float, float]:
+    """Return the median CPU milliseconds a slot of the loopback and of the receiver."""
+    experiment = {
+        "carrier": {"prbs": prbs},
+        "dmrs": {"type": "etype1" if layers > 4 else "type1", "additional_position": 1},
+        "ue": [{"ports": [0, 1, 2, 3, 8, 9, 10, 11][:layers], "mcs": 20}],
+        "channel": {"model": model, "doppler_hz": doppler_hz, "snr_db": 35, "cfo_hz": 1000},
+        "receiver": {"decode": False},
+    }
+    plan = compile_plan(load_experiment(experiment))
+    frame, radio, receiver = Transmitter(plan).frame(), Loopback(plan), Receiver(plan, threads=1)
+    frame.flags.writeable = False
+    simulating, receiving, found = [], [], 0
+    for _ in range(FRAMES):
+        started = time.process_time()
+        radio.send(frame)
+        blocks = list(iter(radio.receive, None))
+        simulated = time.process_time()
+        results = sum(len(receiver.push(block.samples, block.start)) for block in blocks)
+        simulating.append((simulated - started) / len(blocks))
+        receiving.append((time.process_time() - simulated) / max(results, 1))
+        found += results
+    if found < (FRAMES - 2) * plan.ofdm.slots_per_frame:
+        sys.exit(f"The receiver found only {found} slots on {model}")
+    loopback_s, receiver_s = (
+        sorted(times[WARM_FRAMES:])[(FRAMES - WARM_FRAMES) // 2] for times in (simulating, receiving)
+    )
+    return loopback_s * 1e3, receiver_s * 1e3
+
+
+def main() -> None:
+    print(f"{'Case':<14}{'Channel':<16}{'Loopback ms':>12}{'Receiver ms':>13}{'Ratio':>7}")
+    for prbs, layers in SIZES:
+        for model, doppler_hz in CHANNELS:
+            loopback_ms, receiver_ms = measure(prbs, layers, model, doppler_hz)
+            case, ratio = f"{prbs} PRBs {layers}x{layers}", loopback_ms / receiver_ms
+            channel = f"{model} {doppler_hz} Hz" if doppler_hz else model
+            missed = f"  over the target of {RATIO_TARGET:g}" * (ratio > RATIO_TARGET)
+            print(f"{case:<14}{channel:<16}{loopback_ms:>12.2f}{receiver_ms:>13.2f}{ratio:>7.1f}{missed}")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()

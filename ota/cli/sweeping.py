@@ -1,0 +1,130 @@
+"""What `ota sweep` and `ota study` have in common."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ota.cli.common import console, print_json, print_notes, printable
+
+if TYPE_CHECKING:
+    from ota.studies.sweep import Progress
+    from ota.studies.table import SweepResult
+
+LOG_EVERY_S = 5.0
+MAX_ROWS_SHOWN = 40
+
+SweepFolderOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--out",
+        metavar="DIR",
+        help="Where results go; name it again to resume. Default: a new folder in captures/.",
+        show_default=False,
+    ),
+]
+QuickOption = Annotated[bool, typer.Option("--quick", help="A first look, with few points and slots.")]
+WorkersOption = Annotated[
+    int | None,
+    typer.Option(
+        "--workers", metavar="N", help="Local processes. Default: one for each core.", show_default=False
+    ),
+]
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Measure on this Dask cluster.", show_default=False),
+]
+
+
+def run_and_print(source: str | Path | None, as_json: bool, **options: Any) -> None:
+    from ota.results.folder import REPORT
+    from ota.studies.sweep import sweep
+
+    with _showing_progress() as progress:
+        result = sweep(source, progress=progress, **options)
+    if as_json:
+        print_json(result.summary)
+    else:
+        _print_tables(result)
+    print_notes(result.summary["warnings"])
+    places = f"Table: {result.path / 'results.csv'}\nReport: {result.path / REPORT}"
+    console(stderr=as_json).print(printable(places), soft_wrap=True)
+
+
+@contextmanager
+def _showing_progress() -> Iterator["Progress"]:
+    """Draw a bar on a terminal, and elsewhere log a line now and then."""
+    from rich import progress as bars
+
+    errors = console(stderr=True)
+    columns = (
+        bars.SpinnerColumn(),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        "points",
+        bars.TimeElapsedColumn(),
+    )
+    bar = bars.Progress(*columns, console=errors, transient=True, redirect_stdout=False)
+    task, due = bar.add_task("", total=None), None
+
+    def update(done: int, total: int, folder: Path) -> None:
+        nonlocal due
+        bar.update(task, completed=done, total=total)
+        if due is None:
+            resumed = f", of which {done} are already finished" if done else ""
+            errors.print(printable(f"{total} points{resumed}, in {folder}"), soft_wrap=True)
+            if errors.is_interactive:
+                bar.start()
+        elif errors.is_interactive or (time.monotonic() < due and done < total):
+            return
+        else:
+            errors.print(f"{done} of {total} points")
+        due = time.monotonic() + LOG_EVERY_S
+
+    try:
+        yield update
+    finally:
+        if errors.is_interactive:
+            bar.stop()
+
+
+def _print_tables(result: "SweepResult") -> None:
+    from rich import box
+    from rich.table import Column, Table
+
+    from ota.studies.metrics import HEADLINES, METRICS
+
+    out = console()
+    labels = f" ({'; '.join(result.labels)})" if result.labels else ""
+    out.print(printable(f"{result.name} on {result.radio}{labels}"), style="bold", soft_wrap=True)
+    for part in result.parts:
+        rows = list(result.rows_of(part))
+        keys = ["design"] * any(row["design"] for row in rows) + list(part.points[0].values)
+        keys += ["slots_lost"] * any(row.get("slots_lost") for row in rows)
+        metrics = [name for name in HEADLINES[part.measure] if any(row[name] is not None for row in rows)]
+        headers = [
+            *(printable(key.rpartition(".")[2].replace("_", " ")) for key in keys),
+            *(METRICS[name].title for name in metrics),
+        ]
+        table = Table(
+            *(
+                Column(header, justify="left" if header == "design" else "right", overflow="fold")
+                for header in headers
+            ),
+            box=box.SIMPLE_HEAD,
+            collapse_padding=True,
+            pad_edge=False,
+        )
+        for row in rows[:MAX_ROWS_SHOWN]:
+            measured = (
+                "-" if row[name] is None else format(row[name], METRICS[name].form) for name in metrics
+            )
+            table.add_row(*(printable(str(row[key])) for key in keys), *measured)
+        if part.name:
+            out.print(printable(part.name), soft_wrap=True)
+        out.print(table)
+        if len(rows) > MAX_ROWS_SHOWN:
+            out.print(f"{len(rows) - MAX_ROWS_SHOWN} more points are in the table.\n")

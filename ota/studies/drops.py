@@ -1,0 +1,99 @@
+"""The slots of a point, in drops, through the loopback or a radio."""
+
+import itertools
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ota.errors import RunError
+from ota.pipeline.feed import slots_to_send
+from ota.pipeline.link import Scored, run_link
+from ota.plan.frame import Plan
+from ota.radio.base import RadioStatus
+from ota.radio.loopback import Loopback
+from ota.radio.open import open_radio
+from ota.radio.profile import Profile
+from ota.studies.schema import StopSection
+
+
+@dataclass(frozen=True)
+class Drop:
+    scored: list[Scored]
+    slots_lost: int
+
+
+def drop_seed(seed: int, drop: int) -> int:
+    """The first drop is the experiment as `ota run` runs it. The others share no seed with a nearby one."""
+    return int(np.random.default_rng([seed, drop]).integers(2**63)) if drop else seed
+
+
+def _sizes(stop: StopSection) -> Iterator[int]:
+    assert stop.slots is not None
+    return (min(stop.drop_slots, stop.slots - first) for first in range(0, stop.slots, stop.drop_slots))
+
+
+class Drops:
+    """Iterate for the drops, and close when enough are in. `status` is then the radio's."""
+
+    def __init__(self, plan: Plan, stop: StopSection, profile: Profile | None) -> None:
+        self._plan, self._stop = plan, stop
+        self._drops = self._over_the_air(profile) if profile else self._simulated()
+        self.status = RadioStatus()
+
+    def __iter__(self) -> Iterator[Drop]:
+        return self._drops
+
+    def close(self) -> None:
+        self._drops.close()
+
+    def _simulated(self) -> Generator[Drop, None, None]:
+        """Each drop has new fading, noise and payload, and a receiver that starts from nothing."""
+        experiment, ofdm, settle = self._plan.experiment, self._plan.ofdm, self._stop.settle_slots
+        settled = -np.inf
+        if settle:
+            sent = ofdm.slot_start(slots_to_send(self._plan, settle)) - ofdm.slot_lengths[0] / 2
+            channel = experiment.channel
+            settled = sent * (1 + channel.clock_ppm * 1e-6) + channel.delay_ns * 1e-9 * ofdm.sample_rate_hz
+        for index, slots in enumerate(_sizes(self._stop)):
+            plan = replace(
+                self._plan,
+                experiment=experiment.model_copy(update={"seed": drop_seed(experiment.seed, index)}),
+            )
+            radio = Loopback(plan)
+            scored = [
+                _without_arrays(pair)
+                for pair in run_link(plan, radio, settle + slots)
+                if pair[0].start_sample > settled
+            ]
+            self.status = radio.status()
+            yield Drop(scored, slots - len(scored))
+
+    def _over_the_air(self, profile: Profile) -> Generator[Drop, None, None]:
+        """One run, cut into drops. If the signal is not found the rest is lost, which is a result too."""
+        stop = self._stop
+        with closing(open_radio(profile, self._plan)) as radio:
+            link = run_link(self._plan, radio, stop.settle_slots + sum(_sizes(stop)))
+            stream, silence, lost_before = itertools.islice(link, stop.settle_slots, None), [], 0
+            try:
+                for slots in _sizes(stop):
+                    scored = []
+                    try:
+                        for pair in itertools.islice(stream, slots):
+                            scored.append(_without_arrays(pair))
+                    except RunError as error:
+                        if not link.is_silent:
+                            raise
+                        silence.append(str(error))
+                    lost = link.slots_lost - lost_before if not silence else slots - len(scored)
+                    lost_before = link.slots_lost
+                    yield Drop(scored, lost)
+            finally:
+                self.status = radio.status()
+                self.status = replace(self.status, warnings=[*self.status.warnings, *silence])
+
+
+def _without_arrays(scored: Scored) -> Scored:
+    result, nmse = scored
+    return replace(result, detail=None), nmse

@@ -1,0 +1,125 @@
+"""Error rates, throughput, EVM and NMSE of a point, for the whole link and for each codeword."""
+
+import math
+from collections import defaultdict
+from contextlib import closing
+
+import numpy as np
+
+from ota.plan.frame import Plan
+from ota.radio.profile import Profile
+from ota.results.header import describe
+from ota.results.statistics import BlockCounts, decibels
+from ota.results.tally import labels_of
+from ota.studies import intervals
+from ota.studies.drops import Drop, Drops
+from ota.studies.metrics import Outcome, Row
+from ota.studies.schema import StopSection
+
+MIN_DROPS = 4
+"""A point does not stop for errors before it has drops enough for an interval."""
+
+
+class _Sums:
+    """Each drop's numerator and denominator of each metric, for one codeword or for all."""
+
+    def __init__(self, plan: Plan, slots_per_s: float, codeword: tuple[int, int] | None) -> None:
+        self._codeword, self._slots_per_s = codeword, slots_per_s
+        self._ports = [codeword in (None, (layer.ue, layer.codeword)) for layer in plan.received_layers]
+        carried = [plan.received_grants(slot) for slot in range(plan.ofdm.slots_per_frame)]
+        sizes = [
+            size
+            for grants in carried
+            for grant in grants
+            for block, size in {
+                own.transport_block: own.transport.size for own in grant.layout.codewords
+            }.items()
+            if codeword in (None, (grant.ue.index, block)) and plan.experiment.receiver.decode
+        ]
+        slots = sum(map(bool, carried))
+        self._blocks_per_slot, self._bits_per_slot = len(sizes) / slots, sum(sizes) / slots
+        self._drops: dict[str, list[tuple[float, float]]] = defaultdict(list)
+        self.blocks = self.errors = self._compared_blocks = 0
+
+    def add(self, drop: Drop) -> None:
+        counts = BlockCounts()
+        for result, _ in drop.scored:
+            for block in result.blocks:
+                if self._codeword in (None, (block.ue, block.codeword)):
+                    counts.add(block)
+        # A slot that was not found is a failure, or a receiver that loses lock would look better for it.
+        missed = round(drop.slots_lost * self._blocks_per_slot)
+        self.blocks += counts.blocks + missed
+        self.errors += counts.errors + missed
+        self._compared_blocks += counts.final_blocks
+        air_time_s = (len(drop.scored) + drop.slots_lost) / self._slots_per_s
+        evm = np.array([result.port_evm_percent[self._ports] for result, _ in drop.scored], float)
+        sinr_db = np.array([result.port_sinr_db[self._ports] for result, _ in drop.scored], float)
+        nmse = np.array([nmse for _, nmse in drop.scored if nmse], float).reshape(-1, 2, len(self._ports))
+        fractions = {
+            "bler": (counts.errors + missed, counts.blocks + missed),
+            "first_bler": (counts.first_errors + missed, counts.first_blocks + missed),
+            "residual_bler": (counts.final_errors + missed, counts.final_blocks + missed),
+            "ber": (counts.bit_errors, counts.compared_bits),
+            "throughput_fraction": (
+                counts.delivered_bits,
+                counts.offered_bits + drop.slots_lost * self._bits_per_slot,
+            ),
+            "throughput_mbps": (counts.delivered_bits / 1e6, air_time_s * bool(self._bits_per_slot)),
+            "evm_percent": (np.nansum(evm**2), np.isfinite(evm).sum()),
+            "nmse_db": tuple(nmse[..., self._ports].sum(axis=(0, 2))),
+            "sinr_db": (np.nansum(10 ** (sinr_db / 10)), np.isfinite(sinr_db).sum()),
+        }
+        for name, (part, whole) in fractions.items():
+            self._drops[name].append((float(part), float(whole)))
+
+    def row(self) -> Row:
+        drops = self._drops
+        estimates = {
+            name: intervals.proportion(drops[name]) for name in ("bler", "first_bler", "residual_bler")
+        }
+        estimates["ber"] = _bit_errors(drops["ber"], self._compared_blocks)
+        estimates["throughput_fraction"] = share = intervals.proportion(
+            drops["throughput_fraction"], self.blocks
+        )
+        offered = [
+            (bits / 1e6, time)
+            for (_, bits), (_, time) in zip(
+                drops["throughput_fraction"], drops["throughput_mbps"], strict=True
+            )
+        ]
+        estimates["throughput_mbps"] = intervals.mapped(lambda x: x * intervals.ratio(offered)[0], share)
+        estimates["evm_percent"] = intervals.mapped(math.sqrt, intervals.power_ratio(drops["evm_percent"]))
+        for name in "nmse_db", "sinr_db":
+            estimates[name] = intervals.mapped(decibels, intervals.power_ratio(drops[name]))
+        return {"blocks": self.blocks, "block_errors": self.errors} | intervals.columns(estimates)
+
+
+def _bit_errors(drops: intervals.Fractions, blocks: int) -> intervals.Estimate:
+    """With no error seen, only the blocks count as trials, since a block that fails brings many."""
+    return intervals.proportion(
+        drops, None if len(drops) > 1 and any(errors for errors, _ in drops) else blocks
+    )
+
+
+def measure_link(plan: Plan, stop: StopSection, radio: Profile | None = None) -> Outcome:
+    header = describe(plan, radio="")
+    whole = _Sums(plan, header.scheduled_slots_per_s, None)
+    codewords = dict.fromkeys((layer.ue, layer.codeword) for layer in plan.received_layers)
+    each = {codeword: _Sums(plan, header.scheduled_slots_per_s, codeword) for codeword in codewords}
+    counts = {"drops": 0, "slots_received": 0, "slots_lost": 0}
+    with closing(Drops(plan, stop, radio)) as drops:
+        for drop in drops:
+            for sums in whole, *each.values():
+                sums.add(drop)
+            counts["drops"] += 1
+            counts["slots_received"] += len(drop.scored)
+            counts["slots_lost"] += drop.slots_lost
+            if stop.errors and whole.errors >= stop.errors and counts["drops"] >= MIN_DROPS:
+                break
+    return Outcome(
+        counts | whole.row(),
+        [{"ue": ue, "codeword": codeword} | sums.row() for (ue, codeword), sums in each.items()],
+        labels=labels_of(header, drops.status),
+        warnings=[*plan.non_standard, *drops.status.warnings],
+    )

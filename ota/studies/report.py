@@ -1,0 +1,79 @@
+"""A sweep's report.html."""
+
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+
+from ota.results.folder import REPORT
+from ota.results.pages import Notice, Page, Panel, Table, Tile, shown, write_page
+from ota.results.style import embed, plot_style
+from ota.studies import plots
+from ota.studies.metrics import HEADLINES, METRICS, Row
+from ota.studies.points import Part
+from ota.studies.table import SweepResult
+
+MAX_TABLE_ROWS = 200
+MAX_WARNINGS = 12
+
+
+def write_report(result: SweepResult) -> Path:
+    rows = result.rows
+    notices = []
+    if result.missing:
+        notices.append(Notice("warning", f"Unfinished: {result.missing} points are still to be measured."))
+    if result.quick:
+        notices.append(
+            Notice("warning", "A quick look, with few points and slots. Draw no conclusion from it.")
+        )
+    totals = {key: sum(row.get(key, 0) for row in rows) for key in ("slots_received", "slots_lost")}
+    tiles = [Tile("Points", f"{len(rows):,}")]
+    if any(totals.values()):
+        tiles.append(Tile("Slots", f"{totals['slots_received']:,}", f"and {totals['slots_lost']:,} lost"))
+    with plot_style():
+        panels = [panel for part in result.parts for panel in _figures(result, part)]
+    panels += [_table(result, part) for part in result.parts if any(result.rows_of(part))]
+    page = Page(
+        result.name,
+        f"Sweep on {result.radio}",
+        result.description,
+        result.labels,
+        notices,
+        tiles,
+        panels,
+        footer="Bars are 95% intervals, from the spread between drops. A rate of 0 is left out of a "
+        f"logarithmic axis. The numbers are in results.csv. ota {version('ota')}",
+    )
+    return write_page(result.path / REPORT, page)
+
+
+def _figures(result: SweepResult, part: Part) -> Iterator[Panel]:
+    rows = list(result.rows_of(part))
+    for index, plot in enumerate(plots.plots_of(part, rows) if rows else ()):
+        wide = plots.is_wide(plot, rows)
+        title = plot.title or ": ".join(filter(None, [part.name, METRICS[plot.y].title]))
+        caption = part.description if index == 0 else ""
+        yield Panel(title, caption, image=embed(plots.draw(result, part, plot, wide)), wide=wide)
+
+
+def _table(result: SweepResult, part: Part) -> Panel:
+    rows = list(result.rows_of(part))
+    keys = ["design"] * any(row["design"] for row in rows) + list(part.points[0].values)
+    metrics = [name for name in HEADLINES[part.measure] if any(row[name] is not None for row in rows)]
+    counts = [name for name in ("slots_received", "slots_lost", "port_pairs") if name in rows[0]]
+    table = Table(
+        [*map(plots.axis_title, keys + counts), *(METRICS[name].title for name in metrics)],
+        [
+            [*(row[key] for key in keys + counts), *(_cell(row, name) for name in metrics)]
+            for row in rows[:MAX_TABLE_ROWS]
+        ],
+        text_columns=len(keys),
+    )
+    notices = [Notice("note", warning) for warning in result.warnings_of(part)[:MAX_WARNINGS]]
+    caption = f"The first {MAX_TABLE_ROWS} of {len(rows)} points." if len(rows) > MAX_TABLE_ROWS else ""
+    return Panel(": ".join(filter(None, [part.name, "Points"])), caption, notices, table=table, wide=True)
+
+
+def _cell(row: Row, metric: str) -> str:
+    form, low, high = METRICS[metric].form, row.get(f"{metric}_low"), row.get(f"{metric}_high")
+    interval = "" if low is None else f"  ({shown(low, form)} to {shown(high, form)})"
+    return shown(row[metric], form) + interval

@@ -1,0 +1,106 @@
+"""Running a sweep."""
+
+import contextlib
+from collections.abc import Callable
+from pathlib import Path
+
+from ota.errors import InputError, OtaError, RunError
+from ota.experiment.document import load_sections
+from ota.experiment.overrides import Overrides, parse_overrides
+from ota.experiment.problems import fold
+from ota.pipeline.setup import ProfileSource
+from ota.radio.profile import load_profile
+from ota.studies import executors
+from ota.studies.axes import parse_axes
+from ota.studies.journal import Journal
+from ota.studies.loader import SweepSource, load_sweep
+from ota.studies.points import Options, Point, expand
+from ota.studies.schema import StopSection
+from ota.studies.table import SweepResult, write_tables
+
+Progress = Callable[[int, int, Path], None]
+"""Called with the points finished, all points and the folder: at the start, and after each point."""
+
+
+def sweep(
+    source: SweepSource = None,
+    vary: Overrides = (),
+    *,
+    overrides: Overrides = (),
+    radio: ProfileSource = "loopback",
+    slots: int | None = None,
+    errors: int | None = None,
+    quick: bool = False,
+    out: str | Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> SweepResult:
+    """Measure a sweep file, a study, or an experiment over `vary`, like `{"channel.snr_db": [0, 10]}`.
+
+    With an `out` that holds part of the same sweep, only the missing points are measured.
+    """
+    if workers is not None and not 1 <= workers <= executors.MAX_WORKERS:
+        raise InputError(f"--workers: cannot be {workers}. Use 1 to {executors.MAX_WORKERS}.")
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers: counts local processes, and --scheduler uses none. Give one of them.")
+    stop = {key: value for key, value in {"slots": slots, "errors": errors}.items() if value is not None}
+    load_sections(StopSection, stop, where="stop")
+    loaded, profile = load_sweep(source), load_profile(radio, {})
+    keys = {fold(key): value for key, value in parse_overrides(overrides).items()}
+    parts = expand(loaded, Options(keys, parse_axes(vary), stop, radio, quick))
+    points = {point.key: point for part in parts for point in part.points}
+    if scheduler is not None and any(point.radio for point in points.values()):
+        raise InputError(f"--scheduler: points on {profile.name} run here, one at a time. Leave it away.")
+
+    with contextlib.closing(Journal(out, loaded.name, set(points))) as journal:
+        result = SweepResult(
+            journal.folder,
+            loaded.name,
+            loaded.sweep.description,
+            profile.name,
+            quick,
+            parts,
+            journal.outcomes,
+        )
+        waiting = [point for key, point in points.items() if key not in journal.outcomes]
+        tell = progress or (lambda *_: None)
+        try:
+            tell(len(journal.outcomes), len(points), journal.folder)
+            with contextlib.closing(_measured(waiting, workers, scheduler)) as finished:
+                for point, outcome in finished:
+                    journal.add(point, outcome)
+                    tell(len(journal.outcomes), len(points), journal.folder)
+        except (OtaError, KeyboardInterrupt) as error:
+            if not journal.outcomes:
+                raise
+            with contextlib.suppress(OtaError):
+                _write(result)
+            kept = (
+                f"{len(journal.outcomes)} of {len(points)} points are kept. Go on with --out {journal.folder}"
+            )
+            if isinstance(error, RunError):
+                raise RunError(f"{error}\n{kept}") from error
+            error.args = (f"{str(error) or 'Stopped by Ctrl-C.'}\n{kept}",)
+            raise
+        _write(result)
+    return result
+
+
+def _measured(points: list[Point], workers: int | None, scheduler: str | None) -> executors.Finished:
+    computed = [point for point in points if not point.radio]
+    workers = min(workers or executors.usable_cores(), len(computed))
+    if scheduler is not None and computed:
+        yield from executors.on_cluster(computed, scheduler)
+    elif workers > 1:
+        yield from executors.on_cores(computed, workers)
+    else:
+        yield from executors.in_turn(computed)
+    yield from executors.in_turn([point for point in points if point.radio])
+
+
+def _write(result: SweepResult) -> None:
+    from ota.studies.report import write_report
+
+    write_tables(result)
+    write_report(result)

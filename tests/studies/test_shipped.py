@@ -1,0 +1,89 @@
+import csv
+
+import pytest
+
+from ota.experiment.loader import load_experiment
+from ota.studies.conformance import REQUIRED_THROUGHPUT, REQUIREMENTS
+from ota.studies.loader import load_sweep, studies
+from ota.studies.points import Options, expand
+from ota.studies.sweep import sweep
+from ota.studies.worker import measure
+
+NAMES = [
+    "conformance",
+    "cover-codes",
+    "low-papr",
+    "mu-signalling",
+    "orphan-res",
+    "port-order",
+    "ptrs-association",
+    "ptrs-offsets",
+    "td-occ-phase-noise",
+]
+
+
+def test_the_nine_studies_are_listed(cli):
+    assert [study["name"] for study in cli("study", "--list", "--json").json] == NAMES
+    assert all(name in cli("study", "--list").out for name in NAMES)
+    assert "Did you mean orphan-res?" in cli("study", "orphan-re").err
+
+
+def test_a_printed_copy_runs_as_a_sweep_of_its_own(cli, tmp_path):
+    text = cli("study", "td-occ-phase-noise", "--print").out
+    (tmp_path / "mine.toml").write_text(text.replace("prbs = 24", "prbs = 4"))
+    document = cli("sweep", "mine.toml", "--quick", "--workers", "1", "--out", "o", "--json").json
+    assert document["labels"] == ["simulated", "non-standard", "quick"]
+    evm = {
+        row["design"]: row["evm_percent"]
+        for row in document["points"]
+        if row["channel.phase_noise_hz"] == 100
+    }
+    assert evm["Frequency codes, PTRS"] < evm["Time codes, PTRS"] < evm["Time codes"]
+
+
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {"conformance"}))
+def test_each_part_of_each_study_gives_what_it_draws(name):
+    for part in expand(load_sweep(studies()[name]), Options(quick=True, stop={"slots": 8})):
+        outcome = measure(part.points[-1].task)
+        assert all(outcome.values[plot.y] is not None for plot in part.plots)
+
+
+def test_the_conformance_study_holds_the_requirements():
+    (part,) = expand(load_sweep("conformance"), Options())
+    for point, requirement in zip(part.points, REQUIREMENTS, strict=True):
+        assert point.design == requirement.name
+        assert point.task.experiment == load_experiment(requirement.experiment(), {"name": ""})
+        assert point.task.throughput_target == REQUIRED_THROUGHPUT
+
+
+def test_published_sequence_figures_are_reproduced_and_misprints_named(tmp_path, reference):
+    families = [{"family": "qpsk", "lengths": [6, 18, 30]}, {"family": "pi2bpsk", "lengths": [12, 18, 24]}]
+    result = sweep(
+        {"measure": "sequences", "sequences": families, "plot": [{"y": "papr_db"}]}, out=tmp_path, workers=1
+    )
+    with (
+        (reference / "proposals/low-papr-sequences.csv").open() as theirs,
+        (tmp_path / "sequences.csv").open() as ours,
+    ):
+        errors = {}
+        for printed, row in zip(csv.DictReader(theirs), csv.DictReader(ours), strict=True):
+            errors.setdefault((row["design"], row["length"]), []).append(
+                float(printed["papr_db"]) - float(row["papr_db"])
+            )
+    assert errors.pop(("pi2bpsk", "12")) == pytest.approx([0.3048] * 30, abs=2e-4)
+    assert all(abs(error) < 5.1e-5 for some in errors.values() for error in some)
+    assert [round(row["mean_correlation"], 4) for row in result.rows[:3]] == [0.3610, 0.2096, 0.1616]
+    assert "1.1840" in (tmp_path / "report.html").read_text()
+
+
+def test_collisions_equal_a_count_in_the_table(reference):
+    with (reference / "proposals/ptrs-offsets.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if (row["example"], row["dmrs_type"]) == ("2", "1")]
+    expected = sum(a["offset00"] == b["offset01"] for a in rows for b in rows if a is not b)
+    pinned = {"ue.0.ptrs.re_offset": 0, "ue.1.ptrs.re_offset": 1}
+    point = expand(load_sweep("ptrs-offsets"), Options(overrides=pinned, quick=True))[0].points[2]
+    assert measure(point.task).values == {
+        "port_pairs": 56,
+        "collisions": expected,
+        "collision_fraction": expected / 56,
+    }
