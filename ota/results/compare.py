@@ -52,7 +52,9 @@ class Comparison:
     def settings_that_differ(self) -> dict[str, list[Any]]:
         """Return the experiment's and the profile's keys that are not the same in all runs."""
         settings = [_settings(run) for run in self.runs.values()]
-        keys = dict.fromkeys(key for setting in settings for key in setting)
+        keys = dict.fromkeys(
+            key for setting in settings for key in setting if key not in ("name", "description")
+        )
         values = {key: [setting.get(key) for setting in settings] for key in keys}
         return {key: row for key, row in values.items() if any(value != row[0] for value in row)}
 

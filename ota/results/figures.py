@@ -104,17 +104,8 @@ def resource_grid(power_db: Real, dmrs_positions: Sequence[int]) -> Figure:
     _heat_map(axes, power_db.T, (-0.5, symbols - 0.5, subcarriers / 12, 0), (top - 25, top), "viridis")
     axes.set(xlabel="Symbol", ylabel="PRB", xticks=range(symbols), ylim=(0, subcarriers / 12))
     axes.yaxis.set_major_locator(_round_ticks(integer=True))
-    for position in dmrs_positions:
-        axes.text(
-            position,
-            1.01,
-            "DMRS",
-            transform=axes.get_xaxis_transform(),
-            ha="center",
-            va="bottom",
-            size=7,
-            color=MUTED,
-        )
+    above = [1.03] * len(dmrs_positions)
+    axes.plot(dmrs_positions, above, "v", color=MUTED, transform=axes.get_xaxis_transform(), clip_on=False)
     return figure
 
 

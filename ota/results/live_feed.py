@@ -92,7 +92,7 @@ class Feed:
         if self._drawn is None and self._kept:
             kept = [load_detail(record, self._folder / names.DETAIL_ARRAYS, header) for record in self._kept]
             self._drawn = _pictures(kept, header.scs_khz)
-        end = self._last_slot if phase in ("ended", "failed") else self._now
+        end = self._last_slot if phase in ("ended", "stopped") else self._now
         return {
             "phase": phase,
             "title": header.name or "Run",
@@ -114,7 +114,7 @@ class Feed:
     def _standing(self, run: Run) -> tuple[str, Summary]:
         """Return the phase, and the summary of the last few slots, or of all once the run is over."""
         if self._caught_up:
-            return "failed" if run.summary["error"] else "ended", run.summary
+            return "stopped" if run.summary["error"] else "ended", run.summary
         state, tally = run.state(), Tally(run.header)
         for record in self._recent:
             tally.add(*parse_slot(record, run.header, names.SLOTS))
@@ -129,10 +129,10 @@ def _pictures(kept: list[KeptSlot], scs_khz: int) -> dict[str, Any]:
     group = next(size for size in (1, 2, 3, 4, 6, 12) if subcarriers <= size * MAX_CURVE_POINTS)
 
     def curve(power: Real) -> Real:
-        return _short(decibels(profiles.known_mean(power.reshape(*power.shape[:-1], -1, group), axis=-1)), 1)
+        return _short(decibels(profiles.known_mean(power.reshape(*power.shape[:-1], -1, group), axis=-1)), 2)
 
     points = np.concatenate([slot.constellation for slot in kept], axis=1)[:, -MAX_CONSTELLATION_POINTS:]
-    leakages = [slot.leakage for slot in kept if slot.leakage is not None]
+    leakages = [slot.leakage for slot in kept if slot.leakage is not None and slot.leakage.size > 1]
     leakage = profiles.relative_leakage(profiles.known_mean(leakages, axis=0)) if leakages else None
     return {
         "index": last.index,

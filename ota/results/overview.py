@@ -10,6 +10,7 @@ EVM_REFERENCES = {
     "mixed": "against sent symbols in some slots, the nearest point in others",
     None: "not measured",
 }
+SOUNDED = "The ports were sounded and not equalized: there is no EVM or BLER, and SINR is power over noise."
 PORT_MEASURES = {
     "sinr_db": ("SINR dB", ".1f"),
     "evm_percent": ("EVM %", ".2f"),
@@ -59,7 +60,7 @@ def notices(summary: Summary) -> list[Notice]:
     ]
     sounded = summary["slots_received"] and summary["evm_percent"] is None
     notes = [
-        sounded and "The ports were sounded and not equalized, so there is no EVM or BLER.",
+        sounded and SOUNDED,
         *summary["notes"],
     ]
     return [

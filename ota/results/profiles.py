@@ -35,7 +35,8 @@ def frequencies_hz(subcarriers: int, scs_khz: int) -> Real:
 def impulse_response(h: Complex, scs_khz: int) -> tuple[Real, Real]:
     """Return delays in seconds and the power at each, [port, delay]. A lone path peaks at its own power.
 
-    Only a port's widest run of adjacent subcarriers is used, under a Hann window: gaps would show as paths.
+    Gaps and sidelobes would show as paths, so only a port's widest run of adjacent subcarriers is used,
+    under a Blackman window.
     """
     size = 1 << int(np.ceil(np.log2(max(OVERSAMPLING * h.shape[-1], 1024))))
     taps = np.arange(*(round(edge * size) for edge in DELAY_WINDOW_SYMBOLS))
@@ -46,7 +47,7 @@ def impulse_response(h: Complex, scs_khz: int) -> tuple[Real, Real]:
         if len(starts):
             widest = np.argmax(stops - starts)
             run = h[:, port, position, starts[widest] : stops[widest]]
-            window = np.hanning(run.shape[1] + 2)[1:-1].astype(np.float32)
+            window = np.blackman(run.shape[1] + 2)[1:-1].astype(np.float32)
             response = np.fft.ifft(run * window, size)[:, taps] * (size / window.sum())
             power[port, position] = np.mean(np.abs(response) ** 2, axis=0)
     return taps / (size * 1e3 * scs_khz), known_mean(power, axis=1)

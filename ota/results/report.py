@@ -32,8 +32,8 @@ def write_report(run: Run, out: Path | None = None) -> Path:
             *_channel_panels(run, kept),
             *_time_panels(run),
             *planned_panels(run, has_channel=bool(kept)),
-            _settings_panel(run),
         ]
+    panels.append(_settings_panel(run, wide=sum(not panel.wide for panel in panels) % 2 == 0))
     faults = [notice for panel in panels for notice in panel.notices if notice.kind == "error"]
     page = replace(page, notices=[*page.notices, *faults], panels=panels)
     return write_page(out or run.path / names.REPORT, page)
@@ -79,7 +79,7 @@ def _channel_panels(run: Run, kept: Sequence[KeptSlot]) -> Iterator[Panel]:
     power = decibels(profiles.known_mean([response for _, response in responses], axis=0))
     yield Panel(
         "Impulse response",
-        f"Mean power over the antennas and {_some(kept)}, Hann window.",
+        f"Mean power over the antennas and {_some(kept)}, Blackman window.",
         image=embed(
             figures.port_curves(responses[0][0] * 1e6, power, ports, "µs after the slot's start", 45)
         ),
@@ -104,7 +104,7 @@ def _channel_panels(run: Run, kept: Sequence[KeptSlot]) -> Iterator[Panel]:
     others = ", ".join(map(str, last.co_scheduled_ports))
     yield Panel(
         "Resource grid",
-        f"Received power in slot {last.slot} of the frame, mean over the antennas."
+        f"Received power in slot {last.slot} of the frame, mean over the antennas. ▼ marks DMRS."
         + f" Other UEs' ports suppressed: {others}." * bool(others),
         image=embed(figures.resource_grid(decibels(last.grid_power), last.dmrs_positions)),
     )
@@ -128,14 +128,15 @@ def _time_panels(run: Run) -> Iterator[Panel]:
         yield Panel("Codewords", caption, table=codeword_table(summary), wide=True)
 
 
-def _settings_panel(run: Run) -> Panel:
+def _settings_panel(run: Run, wide: bool) -> Panel:
     radio = run.summary["radio_settings"] | run.summary["radio_counters"]
     stored = [name for name in (names.EXPERIMENT, names.PROFILE) if (run.path / name).exists()]
     return Panel(
         "Settings",
-        "As read back from the radio, its counters, and the run's files with every default filled in.",
+        "As read back from the radio, its counters, and the experiment and profile as resolved.",
         table=Table(["Radio", run.header.radio], list(radio.items()), text_columns=1) if radio else None,
         listing="\n".join(f"# {name}\n{read_text(run.path / name)}" for name in stored),
+        wide=wide,
     )
 
 

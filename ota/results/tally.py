@@ -30,7 +30,7 @@ class Tally:
         ports = len(self.header.ports)
         self._pending: list[tuple[Any, ...]] = []
         self._cfo, self._noise, self._error = Mean(), Mean(), Mean()
-        self._port_error, self._port_sinr = Mean(ports), Mean(ports)
+        self._port_error, self._port_disturbance = Mean(ports), Mean(ports)
         self._port_power, self._port_delay, self._port_nmse = Mean(ports), Mean(ports), Mean(ports)
         self._clock_ppm = float("nan")
         self._evm_references: set[str] = set()
@@ -113,13 +113,14 @@ class Tally:
         self._noise.add(noise)
         self._error.add(evm**2)
         self._port_error.add(port_evm**2)
-        self._port_sinr.add(10 ** (sinr_db / 10))
+        # A mean of SINR itself would follow the best slots, and flatter a fading channel beside its EVM.
+        self._port_disturbance.add(10 ** (-sinr_db / 10))
         self._port_power.add(power)
         self._port_delay.add(delay, power)
 
     def _ports(self) -> list[dict[str, Any]]:
         measures = {
-            "sinr_db": decibels(self._port_sinr.value),
+            "sinr_db": -decibels(self._port_disturbance.value),
             "evm_percent": np.sqrt(self._port_error.value),
             "power_db": decibels(self._port_power.value),
             "delay_ns": 1e9 * self._port_delay.value,

@@ -13,7 +13,7 @@ from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
 from ota.results import folder as names
 from ota.results.files import AppendedFile, json_document, json_line
-from ota.results.header import describe
+from ota.results.header import FORMAT_VERSION, describe
 from ota.results.limits import missed_limits
 from ota.results.records import detail_record, slot_record
 from ota.results.run import Run
@@ -43,7 +43,8 @@ class RunWriter:
         try:
             (folder / names.EXPERIMENT).write_text(dump_experiment(plan.experiment), encoding="utf-8")
             if profile is not None:
-                (folder / names.PROFILE).write_text(tomli_w.dumps(_without_none(profile)), encoding="utf-8")
+                stored = {"format_version": FORMAT_VERSION, **_without_none(profile)}
+                (folder / names.PROFILE).write_text(tomli_w.dumps(stored), encoding="utf-8")
             # Room is set aside now, so that a run which fills the disk still gets its summary.
             (folder / names.SUMMARY_RESERVE).write_bytes(b" " * SUMMARY_RESERVE_BYTES)
             self._slots = AppendedFile(folder / names.SLOTS)

@@ -32,5 +32,15 @@ def test_a_limit_that_cannot_be_measured_is_no_pass(key, hint):
     assert "could not be checked" in sentence and hint in sentence
 
 
+def test_a_run_that_misses_a_limit_exits_1_and_keeps_its_results(cli, tmp_path):
+    short = ("run", "ul-1layer", "--one-process", "--slots", 4, "--set", "carrier.prbs=6", "--json")
+    met = cli(*short, "--set", "limits.max_evm_percent=50", "--out", "met")
+    assert (met.status, met.json["limits_missed"]) == (0, [])
+    missed = cli(*short, "--set", "limits.max_evm_percent=0.01", "--out", "missed")
+    assert missed.status == 1 and "limits.max_evm_percent = 0.01 was missed" in missed.err
+    assert missed.json["slots_received"] == 4
+    assert "was missed" in (tmp_path / "missed" / "report.html").read_text(encoding="utf-8")
+
+
 def test_a_run_of_no_slots_meets_no_limit():
     assert "no slot was received" in missed({"max_slots_lost": 5}, slots_received=0)[0]

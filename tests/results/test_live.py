@@ -50,7 +50,7 @@ def test_the_feed_follows_a_run_through_its_phases(tmp_path):
     assert at(3 + SILENT_S)["phase"] == "searching"
     writer.close(slots_lost=2, error="The cable was pulled.")
     state = at(10)
-    assert (state["phase"], state["notices"][0]["text"]) == ("failed", "The cable was pulled.")
+    assert (state["phase"], state["notices"][0]["text"]) == ("stopped", "The cable was pulled.")
 
 
 def test_the_server_is_local_outlasts_a_stalled_browser_and_ends_with_the_run(tmp_path):

@@ -1,11 +1,22 @@
 import base64
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 
 from ota.radio.base import RadioStatus
 from ota.results.report import write_report
-from tests.support.synthetic import add_slots, block, make_plan, start_run, two_layers, write_run
+from ota.results.run import open_run
+from tests.support.synthetic import (
+    add_slots,
+    block,
+    make_plan,
+    slot_detail,
+    slot_result,
+    start_run,
+    two_layers,
+    write_run,
+)
 
 MARKUP = "<script>alert('$x^$')</script> {{ 7*7 }} & 測試"
 
@@ -92,6 +103,18 @@ def test_24_sounded_ports_have_channels_and_no_constellations(tmp_path):
     report = read(write_report(write_run(tmp_path, plan, slots=2, antennas=2)))
     assert "UE5 p23" in report.pictures["Impulse response"]
     assert "Constellations" not in report.pictures and "sounded and not equalized" in report.text
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_a_dead_channel_is_reported(tmp_path, value):
+    plan, detail = two_layers(), slot_detail(two_layers())
+    for array in (detail.h, detail.grid_power, detail.constellation, detail.leakage):
+        array[:] = value
+    writer = start_run(tmp_path, plan)
+    writer.add(slot_result(plan, detail=detail, port_power_db=np.full(2, -np.inf)))
+    writer.close(slots_lost=0)
+    assert "Impulse response" in read(write_report(open_run(tmp_path))).pictures
 
 
 @pytest.mark.parametrize("slots", [0, 3])

@@ -27,7 +27,7 @@ def test_averages_are_in_linear_power():
     )
     assert summary["evm_percent"] == pytest.approx(5)
     assert [port["evm_percent"] for port in summary["ports"]] == pytest.approx([5, 2])
-    assert [port["sinr_db"] for port in summary["ports"]] == pytest.approx([10 * np.log10(505), 0])
+    assert [port["sinr_db"] for port in summary["ports"]] == pytest.approx([-10 * np.log10(0.0505), 0])
 
 
 def test_a_faded_slot_hardly_moves_the_delay():

@@ -89,7 +89,7 @@ def add_slots(writer, plan, counts, antennas=None, **changes):
     ports = len(plan.received_layers)
     if antennas is not None and antennas < ports:
         unknown = np.full(ports, np.nan)
-        changes |= {"evm_percent": np.nan, "port_evm_percent": unknown, "port_sinr_db": unknown, "blocks": ()}
+        changes |= {"evm_percent": np.nan, "port_evm_percent": unknown, "blocks": ()}
     for count in counts:
         every = plan.experiment.record.channel_every
         detail = slot_detail(plan, count, antennas) if every and count % every == 0 else None

@@ -3,7 +3,7 @@
 import { color, constellations, curves, levelRange, matrix, message, shown } from "./live_plots.js";
 
 const PERIOD_MS = 100, RETRY_MS = 1000, MAX_HISTORY_S = 60, FULL_BAR_DB = 40;
-const PHASES = { waiting: "Waiting", searching: "Searching", locked: "Locked", ended: "Run ended", failed: "Run failed", gone: "No run" };
+const PHASES = { waiting: "Waiting", searching: "Searching", locked: "Locked", ended: "Run ended", stopped: "Stopped", gone: "No run" };
 const element = (id) => document.getElementById(id);
 let state = { phase: "waiting" };
 
@@ -32,17 +32,13 @@ function drawHeader() {
 }
 
 function drawPorts() {
-  const sounded = state.slots_received > 0 && state.ports.every((port) => port.sinr_db === null);
-  const strongest = Math.max(...state.ports.map((port) => port.power_db ?? -Infinity));
-  put("level", sounded ? "Power dB" : "SINR dB");
   document.body.style.setProperty("--rows", state.ports.length);
   element("ports").replaceChildren(...state.ports.map((port, index) => {
     const row = document.createElement("tr");
-    const name = make("td", port.port, "port"), level = sounded ? port.power_db : port.sinr_db;
-    const bar = make("td", shown(level, 1), "level");
-    const share = level === null ? 0 : sounded ? 1 + (level - strongest) / FULL_BAR_DB : level / FULL_BAR_DB;
+    const name = make("td", port.port, "port"), bar = make("td", shown(port.sinr_db, 1), "level");
+    const share = Math.max(0, port.sinr_db ?? 0) / FULL_BAR_DB;
     name.style.color = color(index);
-    bar.style.background = `linear-gradient(${color(index)}66 0 0) left / ${100 * Math.max(0, share)}% 70% no-repeat`;
+    bar.style.background = `linear-gradient(${color(index)}66 0 0) left / ${100 * share}% 70% no-repeat`;
     const cells = (...values) => values.map((value) => make("td", shown(value, 0)));
     row.append(...cells(port.ue, port.codeword, port.layer), name, ...cells(port.cdm_group, port.ptrs_port), bar);
     row.append(make("td", shown(port.evm_percent, 1)));
@@ -69,12 +65,8 @@ function drawPictures() {
     for (const id of ["constellations", "spectrum", "channel", "leakage"]) message(element(id), why);
     return;
   }
-  if (pictures.in_phase.some((points) => points.some((value) => value !== null))) {
-    const titles = state.port_names.map((name, port) => `${name} · ${shown(state.ports[port].evm_percent, 1, "%")}`);
-    constellations(element("constellations"), pictures.in_phase, pictures.quadrature, titles);
-  } else {
-    message(element("constellations"), "The ports are sounded and not equalized");
-  }
+  const titles = state.port_names.map((name, port) => `${name} · ${shown(state.ports[port].evm_percent, 1, "%")}`);
+  constellations(element("constellations"), pictures.in_phase, pictures.quadrature, titles);
   const { megahertz, spectrum_db, noise_db, magnitude_db, leakage_db, antenna_gains_db } = pictures;
   const band = [megahertz[0], megahertz.at(-1)], noise = megahertz.map(() => noise_db);
   curves(element("spectrum"), megahertz, [noise, spectrum_db], band, levelRange([...spectrum_db, noise_db], 70), ["#5d6b82", color(5)]);
@@ -89,6 +81,9 @@ function draw() {
   put("phase", PHASES[state.phase]);
   element("phase").className = state.phase;
   if (!state.ports) return;
+  const sounded = state.slots_received > 0 && state.evm_percent === null;
+  document.body.classList.toggle("sounded", sounded);
+  put("level", sounded ? "SNR dB" : "SINR dB");
   drawHeader();
   drawPorts();
   drawHistory();
@@ -103,7 +98,7 @@ async function refresh() {
     state.phase = "gone";
   }
   draw();
-  if (state.phase === "ended" || state.phase === "failed") return;
+  if (state.phase === "ended" || state.phase === "stopped") return;
   setTimeout(refresh, state.phase === "gone" ? RETRY_MS : began + PERIOD_MS - performance.now());
 }
 
