@@ -18,7 +18,7 @@ from ota.nodes.stop import Stopped, signal_name
 
 COMMANDS = {
     "Run a link": ("run", "sweep", "study"),
-    "Explain an experiment": ("presets", "show", "ports"),
+    "Explain an experiment": ("presets", "show", "ports", "papr"),
     "Files": ("generate", "analyze", "export", "report"),
     "Radios": ("radios", "doctor", "calibrate"),
     "Run the nodes apart": ("tx", "radio", "rx", "keys"),

@@ -32,7 +32,7 @@ def print_summary(summary: Summary) -> None:
         out.print(printable(line), soft_wrap=True)
     print_notes(summary["notes"])
     print_notes(summary["non_standard"], "Non-standard")
-    print_notes(summary["warnings"], "Radio")
+    print_notes(summary["warnings"], "Warning")
 
 
 def _ports_table(ports: Sequence[Summary], several_ues: bool) -> "Table":
@@ -49,7 +49,7 @@ def _ports_table(ports: Sequence[Summary], several_ues: bool) -> "Table":
     if all(port["evm_percent"] is None for port in ports):
         del columns["SINR dB"], columns["EVM %"]
         columns |= {"Power dB": ("power_db", ".1f"), "Delay ns": ("delay_ns", ".0f")}
-    return _table(
+    return table(
         list(columns), [[_cell(port[key], form) for key, form in columns.values()] for port in ports]
     )
 
@@ -70,7 +70,7 @@ def _codewords_table(codewords: Sequence[Summary], several_ues: bool) -> "Table"
         for codeword in codewords
     ]
     first = 0 if several_ues else 1
-    return _table(headers[first:], [row[first:] for row in rows])
+    return table(headers[first:], [row[first:] for row in rows])
 
 
 def _totals(summary: Summary) -> Iterator[str]:
@@ -91,7 +91,7 @@ def _totals(summary: Summary) -> Iterator[str]:
         yield f"Faults: {', '.join(counts)}."
 
 
-def _table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> "Table":
+def table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> "Table":
     from rich import box
     from rich.table import Column, Table
 

@@ -37,7 +37,7 @@ def command(
     plan, profile = load_plan(experiment, overrides or ()), load_radio(radio, overrides or ())
     with Stop("The radio node") as stop:
         status = serve_radio(plan, profile, role.value, listen, keys, stop, say)
-    print_notes(status.warnings, "Radio")
+    print_notes(status.warnings, "Warning")
     print_notes(
         (f"{name.replace('_', ' ')} {count}" for name, count in status.counters.items() if count), "Fault"
     )

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ota.cli.common import console, print_json, printable
+from ota.cli.common import console, print_json, print_notes, printable
 from ota.cli.printing import print_summary
 from ota.errors import InputError
 
 if TYPE_CHECKING:
-    from ota.nodes.outcome import Outcome
+    from ota.pipeline.outcome import Outcome
     from ota.pipeline.progress import Progress
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:38211"
@@ -99,12 +99,15 @@ def _progress_log(slots: int) -> "Progress":
 def print_outcome(outcome: "Outcome", as_json: bool) -> None:
     """Print what was measured and where it is, then raise what went wrong."""
     from ota.results.folder import REPORT
+    from ota.results.port_check import check_ports
 
     run = outcome.run
     if as_json:
         print_json(run.summary)
     elif run.summary["slots_received"] or run.summary["warnings"]:
         print_summary(run.summary)
+    if run.summary["slots_received"] and not isinstance(outcome.failure, KeyboardInterrupt):
+        print_notes((finding.text for finding in check_ports(run) if finding.kind == "error"), "Port check")
     places = [f"Run folder: {run.path}"]
     places += (f"Recording: {path}" for path in run.path.glob("*.sigmf-meta"))
     places += (f"Report: {path}" for path in run.path.glob(REPORT))

@@ -45,10 +45,10 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Receive from a radio node, and write the run folder."""
-    from ota.nodes.outcome import settle
     from ota.nodes.run import check_live, live_view
     from ota.nodes.rx import receive
     from ota.nodes.stop import Stop
+    from ota.pipeline.outcome import settle
     from ota.pipeline.setup import load_plan
     from ota.results.folder import create_run_folder
 

@@ -5,11 +5,11 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from ota.errors import InputError, RunError
+from ota.errors import InputError
 from ota.experiment.loader import ExperimentSource
 from ota.experiment.overrides import Overrides
-from ota.nodes.outcome import Outcome, settle
 from ota.nodes.stop import Stop
+from ota.pipeline.outcome import Outcome, settle
 from ota.pipeline.progress import Progress, ignore_progress
 from ota.pipeline.setup import ProfileSource, load_plan, load_radio
 from ota.plan.frame import Plan
@@ -17,14 +17,6 @@ from ota.radio.open import check_profile, open_radio
 from ota.radio.profile import Profile
 from ota.results.folder import create_run_folder
 from ota.results.run import Run
-
-
-class RunFailed(RunError):
-    """A run ended early or missed a limit. `run` holds what it measured."""
-
-    def __init__(self, message: str, run: Run) -> None:
-        super().__init__(message)
-        self.run = run
 
 
 def run(
@@ -56,13 +48,7 @@ def run(
     """
     plan, profile = load_plan(experiment, overrides, slots), load_radio(radio, overrides)
     announce = (lambda url: print(f"Live view: {url}", file=sys.stderr)) if live else None
-    outcome = carry_out(plan, profile, out, record, processes, announce)
-    if isinstance(outcome.failure, KeyboardInterrupt):
-        outcome.failure.add_note(f"What was measured is in {outcome.run.path}.")
-        raise outcome.failure
-    if outcome.failure is not None:
-        raise RunFailed(str(outcome.failure), outcome.run)
-    return outcome.run
+    return carry_out(plan, profile, out, record, processes, announce).run_or_raise()
 
 
 def carry_out(

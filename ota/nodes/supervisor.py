@@ -43,7 +43,7 @@ class _Node:
             [sys.executable, "-P", "-m", "ota.nodes.child", name],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=_environment(),
+            env=child_environment(),
             start_new_session=True,
         )
         self._orders: queue.SimpleQueue[object] = queue.SimpleQueue()
@@ -211,9 +211,12 @@ class Supervisor:
             time.sleep(0.01)
 
 
-def _environment() -> dict[str, str]:
+def child_environment() -> dict[str, str]:
     """The nodes import what this process would, and leave the cores to each other."""
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     package_parent = str(Path(__file__).resolve().parents[2])
     paths = [path for path in sys.path if path and path != str(Path.cwd())]
     return {**os.environ, **threads, "PYTHONPATH": os.pathsep.join([*paths, package_parent])}
+
+
+_environment = child_environment

@@ -84,7 +84,9 @@ def decode(frames: Sequence[Any], max_sample_bytes: int = MAX_SAMPLE_BYTES) -> t
         raise BadMessage("the payload's size is not the header's")
     samples = np.frombuffer(views[1], _SAMPLE).reshape(antennas, count)
     # ZeroMQ leaves a short frame wherever it fell in the receive buffer.
-    return sequence, Chunk(np.require(samples, np.complex64, "AW"), start, slots_sent, capture)
+    return sequence, Chunk(
+        np.require(samples, np.complex64, ["ALIGNED", "WRITEABLE"]), start, slots_sent, capture
+    )
 
 
 def _decode_state(kind: int, payload: memoryview) -> State:

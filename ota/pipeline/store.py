@@ -56,6 +56,7 @@ class StoredLink:
 
     def _receive(self, stop: Interruption, progress: Progress) -> None:
         link, next_checkpoint = self._link, 0.0
+        progress(0, 0)
         while not (link.finished or link.source.ended or link.is_silent):
             try:
                 stop.check()
@@ -90,7 +91,7 @@ class StoredLink:
         try:
             status = self._link.source.conclude(self._writer.tally.summary("", 0)["cfo_hz"], error)
             if self._recording is not None:
-                self._recording.close(self._writer.tally.slots_received, status)
+                self._recording.close(self._writer.tally.slots_received, status, self._link.slots_lost)
         except RunError as second:
             error = error or str(second)
             if failure is None:

@@ -13,11 +13,27 @@ from ota.results.run import Run, open_run
 from ota.results.writer import RunWriter, mark_failed
 
 
+class RunFailed(RunError):
+    """A run ended early or missed a limit. `run` holds what it measured."""
+
+    def __init__(self, message: str, run: Run) -> None:
+        super().__init__(message)
+        self.run = run
+
+
 @dataclass(frozen=True)
 class Outcome:
     run: Run
     failure: OtaError | KeyboardInterrupt | None
     """Why the run ended early, or else the limits that it missed."""
+
+    def run_or_raise(self) -> Run:
+        if isinstance(self.failure, KeyboardInterrupt):
+            self.failure.add_note(f"What was measured is in {self.run.path}.")
+            raise self.failure
+        if self.failure is not None:
+            raise RunFailed(str(self.failure), self.run)
+        return self.run
 
 
 def settle(plan: Plan, radio: str, folder: Path, work: Callable[[], None]) -> Outcome:
