@@ -41,13 +41,14 @@ def load_sections(
     A model with the key `files` gets the text of each CSV file that is named. They are sought beside a
     TOML file, or else in `folder`; with None the document must carry them itself.
     """
+    problems: list[str] = []
     if isinstance(source, str | Path):
-        where, folder, source = where or str(source), Path(source).parent, read_document(source)
+        where, folder = where or str(source), folder and Path(source).parent
+        source = parse_toml(read_text(source), where, problems)
     where = where or model.__name__.lower()
     document = _plain(source, where, [MAX_VALUES])
     _take_version(document, model, where)
 
-    problems = []
     for key, value in parse_overrides(overrides).items():
         if isinstance(value, str) and value.lower().endswith(".csv"):
             value = Typed(value)

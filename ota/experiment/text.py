@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import locale
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -40,7 +41,7 @@ def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
 
 
 def decode_text(data: bytes, where: str) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or, failing those, the Western Windows code page."""
+    """Decode UTF-8, UTF-16, UTF-32 or, failing those, a Windows code page."""
     encoding = _unicode_encoding(data)
     try:
         text = data.decode(encoding)
@@ -50,11 +51,21 @@ def decode_text(data: bytes, where: str) -> str:
             raise InputError(
                 f"{where}: begins as {name} but is cut off or damaged. Save it as UTF-8."
             ) from None
-        text = data.decode("cp1252", errors="replace")
+        text = _decode_legacy(data)
     text = text.rstrip("\0\x1a").lstrip("\ufeff")
     if "\0" in text:
         raise InputError(f"{where}: is not a text file. Save it as plain text.")
     return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def _decode_legacy(data: bytes) -> str:
+    """Keys and numbers are ASCII in every code page, so a wrong guess can only garble names and notes."""
+    as_utf8 = data.decode("utf-8", errors="replace")
+    strays = as_utf8.count("\ufffd")
+    if sum(not letter.isascii() for letter in as_utf8) > 3 * strays:
+        return as_utf8
+    own = locale.getencoding()
+    return data.decode(own if own.startswith("cp") else "cp1252", errors="replace")
 
 
 def _unicode_encoding(data: bytes) -> str:
@@ -95,6 +106,7 @@ def parse_csv(
     raise_problems(where, _header_problems(header, required, optional))
 
     rows, problems = [], []
+    width = max(index for index, name in enumerate(header, start=1) if name)
     below = "\n".join(text.split("\n")[header_line:])
     reader = csv.reader(io.StringIO(below), delimiter=delimiter, skipinitialspace=True, strict=False)
     try:
@@ -102,9 +114,9 @@ def parse_csv(
             line, cells = header_line + reader.line_num, [cell.strip() for cell in raw]
             if not any(cells) or cells[0].startswith("#") or [fold(cell) for cell in cells] == header:
                 continue
-            if any(cells[len(header) :]):
+            if any(cells[width:]):
                 problems.append(
-                    f"line {line}: has {len(cells)} cells, but the header has {len(header)}. "
+                    f"line {line}: has {len(cells)} cells, but the header has {width}. "
                     f"Put quotes round a cell that holds {delimiter!r}."
                 )
             cells += [""] * (len(header) - len(cells))
@@ -113,6 +125,8 @@ def parse_csv(
                 raise InputError(f"{where}: is over the limit of {MAX_TEXT_BYTES:,} cells.")
     except csv.Error as error:
         problems.append(f"line {header_line + reader.line_num}: {error}. Look for a quote left open.")
+    if below.count('"') % 2:
+        problems.append("a quote is left open, so rows may run together. Close it.")
     raise_problems(where, problems)
     if not rows:
         raise InputError(f"{where}: has a header but no rows.")

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from types import NoneType, UnionType
@@ -158,7 +159,7 @@ class Tidier:
 
 
 def locate(name: str, folder: Path) -> Path:
-    """Return the file that a document in `folder` names. One named on the command line is sought here first."""
+    """Return the file that a document in `folder` names. One from the command line is sought here first."""
     folders = [Path(), folder] if isinstance(name, Typed) else [folder]
     paths = [base / spelling for base in folders for spelling in (str(name), name.replace("\\", "/"))]
     return next((path for path in paths if os.path.exists(path)), paths[0]).absolute()  # noqa: PTH110
@@ -194,7 +195,7 @@ def _wanted(options: list[Any], choices: list[Any]) -> str:
 
 
 def _letters(word: object) -> str:
-    return re.sub(r"[\s_/-]", "", str(word).lower())
+    return re.sub(r"[\s_/-]", "", unicodedata.normalize("NFKC", str(word)).lower())
 
 
 def _same_word(written: str, choice: str) -> bool:

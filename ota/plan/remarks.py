@@ -43,6 +43,8 @@ def _notes(plan: Plan, setup: UeSetup) -> Iterator[str]:
             f"{where}.mcs: the effective code rate reaches {rate:.2f}, so a first transmission may fail "
             "at any SNR (TS 38.214 5.1.3)."
         )
+    if plan.experiment.receiver.harq_transmissions == 1 and {1, 2} & set(setup.ports.rv):
+        yield f"{where}.rv: versions 1 and 2 are mostly parity, and decode alone only at a low code rate."
     if section.pi2bpsk and section.transform_precoding and not setup.is_pi2bpsk:
         yield (
             f"{where}.pi2bpsk has no effect at MCS {setup.ports.mcs[0]}: only indices 0 and 1 of qam64, and "

@@ -53,6 +53,7 @@ class HardwareRadio:
         self._label()
         self._devices: dict[Role, Device] = {}
         self._sending = False
+        self._captures = 0
         self._stacked = 0
         self._unaligned = 0
         self._checked_at = time.monotonic()
@@ -91,6 +92,8 @@ class HardwareRadio:
             block = self._device("rx").receive()
             if block is None:
                 return None
+            self._captures += block.new_capture
+            self._status.settings["captures"] = self._captures
             self._meter.add(block.samples)
             if self._profile.remove_dc:
                 self._dc.remove(block.samples)

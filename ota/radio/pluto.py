@@ -107,7 +107,6 @@ class Pluto:
         block = Block(samples, self._position, new_capture=self._gap)
         self._position += samples.shape[1]
         self._gap = not self._tuning.stream
-        self._log.count("captures", block.new_capture)
         return block
 
     def check(self) -> None:

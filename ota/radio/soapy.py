@@ -154,15 +154,12 @@ class SoapyDevice:
             new_capture = self._new_capture or block.new_capture
             if new_capture:
                 self._offset = self._end - block.start
-                self._log.count("captures")
             self._ready.append(Block(block.samples, block.start + self._offset, new_capture))
             self._end = block.start + self._offset + block.samples.shape[1]
             self._new_capture = False
         self._empty_starts = 0 if blocks else self._empty_starts + 1
         if self._empty_starts >= _MAX_EMPTY_STARTS:
-            faults = ", ".join(
-                f"{n} {kind}" for kind, n in self._log.status.counters.items() if n and kind != "captures"
-            )
+            faults = ", ".join(f"{n} {kind}" for kind, n in self._log.status.counters.items() if n)
             raise RunError(
                 f"{self._log.device}: the connection was lost: it delivers no samples ({faults}).\n"
                 "Check its USB or network cable and its power, and run again."

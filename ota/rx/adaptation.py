@@ -4,7 +4,8 @@ import numpy as np
 
 from ota.arrays import Complex, Real
 from ota.rx.bundles import Bundle
-from ota.rx.delay_profile import ProfileLearner
+from ota.rx.delay_profile import learn_profile
+from ota.rx.path_grid import PathGrid
 from ota.rx.wiener import WienerFilter
 
 _HISTORY = 128
@@ -18,7 +19,7 @@ class AdaptiveFilter:
 
     def __init__(self, bundle: Bundle) -> None:
         self._bundle = bundle
-        self._learner = ProfileLearner(bundle.subcarriers, bundle.covers, bundle.width, *bundle.delay_limits)
+        self._grid = PathGrid(bundle)
         self.filter: WienerFilter | None = None
         self.forget()
 
@@ -66,13 +67,13 @@ class AdaptiveFilter:
     def predict(self, pilots: Complex) -> Complex:
         """Return the pilots without their noise, learning from them alone if nothing is known yet."""
         if self.filter is None or not len(self._history):
-            self.filter = self._learn(pilots.reshape(-1, pilots.shape[2])[:_HISTORY], rounds=8)
+            self.filter = self._learn(pilots.reshape(-1, pilots.shape[-1])[:_HISTORY], rounds=8)
         return pilots @ self.filter.analysis @ self.filter.to_pilots
 
     def _learn(self, snapshots: Complex, rounds: int) -> WienerFilter:
         bundle = self._bundle
         start = self.filter.profile if self.filter and self._batches > 1 else None
-        profile = self._learner.learn(snapshots, start, rounds)
+        profile = learn_profile(self._grid, snapshots, start, rounds)
         return WienerFilter(profile, bundle.subcarriers, bundle.covers, bundle.width)
 
     def _misfit(self, wiener: WienerFilter, residuals: Real) -> float:

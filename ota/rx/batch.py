@@ -65,7 +65,8 @@ class BatchProcessor:
         workers, rows = Workers(threads), estimated_rows(plan)
         self._layers = len(plan.received_layers)
         self._demodulator = Demodulator(plan.ofdm, buffer.antennas, most_slots, workers)
-        self._dc = DcTracker(plan.ofdm, buffer.antennas)
+        dmrs_symbols = {symbol for grants in plan.slots for grant in grants for symbol in grant.layout.dmrs_symbols}
+        self._dc = DcTracker(plan.ofdm, buffer.antennas, dmrs_symbols)
         self.meter = Meter(plan, rows, payload, feedback)
         alike: dict[tuple[object, ...], list[int]] = {}
         for slot in range(len(plan.slots)):
@@ -134,9 +135,8 @@ class BatchProcessor:
             track.usual_delay = None
             batch = self._demodulate(track, batch.counts)
             estimated = self._estimate(batch, found)
-        offsets = (
-            batch.alignment.starts - track.clock.starts(batch.counts) + track.clock.offsets(batch.counts)
-        ).tolist()
+            track.frequency.refine(*_dmrs_offset([slots for _, slots in estimated]))
+        offsets = (batch.alignment.starts - track.clock.nominal_starts(batch.counts)).tolist()
         where = {}
         for places, slots in estimated:
             measured = self.meter.measure(slots)
@@ -144,7 +144,7 @@ class BatchProcessor:
         results = []
         for place, slot in enumerate(batch.alignment.slots.tolist()):
             if place in where:
-                results.append(self.meter.result(*where[place], track.frequency.cfo_hz, offsets[place]))
+                results.append(self.meter.result(*where[place], track.frequency.cfo_hz, track.clock.ppm, offsets[place]))
             else:
                 self.meter.skip(slot)
         return results
@@ -169,11 +169,9 @@ class BatchProcessor:
     def _update(self, track: Track, batch: Batch, found: Mask, estimated: list[Estimated]) -> bool:
         """Update the track; say whether it moved so far that the batch should be done again."""
         self._read_profiles()
-        weight = sum(each.estimate.cfo_weight for each in estimated)
-        cfo_hz = sum(each.estimate.cfo_hz * each.estimate.cfo_weight for each in estimated) / (weight or 1)
         order = np.argsort(np.concatenate([each.alignment.starts for each in estimated]))
         delays = np.concatenate([self._mean_delays(each) for each in estimated])[order]
-        moved = track.frequency.update(batch.grids, found, cfo_hz, weight)
+        moved = track.frequency.update(batch.grids, found, *_dmrs_offset(estimated))
         moved |= track.clock.update(batch.counts[found], delays, self._wander)
         moved |= not track.settled and track.backoff - self._backoff > self._ofdm.short_cp / 8
         track.backoff, track.settled = self._backoff, True
@@ -199,6 +197,12 @@ class BatchProcessor:
         spread = float(np.sqrt(powers @ (delays - powers @ delays) ** 2))
         # The more paths between antennas and ports are averaged, the less their mean delay moves.
         self._wander = spread * float(np.clip(4 / np.sqrt(self._buffer.antennas * self._layers), 1, 3))
+
+
+def _dmrs_offset(estimated: list[Estimated]) -> tuple[float, float]:
+    """Return the frequency offset that the DMRS shows, and its weight."""
+    weight = sum(each.estimate.cfo_weight for each in estimated)
+    return sum(each.estimate.cfo_hz * each.estimate.cfo_weight for each in estimated) / (weight or 1), weight
 
 
 def _some(values: Complex, places: Index) -> Complex:

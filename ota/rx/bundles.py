@@ -50,6 +50,9 @@ class Bundle:
     power: float
     """Of those values."""
     delay_limits: tuple[float, float]
+    """In units of 1 / subcarrier spacing, as is the next."""
+    early_guard: float
+    """How far before the first strong path a weak one is still taken for early, where it could be late."""
 
     @property
     def noise_gain(self) -> float:
@@ -195,4 +198,5 @@ def _bundle(
         sequences=sequences,
         power=float(np.mean(np.abs(sent) ** 2)),
         delay_limits=(_EARLIEST_PATH * reach - shaping, _LATEST_PATH * reach + shaping),
+        early_guard=reach * (0.03 if len({member.ue for member in members}) == 1 else 0.25),
     )

@@ -82,8 +82,9 @@ def examine(samples: Complex, rate_hz: float) -> Findings:
     if is_clipped:
         advice.append("The signal is clipped. Lower the receive gain, or add an attenuator.")
 
+    is_pure_tone = tone is not None and tone[1] > 0.999999
     bands = survey.occupied_bands(spectrum, rate_hz)
-    if bands and not (tone and tone[1] > 0.999):
+    if bands and not is_pure_tone:
         band = findings.band = bands[0]
         seen["bandwidth"] = (
             f"{_roughly(band.width_hz)}, centred at {_roughly(band.center_hz, '+')}, "
@@ -95,7 +96,7 @@ def examine(samples: Complex, rate_hz: float) -> Findings:
         where = _roughly(tone[0], "+") if tone[0] else "0 Hz (DC)"
         seen["tone"] = f"at {where}, with {100 * tone[1]:.0f}% of the power"
 
-    lag = findings.prefix_lag = survey.prefix_lag(samples, rate_hz)
+    lag = findings.prefix_lag = None if is_pure_tone else survey.prefix_lag(samples, rate_hz)
     if lag is None:
         seen["subcarrier spacing"] = "none is likely: no cyclic prefix shows"
     else:

@@ -34,7 +34,7 @@ class Grids:
     values: Complex
     """[slot, rx, symbol, FFT bin]; carrier subcarrier k is bin k."""
     means: Complex
-    """Of the samples as received, [slot, rx]."""
+    """Of the samples as received, [slot, rx, symbol]."""
     powers: Real
     """Of the samples less the DC that was given, [slot, rx]."""
     prefix_products: Complex
@@ -42,7 +42,7 @@ class Grids:
     stray_products: Complex
     """The same half a symbol earlier, where only tones correlate, [slot]."""
     compared: int
-    """Samples of each antenna and slot in those means."""
+    """Samples of each slot in those means."""
 
 
 class Demodulator:
@@ -83,7 +83,7 @@ class Demodulator:
         fractional = bool(lateness.any())
 
         values = self._values[:count]
-        sums = np.empty((count, len(samples), 4), np.complex64)
+        sums = np.empty((count, len(samples), 3 + ofdm.symbols_per_slot), np.complex64)
         backoff, quarter = alignment.backoff, ofdm.short_cp // 4
         clean_prefix = -min(backoff + quarter, ofdm.short_cp), -max(backoff - quarter, backoff // 4)
 
@@ -100,9 +100,9 @@ class Demodulator:
 
         self._workers.share(work, count, values.size)
         per_slot = ofdm.symbols_per_slot * ofdm.fft_size
-        compared = ofdm.symbols_per_slot * (clean_prefix[1] - clean_prefix[0])
-        products = sums[:, :, 2:].sum(axis=1) * (np.exp(turn * ofdm.fft_size) / (compared * len(samples)))
-        means, powers = sums[:, :, 0] / per_slot + dc, sums[:, :, 1].real / per_slot
+        compared = len(samples) * ofdm.symbols_per_slot * (clean_prefix[1] - clean_prefix[0])
+        products = sums[:, :, 1:3].sum(axis=1) * (np.exp(turn * ofdm.fft_size) / compared)
+        means, powers = sums[:, :, 3:] / ofdm.fft_size + dc[:, None], sums[:, :, 0].real / per_slot
         return Grids(values, means, powers, products[:, 0], products[:, 1], compared)
 
 
@@ -141,16 +141,16 @@ def _cut(
 ) -> None:
     """Copy each symbol to out[rx, symbol], turned in phase, with the part taken from the prefix at the end.
 
-    sums[rx] gets the samples' sum, their energy, and the prefix and stray correlations.
+    sums[rx] gets the energy, the prefix and stray correlations, and then each symbol's sum.
     """
     antennas, symbols, size = out.shape
     for antenna in range(antennas):
         offset = splat(dc[antenna])
-        level = energy = product = stray = splat(0.0)
+        energy = product = stray = splat(0.0)
         for symbol in range(symbols):
             body = antenna * samples.shape[1] + windows[symbol]
             target = (antenna * symbols + symbol) * size
-            phase = splat(phases[symbol])
+            phase, level = splat(phases[symbol]), splat(0.0)
             for low, high, wrap in ((-backoff, 0, size), (0, size - backoff, 0)):
                 for n in range(low, high, LANES):
                     count = high - n
@@ -158,6 +158,7 @@ def _cut(
                     level += value
                     energy += real(value * conj(value))
                     store(out, target + wrap + n, count, value * load(ramp, backoff + n, count) * phase)
+            sums[antenna, 3 + symbol] = total(level)
             for n in range(body + clean_prefix[0], body + clean_prefix[1], LANES):
                 count = body + clean_prefix[1] - n
                 end = load(samples, n + size, count) - offset
@@ -165,8 +166,7 @@ def _cut(
                 if symbol:
                     middle = load(samples, n + size // 2, count) - offset
                     stray += first(middle * conj(load(samples, n - size // 2, count) - offset), count)
-        sums[antenna, 0], sums[antenna, 1] = total(level), total(energy)
-        sums[antenna, 2], sums[antenna, 3] = total(product), total(stray)
+        sums[antenna, 0], sums[antenna, 1], sums[antenna, 2] = total(energy), total(product), total(stray)
 
 
 @njit(cache=True, nogil=True)

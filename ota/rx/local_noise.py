@@ -77,7 +77,12 @@ def _score(
     scores: Floats,
 ) -> None:
     """Add each point's log-likelihoods to those of its cell."""
-    for n in range(len(cells)):
+    quarter = np.uint64((len(cells) + 3) // 4)
+    for turn in range(np.uint64(4) * quarter):
+        # Neighbours share a cell, so taking them in a row would make each sum wait for the one before.
+        n = np.uint64(turn) % np.uint64(4) * quarter + np.uint64(turn) // np.uint64(4)
+        if n >= len(cells):
+            continue
         # A float's exponent and leading mantissa bits are its octave and the step within it.
         steps = np.uint64((variance_bits[n] >> _FLOAT_STEP_SHIFT) - _FIRST_STEP)
         octave, step = steps // np.uint64(_STEPS_PER_OCTAVE), steps % np.uint64(_STEPS_PER_OCTAVE)

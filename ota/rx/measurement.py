@@ -96,7 +96,7 @@ class Meter:
         turns = np.exp(-1j * phases).astype(np.complex64)
         return Measured(slots, equalized, turns, 10 * np.log10(sinrs), 10 * np.log10(powers), delays)
 
-    def result(self, measured: Measured, index: int, cfo_hz: float, timing_offset: float) -> SlotResult:
+    def result(self, measured: Measured, index: int, cfo_hz: float, clock_ppm: float, timing_offset: float) -> SlotResult:
         """Return the result of one of the slots. Call it in the order of the stream."""
         slots, equalized = measured.slots, measured.equalized
         slot, start_sample = int(slots.alignment.slots[index]), round(slots.alignment.starts[index])
@@ -126,7 +126,7 @@ class Meter:
             slot=slot,
             start_sample=start_sample,
             cfo_hz=cfo_hz,
-            clock_ppm=1e6 * slots.alignment.drift,
+            clock_ppm=clock_ppm,
             timing_offset=timing_offset,
             noise_power=sum(noise) / len(noise),
             evm_reference="nearest" if sent is None else "sent",

@@ -14,6 +14,7 @@ _BAND_CONTRAST = 2.0
 _TONE_CONTRAST = 20.0
 _PREFIX_CONTRAST = 5.0
 """Noise exceeds this multiple of its median autocorrelation at one lag in thirty million."""
+_RHYTHM_CONTRAST = 25.0
 _MIN_LAG = 64
 
 
@@ -43,7 +44,7 @@ def power_spectrum(samples: Complex) -> Real:
     """Return the power in each bin, from the lowest frequency up, summed over antennas."""
     bins = min(SPECTRUM_BINS, 1 << max(samples.shape[1] // 8, 1).bit_length() - 1)
     frames = np.lib.stride_tricks.sliding_window_view(samples, bins, axis=1)[:, :: max(bins // 2, 1)]
-    spectra = scipy.fft.fft(frames * np.blackman(bins + 2)[1:-1].astype(np.float32))
+    spectra = scipy.fft.fft(frames * np.kaiser(bins, 12).astype(np.float32))
     return np.fft.fftshift((np.abs(spectra) ** 2).mean(axis=1, dtype=float).sum(axis=0))
 
 
@@ -59,7 +60,7 @@ def strongest_tone(spectrum: Real, rate_hz: float) -> tuple[float, float] | None
     if not excess.any():
         return None
     peak = int(excess.argmax())
-    share = np.roll(excess, 3 - peak)[:7].sum() / spectrum.sum()
+    share = np.roll(excess, 4 - peak)[:9].sum() / spectrum.sum()
     return (peak - len(spectrum) // 2) * rate_hz / len(spectrum), float(share)
 
 
@@ -87,20 +88,38 @@ def occupied_bands(spectrum: Real, rate_hz: float) -> list[Band]:
 
 
 def prefix_lag(samples: Complex, rate_hz: float) -> int | None:
-    """Return the lag at which cyclic prefixes repeat, which is the FFT size, if there are any.
-
-    A DMRS comb also repeats at fractions of that lag, so the longest of the strong lags is taken.
-    """
+    """Return the lag at which cyclic prefixes repeat, which is the FFT size, if there are any."""
     longest = min(int(4.2 * rate_hz / 15e3), samples.shape[1] // 4)
-    if longest < 4 * _MIN_LAG:
+    if longest < 2 * _MIN_LAG:
         return None
-    spectra = scipy.fft.fft(samples, scipy.fft.next_fast_len(samples.shape[1] + longest))
+    centred = samples - samples.mean(axis=1, keepdims=True)
+    spectra = scipy.fft.fft(centred, scipy.fft.next_fast_len(samples.shape[1] + longest))
     power = (np.abs(spectra).astype(float) ** 2).sum(axis=0)
     # A tone correlates at every lag; capping each bin leaves the bands.
-    power = np.minimum(power, 4 * np.quantile(power, 0.99))
-    correlation = np.abs(scipy.fft.ifft(power)[: longest + 1])
-    if not correlation[0] > 0:
+    capped = np.minimum(power, 4 * np.quantile(power, 0.99))
+    if not capped.any():
         return None
+    cleaned = scipy.fft.ifft(spectra * np.sqrt(capped / np.maximum(power, 1e-300)).astype(np.float32))
+    sizes = [size for khz in SPACINGS_KHZ if _MIN_LAG / 2 <= (size := rate_hz / (1000 * khz)) <= longest]
+    contrast, size = max(((_rhythm(cleaned[:, : samples.shape[1]], size), size) for size in sizes), default=(0, 0))
+    if contrast > _RHYTHM_CONTRAST:
+        return round(size)
+    return _strongest_lag(np.abs(scipy.fft.ifft(capped)[: longest + 1]))
+
+
+def _rhythm(samples: Complex, fft_size: float) -> float:
+    """Return how much better one part of every symbol repeats after `fft_size` than the others do."""
+    lag, places = round(fft_size), 30
+    products = (samples[:, lag:] * samples[:, :-lag].conj()).sum(axis=0)
+    place = (np.arange(len(products)) * (places * 14 / 15 / fft_size)).astype(int) % places
+    folded = np.bincount(place, products.real, places) + 1j * np.bincount(place, products.imag, places)
+    power = np.abs(folded + np.roll(folded, 1)) ** 2
+    others = np.roll(power, -int(power.argmax()))[3:-2]
+    return float(power.max() / max(others.mean(), 1e-300))
+
+
+def _strongest_lag(correlation: Real) -> int | None:
+    """A DMRS comb also repeats at fractions of the FFT size, so the longest of the strong lags is taken."""
     lags = np.arange(len(correlation))
     octaves = np.log2(np.maximum(lags, 1)).astype(int)
     typical = np.array([np.median(correlation[octaves == octave]) for octave in range(octaves[-1] + 1)])

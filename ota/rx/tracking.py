@@ -9,6 +9,10 @@ from ota.rx.frontend import Grids
 _FREQUENCY_MEMORY_SLOTS = 256
 _CLOCK_MEMORY_SLOTS = 2000
 _FASTEST_DRIFT = 250e-6
+_HALF_AMBIGUITY = 0.04
+"""In subcarriers: the DMRS cannot tell apart offsets of a turn in 9 to 14 symbols."""
+_FINE_DRIFT = 1e-6
+"""A drift that could be larger than this and go unseen is reported as unknown."""
 
 
 class FrequencyTracker:
@@ -23,26 +27,30 @@ class FrequencyTracker:
 
     def update(self, grids: Grids, found: Mask, dmrs_hz: float, dmrs_weight: float) -> bool:
         """Take in a batch demodulated with `cfo_hz`; say whether it is worth demodulating again."""
-        applied, slots, first = self.cfo_hz, int(found.sum()), not self._prefix.any()
-        keep = 1 - slots / _FREQUENCY_MEMORY_SLOTS
+        applied, first = self.cfo_hz, not self._prefix.any()
         prefix_hz, doubt_hz = self._from_prefix(grids, found)
-        if dmrs_weight > 0:
-            self._weight = dmrs_weight + (
-                keep * self._weight if abs(dmrs_hz - applied) < 0.02 * self._scs_hz else 0
-            )
-            self.cfo_hz += (dmrs_hz - applied) * dmrs_weight / self._weight
-        elif self._weight == 0 and doubt_hz < 0.003 * self._scs_hz:
-            self.cfo_hz = prefix_hz
-        if abs(prefix_hz - self.cfo_hz) > max(5 * doubt_hz, 0.025 * self._scs_hz if self._weight else 0):
+        self._weight *= 1 - found.sum() / _FREQUENCY_MEMORY_SLOTS
+        self.refine(dmrs_hz, dmrs_weight)
+        if self._weight:
+            doubtful = abs(prefix_hz - self.cfo_hz) > max(2.5 * doubt_hz, _HALF_AMBIGUITY * self._scs_hz)
+        else:
+            doubtful = doubt_hz < 0.003 * self._scs_hz or abs(prefix_hz - self.cfo_hz) > 4 * doubt_hz
+        if doubtful:
             self.cfo_hz, self._weight = prefix_hz, 0.0
         # What the DMRS sees is also taken out within each slot, so only the leak between subcarriers counts.
         worthwhile = 0.02 if not first else 0.002 if self._weight else 0.0002
         return abs(self.cfo_hz - applied) > worthwhile * self._scs_hz
 
+    def refine(self, dmrs_hz: float, weight: float) -> None:
+        """Take in the offset that the DMRS shows."""
+        if weight > 0:
+            self._weight = weight + (self._weight if abs(dmrs_hz - self.cfo_hz) < 0.02 * self._scs_hz else 0)
+            self.cfo_hz += (dmrs_hz - self.cfo_hz) * weight / self._weight
+
     def _from_prefix(self, grids: Grids, found: Mask) -> tuple[float, float]:
         """Return the offset that recent prefixes show, and its standard deviation."""
         turn = np.exp(2j * np.pi * self.cfo_hz / self._scs_hz)
-        self._prefix *= 0.75
+        self._prefix *= 0.8
         self._prefix += (
             grids.prefix_products[found].sum() * turn,
             grids.stray_products[found].sum() * turn,
@@ -82,14 +90,14 @@ class _Trend:
         )
         self._means += shift * len(x) / self._segment_points
 
-    def slope(self, wander: float) -> float:
-        """Return the slope, or 0 if noise or a slow `wander` in y could have made it."""
+    def slope(self, wander: float) -> tuple[float, float]:
+        """Return the slope, and the largest that noise or a slow `wander` in y could have made."""
         (xx, xy), (_, yy) = self._scatter.tolist()
         if self._points < 3.5 or xx <= 0:
-            return 0.0
+            return 0.0, np.inf
         slope = xy / xx
         noise = (max(yy - slope * xy, 0) / (self._points - 2) / xx) ** 0.5
-        return slope if abs(slope) > 5 * noise + wander / (12 * xx / self._points) ** 0.5 else 0.0
+        return slope, 5 * noise + wander / (12 * xx / self._points) ** 0.5
 
 
 class ClockTracker:
@@ -109,6 +117,8 @@ class ClockTracker:
         self._trend: _Trend = earlier._trend if earlier else _Trend()
         self._trend.break_line()
         self.drift: float = earlier.drift if earlier else 0.0
+        self.ppm = np.nan
+        """The drift as reported: NaN until it is known."""
         self._anchor_time = self._anchor_offset = 0.0
         self._home: float | None = None
         self._last: tuple[float, float] | None = None
@@ -119,12 +129,16 @@ class ClockTracker:
             float
         )
 
-    def offsets(self, counts: Index) -> Real:
-        """Return the samples by which slots lie later than nominal timing since the lock predicts."""
-        return self._anchor_offset + self.drift * (self._times(counts) - self._anchor_time)
+    def _offsets(self, times: Real) -> Real:
+        return self._anchor_offset + self.drift * (times - self._anchor_time)
+
+    def nominal_starts(self, counts: Index) -> Real:
+        """Return where slots would start if both ends had shared a clock since the lock."""
+        return self._lock_sample + self._times(counts)
 
     def starts(self, counts: Index) -> Real:
-        return self._lock_sample + self._times(counts) + self.offsets(counts)
+        times = self._times(counts)
+        return self._lock_sample + times + self._offsets(times)
 
     def first_count_from(self, sample: float) -> int:
         """Return the first slot that starts at or after `sample`."""
@@ -139,13 +153,16 @@ class ClockTracker:
 
         `wander` is how far fading may move that delay.
         """
-        times, offsets = self._times(counts), self.offsets(counts)
+        times = self._times(counts)
+        offsets = self._offsets(times)
         cell = self._ofdm.fft_size / self._ofdm.subcarriers
         self._follow(times, offsets + delays, wander)
         if self._home is None:
             self._home = float(delays[0])
         before = self.drift
-        self.drift = float(np.clip(self._trend.slope(wander + 0.002 * cell), -_FASTEST_DRIFT, _FASTEST_DRIFT))
+        slope, chance = self._trend.slope(wander + 0.002 * cell)
+        self.drift = min(max(slope, -_FASTEST_DRIFT), _FASTEST_DRIFT) if abs(slope) > chance else 0.0
+        self.ppm = 1e6 * self.drift if self.drift or chance < _FINE_DRIFT else np.nan
         self._anchor_time, self._anchor_offset = float(times.mean()), float(offsets.mean())
         strayed = float(delays.mean()) - self._home
         bend = abs(self.drift - before) * float(times[-1] - times[0])
@@ -168,26 +185,32 @@ class ClockTracker:
 
 
 class DcTracker:
-    """The receiver's own DC offset, taken out only where the signal's mean could not have caused it."""
+    """The receiver's own DC offset, taken out only where the signal's centre could not have caused it."""
 
-    def __init__(self, ofdm: Numerology, antennas: int) -> None:
+    def __init__(self, ofdm: Numerology, antennas: int, dmrs_symbols: set[int]) -> None:
         self._ofdm = ofdm
+        # The DMRS on one subcarrier can keep much the same value from slot to slot.
+        self._symbols = np.array([symbol not in dmrs_symbols for symbol in range(ofdm.symbols_per_slot)], float)
+        self._symbols /= self._symbols.sum()
         self.dc: Complex = np.zeros(antennas, np.complex64)
         self._mean = np.zeros(antennas, np.complex128)
+        self._variance = np.zeros(antennas)
         self._slots = 0
 
     def update(self, grids: Grids) -> bool:
         """Take in a batch demodulated with `dc`; say whether it is worth demodulating again."""
-        ofdm, slots = self._ofdm, len(grids.means)
-        mean, power = grids.means.mean(axis=0), grids.powers.mean(axis=0)
+        means, power = grids.means @ self._symbols, grids.powers.mean(axis=0)
         if not np.isfinite(power).all():
             return False
+        count, mean = len(means), means.mean(axis=0)
         error = np.abs(mean - self.dc) ** 2
-        chance = np.maximum(power - error, 0) / (ofdm.subcarriers * ofdm.symbols_per_slot)
-        jumped = bool((error > 30 * chance / slots).any())
-        self._slots = slots if jumped else min(self._slots + slots, _FREQUENCY_MEMORY_SLOTS)
-        self._mean += (mean - self._mean) * slots / self._slots
+        plain = error > 8 * (power - error) / self._ofdm.subcarriers
+        self._slots = count if plain.any() else min(self._slots + count, _FREQUENCY_MEMORY_SLOTS)
+        self._mean += (mean - self._mean) * count / self._slots
+        self._variance += ((np.abs(means - self._mean) ** 2).mean(axis=0) - self._variance) * count / self._slots
         # The payload repeats every frame, so its own mean shrinks no further than that.
-        significant = np.abs(self._mean) ** 2 > 30 * chance / min(self._slots, ofdm.slots_per_frame)
-        self.dc = np.where(significant, self._mean, 0).astype(np.complex64)
-        return jumped
+        looks = min(self._slots, self._ofdm.slots_per_frame)
+        significant = plain | ((looks >= 6) & (np.abs(self._mean) ** 2 * looks > (10 + 150 / looks) * self._variance))
+        was_removed = self.dc != 0
+        self.dc = np.where(significant | (was_removed & (looks < 6)), self._mean, 0).astype(np.complex64)
+        return bool((plain | (significant & ~was_removed)).any())

@@ -37,11 +37,11 @@ def plots_of(part: Part, rows: Sequence[Row]) -> list[PlotSection]:
     return [PlotSection(y=y, x=x) for y in HEADLINES[part.measure] if any(row[y] is not None for row in rows)]
 
 
-def is_wide(plot: PlotSection, rows: Sequence[Row]) -> bool:
-    return plot.split is not None and len({row[plot.split] for row in rows}) > 1
+def title_of(part: Part, plot: PlotSection) -> str:
+    return plot.title or ": ".join(filter(None, [part.name, METRICS[plot.y].title]))
 
 
-def draw(result: SweepResult, part: Part, plot: PlotSection, wide: bool) -> Figure:
+def draw(result: SweepResult, part: Part, plot: PlotSection) -> Figure:
     """Call inside `plot_style()`."""
     rows = list(result.rows_of(part))
     if wanted := plot.one_codeword:
@@ -54,7 +54,7 @@ def draw(result: SweepResult, part: Part, plot: PlotSection, wide: bool) -> Figu
     columns = min(len(panes), MAX_COLUMNS)
     tiers = -(-len(panes) // columns)
     names = [_name(telling, line) for line in lines]
-    width_in = FULL_WIDTH_IN if wide else HALF_WIDTH_IN
+    width_in = FULL_WIDTH_IN if columns > 1 else HALF_WIDTH_IN
     legend_columns = max(1, int(width_in / (0.55 + 0.062 * max(map(len, names), default=0))))
     height_in = (
         tiers * 2.8 + 0.19 * -(-len(lines) // legend_columns) if plot.x else tiers * (0.9 + 0.24 * len(lines))
@@ -73,7 +73,7 @@ def draw(result: SweepResult, part: Part, plot: PlotSection, wide: bool) -> Figu
             _dots(axes, plot, [by_line.get(line, [{}])[0] for line in lines], names)
         axes.set_title(_name([plot.split], value) if plot.split and value else "")
     if plot.x and telling:
-        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper left", ncols=legend_columns)
+        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=legend_columns)
     return figure
 
 

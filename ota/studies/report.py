@@ -49,10 +49,8 @@ def write_report(result: SweepResult) -> Path:
 def _figures(result: SweepResult, part: Part) -> Iterator[Panel]:
     rows = list(result.rows_of(part))
     for index, plot in enumerate(plots.plots_of(part, rows) if rows else ()):
-        wide = plots.is_wide(plot, rows)
-        title = plot.title or ": ".join(filter(None, [part.name, METRICS[plot.y].title]))
-        caption = part.description if index == 0 else ""
-        yield Panel(title, caption, image=embed(plots.draw(result, part, plot, wide)), wide=wide)
+        figure, caption = plots.draw(result, part, plot), part.description if index == 0 else ""
+        yield Panel(plots.title_of(part, plot), caption, image=embed(figure), wide=len(figure.axes) > 1)
 
 
 def _table(result: SweepResult, part: Part) -> Panel:

@@ -34,7 +34,8 @@ def test_a_frame_comes_back_at_the_level_that_the_gains_predict(iiod):
     assert [block.start for block in blocks] == [n * blocks[0].samples.shape[1] for n in range(3)]
     status = radio.status()
     assert status.warnings == []
-    assert status.counters == {"overflow": 0, "captures": 3, "clipped": 0}
+    assert status.counters == {"overflow": 0, "clipped": 0}
+    assert status.settings["captures"] == 3
     assert status.settings["rx_gain_mode"] == "manual"
     assert status.settings["tx_frequency_hz"] == 2_439_999_998
     assert server.board.muted
@@ -144,8 +145,8 @@ def test_values_beyond_the_device_are_named(iiod):
     server = iiod()
     with pytest.raises(RunError, match="tuning to 5000 MHz"):
         on_air("pluto", small_plan(frequency_hz=5e9), uri=server.uri, **{"limits.max_frequency_hz": 6e9})
-    with pytest.raises(RunError, match=r"rx_gain_db = 73 was refused.*\[-3 1 71\]"):
-        on_air("pluto", small_plan(), uri=server.uri, rx_gain_db=73)
+    with pytest.raises(RunError, match=r"rx_gain_db = 72 was refused.*\[-3 1 71\]"):
+        on_air("pluto", small_plan(), uri=server.uri, rx_gain_db=72, **{"limits.max_rx_gain_db": 73})
     assert server.board.muted
 
 

@@ -5,25 +5,48 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import numpy as np
 import psutil
 import pytest
 
-import ota
 from ota.errors import InputError
+from ota.nodes.run import run as run_experiment
 from ota.radio.profile import load_profile
 from ota.results.chains import measure_chains
 from ota.results.run import open_run
 from tests.support.ad936x import TRUE_XO_HZ
-from tests.support.radios import experiment, wait_for
+from tests.support.radios import assert_muted, experiment, wait_for
 
 TWO_UNITS = "driver=otatest,addr0=a,addr1=b"
 
 
 def run_here(tmp_path, source, name, slots=20, **keys):
     out = tmp_path / f"run{len(list(tmp_path.glob('run*')))}"
-    return ota.run(source, radio=load_profile(name, keys), slots=slots, out=out, processes=False)
+    return run_experiment(source, radio=load_profile(name, keys), slots=slots, out=out, processes=False)
+
+
+@contextmanager
+def endless_run(path, name, uri, on_air):
+    """Start `ota run` in a process group of its own, and hand it over once it transmits."""
+    command = [sys.executable, "-c", "from ota.cli.main import main; raise SystemExit(main())", "run"]
+    command += [path, "--radio", name, "--set", f"radio.uri={uri}", "--slots", "1000000"]
+    process = subprocess.Popen(
+        command, cwd=path.parent, start_new_session=True, stderr=subprocess.PIPE, text=True
+    )
+    nodes = []
+    try:
+        wait_for(lambda: on_air() or process.poll() is not None)
+        assert on_air()
+        nodes = psutil.Process(process.pid).children(recursive=True)
+        yield process
+        assert "Traceback" not in process.communicate(timeout=60)[1]
+        assert process.returncode != 0
+    finally:
+        process.kill()
+        for node in psutil.wait_procs(nodes, timeout=0)[1]:
+            node.kill()
 
 
 @pytest.mark.parametrize("ppm", [-25, 25])
@@ -93,28 +116,12 @@ def test_a_pulled_cable_keeps_what_was_measured(cli, iiod, experiment_file):
         ("radio", signal.SIGKILL),
     ],
 )
-def test_every_way_out_mutes_the_transmitter(iiod, experiment_file, tmp_path, victim, number):
+def test_every_way_out_mutes_a_pluto(iiod, experiment_file, victim, number):
     server = iiod()
-    command = [sys.executable, "-c", "from ota.cli.main import main; raise SystemExit(main())", "run"]
-    command += [
-        experiment_file(),
-        "--radio",
-        "pluto",
-        "--set",
-        f"radio.uri={server.uri}",
-        "--slots",
-        "1000000",
-    ]
-    process = subprocess.Popen(
-        command, cwd=tmp_path, start_new_session=True, stderr=subprocess.PIPE, text=True
-    )
-    nodes = []
-    try:
-        wait_for(lambda: server.board.transmitting or process.poll() is not None)
-        assert server.board.transmitting
-        nodes = psutil.Process(process.pid).children(recursive=True)
+    with endless_run(experiment_file(), "pluto", server.uri, lambda: server.board.transmitting) as process:
         if victim == "radio":
             port = server.server_address[1]
+            nodes = psutil.Process(process.pid).children()
             (owner,) = (
                 n for n in nodes if any(c.raddr and c.raddr.port == port for c in n.net_connections())
             )
@@ -122,12 +129,16 @@ def test_every_way_out_mutes_the_transmitter(iiod, experiment_file, tmp_path, vi
         else:
             os.killpg(process.pid, number)
         wait_for(lambda: server.board.muted, 30)
-        assert "Traceback" not in process.communicate(timeout=60)[1]
-        assert process.returncode != 0
-    finally:
+
+
+def test_a_usrp_is_muted_when_its_controller_is_killed(soapy, experiment_file, tmp_path):
+    log = tmp_path / "log"
+    log.touch()
+    uri = f"driver=otatest,serial=1,loss=86,log={log}"
+    with endless_run(experiment_file(), "b210", uri, lambda: "burst" in log.read_text()) as process:
         process.kill()
-        for node in psutil.wait_procs(nodes, timeout=0)[1]:
-            node.kill()
+        wait_for(lambda: "close" in log.read_text(), 30)
+    assert_muted(log, 1)
 
 
 def relative(run):

@@ -7,7 +7,7 @@ import pytest
 
 from ota.errors import RunError
 from ota.radio import soapy_setup
-from tests.support.radios import match, next_block, on_air, small_plan
+from tests.support.radios import assert_muted, match, next_block, on_air, small_plan
 
 pytestmark = pytest.mark.usefixtures("soapy")
 UNIT = "driver=otatest,serial=1"
@@ -17,14 +17,6 @@ FAULTS = ("overflow", "underflow", "late", "corrupt", "stream_error", "timeout")
 
 def faults(radio):
     return {kind: count for kind, count in radio.status().counters.items() if kind in FAULTS and count}
-
-
-def assert_muted(log, channels):
-    lines = log.read_text().splitlines()
-    assert lines[-1] == "close"
-    assert lines.count("burst") == lines.count("end of burst")
-    for channel in range(channels):
-        assert [line for line in lines if line.startswith(f"gain {channel} ")][-1] == f"gain {channel} 0"
 
 
 @pytest.mark.parametrize(

@@ -50,6 +50,15 @@ def wait_for(condition, seconds=120):
         time.sleep(0.02)
 
 
+def assert_muted(log, channels):
+    """Check the log of the SoapySDR test module."""
+    lines = log.read_text().splitlines()
+    assert lines[-1] == "close"
+    assert lines.count("burst") == lines.count("end of burst")
+    for channel in range(channels):
+        assert [line for line in lines if line.startswith(f"gain {channel} ")][-1] == f"gain {channel} 0"
+
+
 def match(frame, samples):
     """Fit received samples, [rx, sample], as a matrix times the looped frame from some position on.
 

@@ -55,13 +55,13 @@ def file_member(path: Path, files: ExitStack) -> Member:
 
 
 def folder_finder(metadata: Path, files: ExitStack) -> Finder:
-    """A link is followed only if it has the metadata's own name or stays in its folder."""
+    """A link that the metadata names is followed only if it stays in the folder."""
 
     def find(name: str) -> Member | None:
         path = metadata.parent / name
         if not path.is_file():
             return None
-        if path.stem != metadata.stem and not path.resolve().is_relative_to(metadata.parent.resolve()):
+        if name != f"{metadata.stem}.sigmf-data" and not path.resolve().is_relative_to(metadata.parent.resolve()):
             raise InputError(
                 f"{metadata}: {shown(name)} is a link that leads outside the recording's folder."
             )

@@ -10,7 +10,7 @@ from ota.experiment.quantities import parse_number
 from ota.radio.base import RadioStatus
 
 FORMAT_VERSION = 1
-MAX_CHANNELS = 256
+MAX_CHANNELS = 64
 
 
 class Samples(Protocol):

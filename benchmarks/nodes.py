@@ -1,0 +1,125 @@
+"""Speed and memory of the three-process run.
+
+The case is 51 PRBs at 30 kHz, 2x2, 64QAM and two DMRS positions, through a loopback that only adds noise, with
+decoding off. Speed is taken over the steady part of the run, so it leaves out start-up and the report.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+
+EXPERIMENT = """
+[carrier]
+scs_khz = 30
+prbs = 51
+[dmrs]
+additional_position = 1
+[[ue]]
+ports = [0, 1]
+mcs = 20
+[channel]
+model = "AWGN"
+rx_antennas = 2
+snr_db = 30
+[receiver]
+decode = false
+"""
+SLOT_MS = 0.5
+MEMORY_LIMIT_MB = 500
+
+
+class SlotCounter:
+    """Counts the lines of a growing slots.jsonl."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._offset, self._lines = path, 0, 0
+
+    def count(self) -> int:
+        if self._path.exists():
+            with self._path.open("rb") as file:
+                file.seek(self._offset)
+                self._lines += file.read().count(b"\n")
+                self._offset = file.tell()
+        return self._lines
+
+
+def measure(slots: int, overrides: list[str]) -> dict:
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "case.toml").write_text(EXPERIMENT)
+        command = [
+            sys.executable,
+            "-m",
+            "ota",
+            "run",
+            "case.toml",
+            "--out",
+            "run",
+            "--slots",
+            str(slots),
+            "--json",
+        ]
+        command += [part for override in overrides for part in ("--set", override)]
+        parent = psutil.Popen(command, cwd=scratch, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+        counter, marks, memory = SlotCounter(Path(scratch, "run", "slots.jsonl")), [], {}
+        while parent.poll() is None and (done := counter.count()) < 0.95 * slots:
+            try:
+                nodes = {child.cmdline()[-1]: child for child in parent.children()} | {"supervisor": parent}
+                for name, node in nodes.items():
+                    memory[name] = max(memory.get(name, 0), node.memory_info().rss / 1e6)
+                if done >= 0.1 * slots:
+                    cpu = {name: sum(node.cpu_times()[:2]) for name, node in nodes.items()}
+                    marks.append((done, time.perf_counter(), cpu))
+            except (psutil.Error, IndexError):
+                pass
+            time.sleep(0.2)
+        summary = json.loads(parent.communicate()[0])
+    if parent.returncode or summary["slots_received"] != slots or not summary["evm_percent"] < 5:
+        sys.exit(
+            f"The run did not give {slots} clean slots: {summary.get('error') or summary['evm_percent']}"
+        )
+    if len(marks) < 2:
+        sys.exit("The run was too short to time. Raise --slots.")
+    (first, began, cpu_before), (last, ended, cpu_after) = marks[0], marks[-1]
+    wall_ms = 1e3 * (ended - began) / (last - first)
+    return {
+        "slots": slots,
+        "evm_percent": summary["evm_percent"],
+        "ms_per_slot": wall_ms,
+        "real_time_factor": SLOT_MS / wall_ms,
+        "cpu_ms_per_slot": {
+            name: 1e3 * (cpu_after[name] - cpu_before[name]) / (last - first) for name in cpu_after
+        },
+        "peak_memory_mb": {name: memory[name] for name in cpu_after},
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--slots", type=int, default=20_000)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--json", action="store_true")
+    arguments = parser.parse_args()
+    result = measure(arguments.slots, arguments.set)
+    met = result["real_time_factor"] >= 1 and max(result["peak_memory_mb"].values()) < MEMORY_LIMIT_MB
+    if arguments.json:
+        print(json.dumps(result | {"targets_met": met}, indent=2))
+        return 0
+    print(
+        f"Three processes, 51 PRBs, 2x2, noise only, {result['slots']} slots, EVM {result['evm_percent']:.2f}%"
+    )
+    print(f"{'process':<12}{'CPU ms a slot':>15}{'peak MB':>10}")
+    for name, cpu_ms in result["cpu_ms_per_slot"].items():
+        print(f"{name:<12}{cpu_ms:>15.3f}{result['peak_memory_mb'][name]:>10.0f}")
+    print(f"{result['ms_per_slot']:.3f} ms a slot: {result['real_time_factor']:.2f} times real time")
+    print(f"Real time, with each node under {MEMORY_LIMIT_MB} MB: {'met' if met else 'MISSED'}")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

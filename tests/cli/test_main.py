@@ -1,0 +1,27 @@
+import subprocess
+import sys
+
+from ota.cli.main import COMMANDS
+
+HEAVY = ("numpy", "numba", "scipy", "matplotlib", "pydantic", "zmq", "h5py")
+
+
+def test_help_lists_every_command_and_imports_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "ota", "--help"], capture_output=True, text=True
+    )
+    assert done.returncode == 0
+    listed = {line.strip("│| ").partition(" ")[0] for line in done.stdout.splitlines()}
+    assert {name for names in COMMANDS.values() for name in names} <= listed
+    assert not {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()} & set(HEAVY)
+
+
+def test_a_wrong_command_or_option_exits_2(cli):
+    assert cli("rnu").status == 2
+    assert cli("run", "--slots", "many").status == 2
+
+
+def test_an_error_is_a_json_document_only_when_asked(cli):
+    assert cli("run", "missing.toml", "--json").json["exit_status"] == 2
+    outcome = cli("run", "missing.toml")
+    assert (outcome.status, outcome.out) == (2, "") and "missing.toml" in outcome.err
