@@ -1,1 +1,89 @@
-"""An over-the-air testbed for 5G NR reference signals."""
+"""An over-the-air testbed for 5G NR reference signals.
+
+The names in `__all__` are the public interface, and docs/python.md describes them. Every submodule is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from ota import kernel_cache
+
+kernel_cache.ensure_writable()
+
+__all__ = [
+    "Experiment",
+    "InputError",
+    "OtaError",
+    "Plan",
+    "Radio",
+    "Receiver",
+    "Run",
+    "RunError",
+    "RunFailed",
+    "SlotResult",
+    "SweepResult",
+    "Transmitter",
+    "__version__",
+    "analyze",
+    "compile_plan",
+    "generate",
+    "load_experiment",
+    "open_radio",
+    "open_run",
+    "run",
+    "sweep",
+]
+
+# Each name is imported when first used, so that `ota --help` does not wait for NumPy and Numba.
+_MODULES = {
+    "Experiment": "experiment.schema",
+    "InputError": "errors",
+    "OtaError": "errors",
+    "Plan": "plan.frame",
+    "Radio": "radio.base",
+    "Receiver": "rx.receiver",
+    "Run": "results.run",
+    "RunError": "errors",
+    "RunFailed": "pipeline.outcome",
+    "SlotResult": "rx.result",
+    "SweepResult": "studies.table",
+    "Transmitter": "tx.transmitter",
+    "analyze": "pipeline.analyze",
+    "compile_plan": "api",
+    "generate": "api",
+    "load_experiment": "experiment.loader",
+    "open_radio": "api",
+    "open_run": "results.run",
+    "run": "nodes.run",
+    "sweep": "studies.sweep",
+}
+
+if TYPE_CHECKING:
+    from ota.api import compile_plan, generate, open_radio
+    from ota.errors import InputError, OtaError, RunError
+    from ota.experiment.loader import load_experiment
+    from ota.experiment.schema import Experiment
+    from ota.nodes.run import run
+    from ota.pipeline.analyze import analyze
+    from ota.pipeline.outcome import RunFailed
+    from ota.plan.frame import Plan
+    from ota.radio.base import Radio
+    from ota.results.run import Run, open_run
+    from ota.rx.receiver import Receiver
+    from ota.rx.result import SlotResult
+    from ota.studies.sweep import sweep
+    from ota.studies.table import SweepResult
+    from ota.tx.transmitter import Transmitter
+
+    __version__: str
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return importlib.import_module("importlib.metadata").version("ota")
+        if name not in _MODULES:
+            raise AttributeError(f"module 'ota' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"ota.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return list(__all__)
