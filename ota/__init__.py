@@ -1,6 +1,6 @@
 """An over-the-air testbed for 5G NR reference signals.
 
-The names in `__all__` are the public interface, and docs/python.md describes them. Every submodule is private.
+The names in `__all__` are the public interface, which docs/python.md describes. Every submodule is private.
 """
 
 import importlib
