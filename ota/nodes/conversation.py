@@ -41,7 +41,7 @@ class Conversation(Generic[Theirs]):
         self._newest_state = -1
         self._held: dict[int, Chunk] = {}
         self._given_up: deque[int] = deque(maxlen=64)
-        self._reminders = 0
+        self._claims = deque([0] * REMINDERS, maxlen=REMINDERS)
         self._position = 0
 
     @property
@@ -74,7 +74,7 @@ class Conversation(Generic[Theirs]):
             raise BadMessage("not this peer's state")
         elif sequence > self._newest_state:
             self._newest_state, self.theirs, self.heard = sequence, body, True
-            self._reminders += body.sent > self.taken and self.taken not in self._held
+            self._claims.append(body.sent)
 
     def take(self) -> Chunk | None:
         """Return the next samples in order, passing over lost messages."""
@@ -88,10 +88,7 @@ class Conversation(Generic[Theirs]):
                 self._faults[BadMessage.counter] += 1
             else:
                 self._position = chunk.start + chunk.samples.shape[1]
-                self._reminders = 0
                 return chunk
-        if self.taken >= self.theirs.sent:
-            self._reminders = 0
         return None
 
     def _accept_samples(self, sequence: int, chunk: Chunk) -> None:
@@ -108,4 +105,4 @@ class Conversation(Generic[Theirs]):
 
     def _is_overdue(self) -> bool:
         overtaken = max(self._held, default=0) >= self.taken + REORDER_DEPTH
-        return overtaken or (self._reminders >= REMINDERS and self.theirs.sent > self.taken)
+        return overtaken or min(self._claims) > self.taken

@@ -25,6 +25,9 @@ REFUSALS = (
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 )
+_DOMAIN = "ota"
+_NOW = int(zmq.NOBLOCK)
+_MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
 
 
 class NodeSocket:
@@ -82,10 +85,6 @@ class NodeSocket:
         self._context.term()
 
 
-_NOW = int(zmq.NOBLOCK)
-_MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
-
-
 class ClientSocket(NodeSocket):
     def __init__(self, address: str, keys: Path | None, max_sample_bytes: int) -> None:
         address = parse_address(address, "--connect")
@@ -125,10 +124,10 @@ class ServerSocket(NodeSocket):
 
             self._authenticator = ThreadAuthenticator(self._context)
             self._authenticator.start()
-            self._authenticator.configure_curve_callback(credentials_provider=_OneKey(pairs[2]))
+            self._authenticator.configure_curve_callback(_DOMAIN, _OneKey(pairs[2]))
             self._socket.curve_publickey, self._socket.curve_secretkey = pairs[:2]
             self._socket.curve_server = True
-            self._socket.zap_domain = b"ota"
+            self._socket.zap_domain = _DOMAIN.encode()
         try:
             self._socket.bind(address)
         except zmq.ZMQError as error:
