@@ -1,22 +1,32 @@
 """Finding a slot's start, its number and the frequency offset from the samples alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
 
 from ota.arrays import Complex
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
-from ota.rx.frontend import Alignment, Demodulator, best_backoff
+from ota.rx.aliases import AliasResolver, Position
+from ota.rx.excerpt import Excerpt
+from ota.rx.frontend import best_backoff
 from ota.rx.scan import MARGIN_STEPS, Candidate, Scanner
-from ota.rx.signature import Match, Signature, dmrs_is_ambiguous, dmrs_signature, match, payload_signature
-from ota.rx.workers import Workers
+from ota.rx.signature import (
+    LOCK_SCORE,
+    KnownPayload,
+    Match,
+    Signature,
+    Streams,
+    dmrs_is_ambiguous,
+    dmrs_signature,
+    match,
+)
 
-LOCK_SCORE = 32.0
-"""About 1e7 guesses are tried in each slot's time, so an unrelated signal passes once in 1e7 slots."""
+__all__ = ["LOCK_SCORE", "Acquirer", "Lock"]
+
 _PRESENT_SCORE = 16.0
+"""Enough where timing, frequency and slot number are known, and so worth a closer look in a search."""
 
 
 @dataclass(frozen=True)
@@ -29,12 +39,19 @@ class Lock:
     cfo_hz: float
     backoff: int
     score: float
+    by_payload: bool
+    """The experiment's own payload was seen in it."""
 
 
 @dataclass(frozen=True)
 class _Trial:
     lock: Lock
     merit: float
+    """The score with the log-likelihoods of whatever else speaks for it."""
+
+    @property
+    def position(self) -> Position:
+        return Position(self.lock.slot, self.lock.start_sample, self.lock.cfo_hz)
 
 
 class Acquirer:
@@ -42,17 +59,24 @@ class Acquirer:
 
     def __init__(self, plan: Plan, payload: Payload | None = None) -> None:
         self._plan, self._ofdm = plan, plan.ofdm
-        self._payload = payload or Payload(plan)
+        self._payload = KnownPayload(plan, payload or Payload(plan))
         self._chirp_like = any(ue.transform_precoding for ue in plan.received_ues)
-        self._demodulator: Demodulator | None = None
         self.best_score = 0.0
         """The highest score of any search so far; a lock needs `LOCK_SCORE`."""
 
     @cached_property
+    def _dmrs(self) -> Signature:
+        return dmrs_signature(self._plan)
+
+    @cached_property
+    def _aliases(self) -> AliasResolver:
+        return AliasResolver(self._plan, self._dmrs, self._payload)
+
+    @cached_property
     def _searches(self) -> list[tuple[Signature, Scanner]]:
-        signatures = [dmrs_signature(self._plan)]
-        if dmrs_is_ambiguous(self._plan, signatures[0]):
-            signatures.insert(0, payload_signature(self._plan, self._payload))
+        signatures = [self._dmrs]
+        if dmrs_is_ambiguous(self._plan, self._dmrs):
+            signatures.insert(0, self._payload.signature())
         max_cfo_hz = self._plan.experiment.receiver.max_cfo_hz
         return [(each, Scanner(self._ofdm, each, max_cfo_hz)) for each in signatures if each.slots]
 
@@ -83,30 +107,30 @@ class Acquirer:
 
         `samples` begins `margin` before `earliest` and is `samples_needed(starts)` long.
         """
-        cleaned = self._clean(samples)
-        if cleaned is None:
+        samples = np.ascontiguousarray(samples, np.complex64)
+        if not np.isfinite(samples.view(np.float32)).all():
+            samples = np.where(np.isfinite(samples), samples, 0)
+        if not samples.any():
             return None
-        products = (cleaned[:, self._ofdm.fft_size :] * cleaned[:, : -self._ofdm.fft_size].conj()).sum(axis=0)
+        excerpt = Excerpt(self._plan, samples, self._band)
         for signature, scanner in self._searches:
             skipped = self.margin - MARGIN_STEPS * scanner.step
             many = not signature.is_payload and (self._chirp_like or scanner.products < 40)
-            guesses = scanner.scan(cleaned[:, skipped:], starts, 16 if many else 3)
+            guesses = scanner.scan(excerpt.samples[:, skipped:], starts, 16 if many else 3)
             trials = [
-                self._try(cleaned, products, signature, guess.slot, start, guess.cfo_hz)
+                self._try(excerpt, signature.slots[guess.slot], Position(guess.slot, start, guess.cfo_hz))
                 for guess in guesses
-                for start in self._starts(guess, signature.lag, skipped)
+                for start in excerpt.likely_starts(guess.slot, self._starts(guess, signature.lag, skipped))
             ]
             best = max(filter(None, trials), key=lambda trial: trial.merit, default=None)
             if best is None:
                 continue
-            lock = best.lock
-            if lock.score > LOCK_SCORE / 2:
-                again = self._try(cleaned, products, signature, lock.slot, lock.start_sample, lock.cfo_hz)
-                lock = again.lock if again and again.lock.score > 0.9 * lock.score else lock
+            # A stronger UE in the same CDM group lowers the score, but not the scan's strength.
+            promising = max(2 * best.lock.score, guesses[0].strength) > _PRESENT_SCORE
+            lock = self._settle(excerpt, best) if promising else best.lock
             self.best_score = max(self.best_score, lock.score)
             if lock.score > LOCK_SCORE:
-                start = lock.start_sample + earliest - self.margin
-                return Lock(lock.slot, start, lock.cfo_hz, lock.backoff, lock.score)
+                return replace(lock, start_sample=lock.start_sample + earliest - self.margin)
         return None
 
     def is_present(self, grid: Complex, slot: int) -> bool:
@@ -127,21 +151,6 @@ class Acquirer:
         centre = self._ofdm.subcarriers // 2
         return (low - centre) / self._ofdm.fft_size, (high - centre) / self._ofdm.fft_size
 
-    def _clean(self, samples: Complex) -> Complex | None:
-        """Return the samples at unit scale without DC, tones or what is out of band; None if nothing is left."""
-        samples = np.nan_to_num(samples, posinf=0, neginf=0)
-        heard = samples.any(axis=0)
-        if not heard.any():
-            return None
-        samples = samples / np.abs(samples).max()
-        samples[:, heard] -= samples[:, heard].mean(axis=1, keepdims=True)
-        spectra = scipy.fft.fft(samples, scipy.fft.next_fast_len(samples.shape[1]))
-        low, high = self._band
-        inside = (scipy.fft.fftfreq(spectra.shape[1]) - low) % 1 < high - low
-        levels = np.abs(spectra)
-        spectra *= inside & (levels <= 4 * np.quantile(levels[:, inside], 0.9, axis=1, keepdims=True))
-        return np.ascontiguousarray(scipy.fft.ifft(spectra)[:, : samples.shape[1]], np.complex64)
-
     def _starts(self, guess: Candidate, lag: int, skipped: int) -> list[int]:
         period = self._ofdm.fft_size / lag
         nearest = guess.fine_start + period * round((guess.start - guess.fine_start) / period)
@@ -152,56 +161,46 @@ class Acquirer:
             if abs(start - guess.start) <= 0.3 * self._ofdm.fft_size
         ]
 
-    def _try(
-        self, samples: Complex, products: Complex, signature: Signature, slot: int, start: int, cfo_hz: float
-    ) -> _Trial | None:
+    def _settle(self, excerpt: Excerpt, best: _Trial) -> Lock:
+        """Return the best guess or the right one of its aliases, refined once more."""
+        position, by_payload = best.position, best.lock.by_payload
+        if not by_payload and (rivals := self._aliases.rivals(excerpt, position)):
+            if confirmed := self._aliases.by_payload(excerpt, rivals):
+                position, by_payload = confirmed, True
+            elif best.lock.score > _PRESENT_SCORE:
+                position = self._aliases.by_dmrs(excerpt, rivals)
+            else:
+                return best.lock
+        streams = self._payload.streams(position.slot) if by_payload else None
+        fits = excerpt.likely_starts(position.slot, [position.start])
+        again = self._try(excerpt, streams or self._dmrs.slots[position.slot], position) if fits else None
+        if again and (position != best.position or again.lock.score > 0.9 * best.lock.score):
+            return again.lock
+        return replace(best.lock, by_payload=by_payload)
+
+    def _try(self, excerpt: Excerpt, streams: Streams, guess: Position) -> _Trial | None:
         """Refine a guess and score it."""
-        ofdm, streams = self._ofdm, signature.slots[slot]
-        if start < 2 or start + ofdm.slot_lengths[slot] + 4 > samples.shape[1]:
-            return None
-        prefix_cfo_hz, prefix_merit = self._prefix_evidence(products, slot, start, cfo_hz)
-        if not signature.is_payload:
-            cfo_hz = prefix_cfo_hz
-        if self._demodulator is None:
-            self._demodulator = Demodulator(ofdm, len(samples), 1, Workers(1))
-        alignment = Alignment(np.array([slot]), np.array([float(start)]), cfo_hz, backoff=ofdm.short_cp // 2)
-        grid = self._demodulator.demodulate(
-            samples, 0, alignment, np.zeros(len(samples), np.complex64)
-        ).values[0]
-        fit = match(grid, streams, min(ofdm.short_cp, 0.5 * ofdm.fft_size / signature.lag))
-        merit = fit.score + prefix_merit
-        if signature.is_payload:
-            cfo_hz += self._turning_hz(fit, signature, slot, prefix_cfo_hz - cfo_hz)
+        slot, start, is_payload = guess.slot, guess.start, not streams.one_sequence
+        prefix_cfo_hz, merit = excerpt.prefix_evidence(slot, start, guess.cfo_hz)
+        cfo_hz = guess.cfo_hz if is_payload else prefix_cfo_hz
+        grid = excerpt.grid(slot, start, cfo_hz)
+        fit = match(grid, streams, self._ofdm.short_cp if is_payload else self._dmrs.reach(self._ofdm))
+        if is_payload:
+            cfo_hz += self._turning_hz(fit, streams, prefix_cfo_hz - cfo_hz)
         elif self._chirp_like:
             # Such a sequence is the same in every symbol, and shifted in frequency it looks merely delayed.
             strengths = np.bincount(streams.symbols, (np.abs(fit.peaks) ** 2).sum(axis=0))[streams.symbols]
             if strengths.min() < 0.15 * strengths.mean():
                 return None
-            merit += self._band_evidence(grid, slot)
+            merit += excerpt.band_evidence(grid, slot)
         delay, backoff = self._first_path(fit)
-        return _Trial(Lock(slot, start + delay, cfo_hz, backoff, fit.score), merit)
+        return _Trial(Lock(slot, start + delay, cfo_hz, backoff, fit.score, is_payload), merit + fit.score)
 
-    def _prefix_evidence(
-        self, products: Complex, slot: int, start: int, cfo_hz: float
-    ) -> tuple[float, float]:
-        """Return the frequency offset near `cfo_hz` that the prefixes show, and their log-likelihood."""
-        ofdm = self._ofdm
-        parts = [part for grant in self._plan.received_grants(slot) for part in grant.layout.parts]
-        symbols = sorted({symbol for part in parts for symbol in part.symbols})
-        chosen = products[start + ofdm.body_starts[slot, symbols, None] + np.arange(-ofdm.short_cp, 0)]
-        correlation = chosen.sum()
-        bandwidth = min(self._band[1] - self._band[0], 1)
-        merit = bandwidth * abs(correlation) ** 2 / max(float((np.abs(chosen) ** 2).sum()), 1e-30)
-        shift = (np.angle(correlation) / (2 * np.pi) - cfo_hz / ofdm.scs_hz + 0.5) % 1 - 0.5
-        return cfo_hz + (float(shift) * ofdm.scs_hz if merit > 3 else 0.0), float(merit)
-
-    def _turning_hz(self, fit: Match, signature: Signature, slot: int, fallback_hz: float) -> float:
+    def _turning_hz(self, fit: Match, streams: Streams, fallback_hz: float) -> float:
         """Return the frequency at which the correlation turns from symbol to symbol."""
-        streams = signature.slots[slot]
-        order = np.lexsort((np.arange(len(streams.symbols)), streams.symbols))
-        per_symbol = np.bincount(streams.symbols)
-        earlier = order[: -per_symbol.max()]
-        later = order[per_symbol.max() :]
+        order = np.argsort(streams.symbols, kind="stable")
+        per_symbol = np.bincount(streams.symbols).max()
+        earlier, later = order[:-per_symbol], order[per_symbol:]
         paired = (streams.symbols[later] == streams.symbols[earlier] + 1) & (
             streams.firsts[later] == streams.firsts[earlier]
         )
@@ -210,16 +209,6 @@ class Acquirer:
         turn = np.vdot(fit.peaks[:, earlier[paired]], fit.peaks[:, later[paired]])
         symbol_s = (self._ofdm.fft_size + self._ofdm.short_cp) / self._ofdm.sample_rate_hz
         return float(np.angle(turn)) / (2 * np.pi * symbol_s)
-
-    def _band_evidence(self, grid: Complex, slot: int) -> float:
-        """Return a log-likelihood that grows with the energy inside the allocation."""
-        parts = [part for grant in self._plan.received_grants(slot) for part in grant.layout.parts]
-        inside = [
-            grid[:, part.symbols.start : part.symbols.stop, part.subcarriers.start : part.subcarriers.stop]
-            for part in parts
-        ]
-        energy = sum(float((np.abs(each) ** 2).sum(dtype=np.float64)) for each in inside)
-        return sum(each.size for each in inside) * np.log(energy + 1e-30)
 
     def _first_path(self, fit: Match) -> tuple[int, int]:
         """Return the delay of the first strong path, and the backoff that suits the paths after it."""

@@ -22,6 +22,8 @@ class Candidate:
     """Much closer, but known only modulo FFT size / lag samples."""
     cfo_hz: float
     """Good to a quarter of a subcarrier."""
+    strength: float
+    """Exponential with unit mean for an unrelated signal."""
 
 
 class Scanner:
@@ -79,14 +81,16 @@ class Scanner:
         candidates: list[Candidate] = []
         for _ in range(4 * most):
             shift, index, step = (int(n) for n in np.unravel_index(np.argmax(statistic), statistic.shape))
-            if len(candidates) == most or not statistic[shift, index, step] > threshold:
+            strength = float(statistic[shift, index, step])
+            if len(candidates) == most or not strength > threshold:
                 break
-            threshold = max(threshold, 0.5 * statistic[shift, index, step])
+            threshold = max(threshold, 0.5 * strength)
             statistic[max(shift - 1, 0) : shift + 2, index, max(step - 4, 0) : step + 5] = 0
             if MARGIN_STEPS - 1 <= step <= steps - MARGIN_STEPS:
                 fine_start = -np.angle(sums[shift, index, step]) / (2 * np.pi) * ofdm.fft_size / self._lag
                 cfo_hz = (shift - self._most_shift) * ofdm.scs_hz / 2
-                candidates.append(Candidate(self._slots[index], step * self.step, float(fine_start), cfo_hz))
+                slot = self._slots[index]
+                candidates.append(Candidate(slot, step * self.step, float(fine_start), cfo_hz, strength))
         return candidates
 
     def _products(self, samples: Complex, windows: int) -> Complex:

@@ -7,14 +7,17 @@ import scipy.fft
 from scipy.special import betainc, gammaincc
 
 from ota.arrays import Complex, Index, Real
+from ota.nr.ofdm import Numerology
 from ota.plan.frame import Plan
 from ota.plan.grant import Grant
 from ota.plan.harq import scheduled
 from ota.plan.payload import Payload
 
+LOCK_SCORE = 32.0
+"""About 1e7 guesses are tried in each slot's time, so an unrelated signal passes once in 1e7 slots."""
 _WIDEST = 768
 """Subcarriers looked at; more would add time and no useful certainty."""
-_PAYLOAD_WIDEST, _PAYLOAD_ELEMENTS = 288, 1200
+_PAYLOAD_WIDEST, _PAYLOAD_ELEMENTS, _PAYLOAD_STREAMS = 288, 1200, 24
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class Streams:
     firsts: Index
     orthogonal: bool
     """No two streams of a symbol share energy, as the ports of one UE do not."""
+    one_sequence: bool
+    """The streams of a symbol are one sequence under several cover codes and on several combs."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,19 @@ class Signature:
     lag: int
     """Subcarriers after which every cover code repeats."""
     is_payload: bool
+
+    def reach(self, ofdm: Numerology) -> float:
+        """Return the samples of delay, either way, within which no cover code looks like another."""
+        return min(ofdm.short_cp, 0.5 * ofdm.fft_size / self.lag)
+
+    def alike(self, slot: int) -> list[int]:
+        """Return the slots that cannot be told from this one, itself included."""
+        own = self.slots[slot]
+        return [
+            other
+            for other, streams in self.slots.items()
+            if np.array_equal(streams.values, own.values) and np.array_equal(streams.firsts, own.firsts)
+        ]
 
 
 @dataclass(frozen=True)
@@ -70,18 +88,30 @@ def dmrs_signature(plan: Plan) -> Signature:
                     rows[grant.ue.index, symbol, row.tobytes()] = row
         if rows:
             unique = {key[1:]: row for key, row in rows.items()}
-            slots[slot] = _streams([(key[0], row) for key, row in unique.items()], _WIDEST, len(grants) == 1)
+            cut = _cut([(key[0], row) for key, row in unique.items()], _WIDEST)
+            slots[slot] = Streams(*cut, orthogonal=len(grants) == 1, one_sequence=True)
     return Signature(slots, lag, is_payload=False)
 
 
-def payload_signature(plan: Plan, payload: Payload) -> Signature:
-    """Return some of the data symbols that the experiment's own payload gives."""
-    slots = {}
-    for slot in range(len(plan.slots)):
-        rows = [row for grant in plan.received_grants(slot) for row in _data_rows(plan, payload, grant)]
-        if rows:
-            slots[slot] = _streams(rows, _PAYLOAD_WIDEST, orthogonal=False)
-    return Signature(slots, lag=2, is_payload=True)
+class KnownPayload:
+    """Some of the data symbols that the experiment's own payload gives, encoded when first asked for."""
+
+    def __init__(self, plan: Plan, payload: Payload) -> None:
+        self._plan, self._payload = plan, payload
+        self._streams: dict[int, Streams | None] = {}
+
+    def streams(self, slot: int) -> Streams | None:
+        if slot not in self._streams:
+            grants = self._plan.received_grants(slot)
+            rows = [row for grant in grants for row in _data_rows(self._plan, self._payload, grant)]
+            self._streams[slot] = (
+                Streams(*_cut(rows, _PAYLOAD_WIDEST), orthogonal=False, one_sequence=False) if rows else None
+            )
+        return self._streams[slot]
+
+    def signature(self) -> Signature:
+        slots = {slot: streams for slot in range(len(self._plan.slots)) if (streams := self.streams(slot))}
+        return Signature(slots, lag=2, is_payload=True)
 
 
 def dmrs_is_ambiguous(plan: Plan, signature: Signature) -> bool:
@@ -97,9 +127,9 @@ def _data_rows(plan: Plan, payload: Payload, grant: Grant) -> list[tuple[int, Co
         layers = slice(codeword.layers.start, codeword.layers.stop)
         grid[layers, codeword.elements] = payload.symbols(grant, codeword, transmission)
     rows = []
-    elements = 0
+    elements, most_rows = 0, max(_PAYLOAD_STREAMS // len(plan.received_layers), 2) * len(grid)
     for symbol, layer_rows in enumerate(grid.reshape(len(grid), ofdm.symbols_per_slot, -1).swapaxes(0, 1)):
-        if not layer_rows.any() or elements >= _PAYLOAD_ELEMENTS:
+        if not layer_rows.any() or elements >= _PAYLOAD_ELEMENTS or len(rows) >= most_rows:
             continue
         if grant.ue.transform_precoding:
             parts = [part.subcarriers for part in grant.layout.parts if symbol in part.symbols]
@@ -110,12 +140,13 @@ def _data_rows(plan: Plan, payload: Payload, grant: Grant) -> list[tuple[int, Co
     return rows
 
 
-def _streams(rows: list[tuple[int, Complex]], widest: int, orthogonal: bool) -> Streams:
+def _cut(rows: list[tuple[int, Complex]], widest: int) -> tuple[Complex, Index, Index]:
+    """Return the values, symbols and firsts of `Streams` for rows of the carrier's width."""
     spans = np.array([np.flatnonzero(row)[[0, -1]] // 12 * 12 + [0, 12] for _, row in rows])
     width = min(int(np.diff(spans).max()), widest)
     firsts = np.minimum(spans[:, 0], len(rows[0][1]) - width)
     values = np.array([row[start : start + width] for (_, row), start in zip(rows, firsts, strict=True)])
-    return Streams(values, np.array([symbol for symbol, _ in rows]), firsts, orthogonal)
+    return values, np.array([symbol for symbol, _ in rows]), firsts
 
 
 def match(grid: Complex, streams: Streams, reach: float) -> Match:
@@ -141,26 +172,30 @@ def match(grid: Complex, streams: Streams, reach: float) -> Match:
     sharing = np.unique(
         streams.symbols * 12 + np.argmax(streams.values != 0, axis=1) % 12, return_counts=True
     )[1]
-    antennas = _independent_antennas(products)
+    looks = _independent_antennas(products[:, np.argmax(energies)])
+    if streams.one_sequence:
+        # Another symbol's DMRS fits by chance equally well on every comb and, code for code, every antenna.
+        combs = len(sharing) / len(set(streams.symbols.tolist()))
+        looks = max(looks / sharing.max(), 1) / combs
     stride, score, paths = int(np.ceil(length / occupied)), 0.0, 1
     while paths == 1 or ((paths - 1) * stride < len(steps) and 2 * paths * sharing.max() <= pilots):
         starts = len(steps) - (paths - 1) * stride
         gathered = sum(profile[path * stride : path * stride + starts] for path in range(paths)).max() * count
-        shape = antennas * count * paths
+        shape = looks * count * paths
         dimensions = len(sharing) * pilots
         if streams.orthogonal and 2 * count * paths <= dimensions:
-            chance = _beta_surprise(shape, antennas * dimensions - shape, gathered / dimensions)
+            chance = _beta_surprise(shape, looks * dimensions - shape, gathered / dimensions)
         else:
-            chance = _gamma_surprise(shape, antennas * gathered)
+            chance = _gamma_surprise(shape, looks * gathered)
         score, paths = max(score, chance), 2 * paths
     return Match(score, steps * size / length, profile, peaks)
 
 
 def _independent_antennas(products: Complex) -> float:
     """Return how many antennas' worth of independent evidence there is: 1 when all hear the same."""
-    rows = products.reshape(len(products), -1).astype(np.complex128)
-    covariance = rows @ rows.conj().T
-    return max(float(np.trace(covariance).real ** 2 / max((np.abs(covariance) ** 2).sum(), 1e-300)), 1.0)
+    rows = products.astype(np.complex128)
+    powers = np.linalg.eigvalsh(rows @ rows.conj().T)
+    return max(float(powers.sum() / max(powers[-1], 1e-300)), 1.0)
 
 
 def _gamma_surprise(shape: float, value: float) -> float:
