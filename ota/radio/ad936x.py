@@ -1,5 +1,6 @@
 """Reaching an AD936x board through libiio, and silencing it."""
 
+import math
 import socket
 from collections.abc import Iterator
 from typing import Any
@@ -56,6 +57,15 @@ def attribute(device: Any, channel: str, output: bool, name: str) -> Any | None:
 def number(text: str) -> float:
     """Read a value such as `-10.000000 dB`."""
     return float(text.split()[0])
+
+
+def highest(device: Any, channel: str, output: bool, name: str) -> float:
+    """Return the top of an attribute's `[lowest step highest]`, or infinity if the firmware gives none."""
+    span = attribute(device, channel, output, f"{name}_available")
+    try:
+        return float(span.value.strip("[] \n").split()[-1]) if span else math.inf
+    except (ValueError, IndexError):
+        return math.inf
 
 
 def silence(context: Any, power_down: bool = True) -> None:

@@ -31,14 +31,12 @@ def clock_settings(
 
 
 def advise(profile: Profile, plan: Plan, cfo_hz: float | None, settings: Mapping[str, object]) -> list[str]:
-    """Put `clock_settings` into words. `settings` are those of the radio's status."""
+    """Put a clock error worth removing into words. `settings` are those of the radio's status."""
     found = clock_settings(profile, plan, cfo_hz, settings)
-    if not found:
-        return []
-    ppm = found["clock_error_ppm"]
-    text = f"Clock error: the receiver is {ppm:+.2f} ppm from the transmitter (offset {cfo_hz:+,.0f} Hz)."
+    ppm = found.get("clock_error_ppm", 0)
     if abs(ppm) < _NEGLIGIBLE_PPM:
-        return [text]
+        return []
+    text = f"Clock error: the receiver is {ppm:+.2f} ppm from the transmitter (offset {cfo_hz:+,.0f} Hz)."
     if "suggested_xo_correction" in found:
         return [f"{text} To remove it: --set radio.xo_correction={found['suggested_xo_correction']}"]
     return [f"{text} A shared 10 MHz reference removes it."]

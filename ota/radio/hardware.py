@@ -1,6 +1,5 @@
 """A radio made of real devices: scaling, calibration and the virtual array on top of their drivers."""
 
-import atexit
 import copy
 import time
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ from ota.radio.address import addresses
 from ota.radio.base import Block, RadioStatus
 from ota.radio.calibration import Calibration, StreamCorrector, correct_period, load_calibration
 from ota.radio.device import Device
+from ota.radio.exits import call_at_exit, cancel_at_exit
 from ota.radio.levels import DcRemover, LevelMeter, dac_scale
 from ota.radio.profile import Profile, Role
 from ota.radio.tuning import Tuning, plan_tuning, virtual_turns
@@ -57,7 +57,7 @@ class HardwareRadio:
         self._stacked = 0
         self._unaligned = 0
         self._checked_at = time.monotonic()
-        atexit.register(self.close)
+        call_at_exit(self.close)
         with self._muted_on_failure():
             for address, part in roles.items():
                 self._devices[part] = _connect(address, profile, self._tuning.for_role(part), self._status)
@@ -124,7 +124,7 @@ class HardwareRadio:
                     interruption = error
                     continue
             del self._devices[part]
-        atexit.unregister(self.close)
+        cancel_at_exit(self.close)
         self._status.warnings += failures
         if interruption:
             raise interruption

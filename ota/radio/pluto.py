@@ -23,7 +23,9 @@ _DAC_STEP = 16
 """The DAC takes the top 12 bits of each int16."""
 _FLOW_REGISTER = 0x80000088
 _OVERFLOW = 4
-_STREAM_BUFFERS = 4
+_KERNEL_BUFFERS = 4
+"""libiio's default."""
+_TIMEOUT_S = 5
 _LOST = {
     errno.EPIPE,
     errno.ETIMEDOUT,
@@ -121,6 +123,10 @@ class Pluto:
                 self._lost = True
         self._sdr.tx_destroy_buffer()
         self._sdr.rx_destroy_buffer()
+        if self._phys and self._tuning.rx_channels and not self._lost:
+            # iiod keeps the count, and a single buffer would leave gaps in the next program's stream.
+            with suppress(OSError):
+                self._sdr._rxadc.set_kernel_buffers_count(_KERNEL_BUFFERS)
         # pyadi's own close leaves references to the context, which would keep the USB device claimed.
         self._phys = []
         vars(self._sdr).clear()
@@ -203,7 +209,8 @@ class Pluto:
                     f"{side}_frequency_hz", tuning.frequency_hz, number(frequency.value)
                 )
                 if bandwidth := self._optional(phy, "voltage0", side == "tx", "rf_bandwidth"):
-                    bandwidth.value = str(round(tuning.bandwidth_hz))
+                    widest = ad936x.highest(phy, "voltage0", side == "tx", "rf_bandwidth")
+                    bandwidth.value = str(round(min(tuning.bandwidth_hz, widest)))
                     self._log.status.settings[f"{side}_bandwidth_hz"] = number(bandwidth.value)
 
     def _set_up_receiver(self) -> None:
@@ -221,6 +228,9 @@ class Pluto:
         self._set_gains("rx", channels, self._profile.rx_gain_db or 0)
         self._sdr.rx_enabled_channels = list(channels)
         self._sdr.rx_buffer_size = self._tuning.capture
+        # iiod waits for a buffer to fill for half of the client's timeout.
+        capture_s = self._tuning.capture / self._tuning.sample_rate_hz
+        self._sdr.ctx.set_timeout(round(1000 * (_TIMEOUT_S + 2 * capture_s)))
         self._log.count("overflow", 0)
 
     def _set_gains(self, side: str, channels: tuple[int, ...], gain_db: float) -> None:
@@ -252,7 +262,7 @@ class Pluto:
         With a single kernel buffer, each capture is taken when it is asked for, and has no gap inside.
         """
         self._sdr.rx_destroy_buffer()
-        self._sdr._rxadc.set_kernel_buffers_count(_STREAM_BUFFERS if self._tuning.stream else 1)
+        self._sdr._rxadc.set_kernel_buffers_count(_KERNEL_BUFFERS if self._tuning.stream else 1)
         self._sdr.rx()
         self._take_overflow()
         self._flushed = self._gap = True

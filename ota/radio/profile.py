@@ -35,6 +35,8 @@ class RadioLimits(Section):
     """The clocks on offer, best first. The sample rate is one of them divided by a whole number."""
     tunable_clock_hz: float | None = Field(None, gt=0)
     """For a freely tunable master clock, its maximum times the number of channels in use."""
+    equal_channels: bool = False
+    """True if a SoapySDR device that transmits and receives must stream as many channels each way."""
     phase_repeats: bool = True
     """False if the phases between chains change each time the device is tuned."""
 

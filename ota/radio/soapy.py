@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import numpy as np
+
 from ota.arrays import Complex
 from ota.errors import OtaError, RunError
 from ota.radio.base import Block, RadioStatus
@@ -19,7 +21,9 @@ _GRID_NS = 10_000_000
 """Starts fall on whole frames of the device's clock, which are whole samples at every rate."""
 _MARGIN = 256
 _MAX_LEAD_S = 1.0
-_MAX_EMPTY_STARTS = 5
+_MAX_EMPTY_STARTS = 8
+_MAX_SPOILED_BURSTS = 3
+"""So many in a row are taken again. After that the host is taken to do no better."""
 _TROUBLE_FAULTS, _TROUBLE_S = 3, 2.0
 """So many faults in so long a stretch of a stream mean that the host does not keep up."""
 
@@ -36,12 +40,13 @@ class SoapyDevice:
         self._reader: Reader | None = None
         self._timeline = Timeline(tuning.sample_rate_hz, None, profile.lead_time_s)
         self._lead_s = profile.lead_time_s
+        self._burst_samples = tuning.capture
         self._streaming = tuning.stream
         self._timed = False
         self._ready: deque[Block] = deque()
         self._new_capture = True
         self._offset = self._end = 0
-        self._empty_starts = self._faults_seen = 0
+        self._empty_starts = self._faults_seen = self._spoiled_bursts = 0
         self._trouble: deque[int] = deque(maxlen=_TROUBLE_FAULTS)
         soapy = load_soapy()
         with self._doing(
@@ -55,9 +60,10 @@ class SoapyDevice:
             wanted = self._profile.timed
             self._timed = self._device.hasHardwareTime() if wanted is None else wanted
             self._setup.apply(self._timed)
-            for direction, channels in ((TX, self._tuning.tx_channels), (RX, self._tuning.rx_channels)):
-                if channels:
-                    self._streams[direction] = self._device.setupStream(direction, "CF32", list(channels))
+            for direction, channels in self._setup.channels.items():
+                self._streams[direction] = self._device.setupStream(direction, "CF32", list(channels))
+            # UHD may choose its clock and its dividers anew as it makes a stream.
+            self._setup.confirm_rates()
         for kind in FAULT_KINDS.values():
             self._log.count(kind, 0)
 
@@ -66,7 +72,7 @@ class SoapyDevice:
             self._stop()
             if self._period is None:
                 self._device.activateStream(self._streams[TX])
-            self._period = period
+            self._period = np.pad(period, ((0, len(self._setup.channels[TX]) - len(period)), (0, 0)))
             self._setup.unmute()
             if RX not in self._streams:
                 self._start_transmitting(self._next_timeline(), None)
@@ -75,13 +81,13 @@ class SoapyDevice:
         if not self._ready:
             with self._doing("receiving"):
                 blocks = self._continue_stream() if self._streaming else self._take_burst()
-                self._check_feeder()
+                self._check_transmission()
             self._queue(blocks)
         return self._ready.popleft() if self._ready else None
 
     def check(self) -> None:
         with self._doing("transmitting"):
-            self._check_feeder()
+            self._check_transmission()
             if self._feeder and self._feeder.stalled:
                 raise TimeoutError("it takes no more samples")
 
@@ -104,15 +110,27 @@ class SoapyDevice:
 
     def _take_burst(self) -> list[Block]:
         timeline, first = self._next_timeline(), self._first_position()
-        end = first + self._tuning.capture
         late_before = self._log.status.counters["late"]
-        blocks = self._start(timeline, first, end).read(self._tuning.capture, self._feeder)
+        reader = self._start(timeline, first, first + self._burst_samples)
+        feeder = self._feeder
+        blocks = reader.read(self._burst_samples, feeder)
         self._stop_reading()
-        if self._timed and self._feeder:
-            self._feeder.join(0.1)
+        spoiled = False
+        if self._timed and feeder:
+            feeder.join(0.1)
             self._stop_transmitting()
+            spoiled = feeder.faults > 0
         if self._log.status.counters["late"] > late_before:
             self._lengthen_lead()
+        elif spoiled:
+            self._shorten_bursts()
+        self._spoiled_bursts = self._spoiled_bursts + 1 if spoiled else 0
+        if 0 < self._spoiled_bursts <= _MAX_SPOILED_BURSTS:
+            # What the host failed to send would be measured as errors of the link.
+            self._log.count("spoiled_captures")
+            return []
+        if spoiled:
+            self._warn_of_damage()
         return blocks
 
     def _continue_stream(self) -> list[Block]:
@@ -130,6 +148,7 @@ class SoapyDevice:
             and len(self._trouble) == _TROUBLE_FAULTS
             and self._trouble[-1] - self._trouble[0] < _TROUBLE_S * self._tuning.sample_rate_hz
         ):
+            self._check_transmission()
             self._stop()
             self._streaming = False
             self._log.status.settings["mode"] = "stream, then capture"
@@ -154,7 +173,8 @@ class SoapyDevice:
             new_capture = self._new_capture or block.new_capture
             if new_capture:
                 self._offset = self._end - block.start
-            self._ready.append(Block(block.samples, block.start + self._offset, new_capture))
+            samples = block.samples[: len(self._tuning.rx_channels)]
+            self._ready.append(Block(samples, block.start + self._offset, new_capture))
             self._end = block.start + self._offset + block.samples.shape[1]
             self._new_capture = False
         self._empty_starts = 0 if blocks else self._empty_starts + 1
@@ -195,7 +215,7 @@ class SoapyDevice:
             self._feeder.written_beyond(0)
 
     def _start_reading(self, timeline: Timeline, first: int, end: int | None) -> Reader:
-        channels = len(self._tuning.rx_channels)
+        channels = len(self._setup.channels[RX])
         self._reader = Reader(self._device, self._streams[RX], channels, timeline, first, end, self._log)
         return self._reader
 
@@ -224,6 +244,24 @@ class SoapyDevice:
         self._lead_s = max(self._lead_s, min(2 * self._lead_s, _MAX_LEAD_S))
         self._log.status.settings["lead_time_s"] = self._lead_s
         self._log.warn("a start came late, so the lead time was lengthened. Raise radio.lead_time_s.")
+
+    def _shorten_bursts(self) -> None:
+        """Halve the frames of a burst, so that more of it fits the device's buffer."""
+        frames = self._burst_samples // self._tuning.period
+        if frames > 1 and not self._profile.virtual:
+            self._burst_samples -= frames // 2 * self._tuning.period
+            self._log.status.settings["capture_frames"] = frames - frames // 2
+
+    def _check_transmission(self) -> None:
+        self._check_feeder()
+        if self._feeder and self._feeder.faults:
+            self._warn_of_damage()
+
+    def _warn_of_damage(self) -> None:
+        self._log.warn(
+            "the host did not feed the transmitter in time, and the slots that this damaged count in the "
+            "results. Use fewer PRBs or channels, radio.mode=capture, or a host with less to do."
+        )
 
     def _check_feeder(self) -> None:
         if self._feeder and self._feeder.error:

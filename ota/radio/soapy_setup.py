@@ -28,13 +28,25 @@ def device_arguments(address: str, profile: Profile, tuning: Tuning) -> dict[str
     return {key: value for key, value in early.items() if value} | arguments
 
 
+def streamed_channels(profile: Profile, tuning: Tuning) -> dict[int, tuple[int, ...]]:
+    """Return the channels of each direction in use: the tuning's, then any that only make up the number.
+
+    UHD refuses a B210 with two channels one way and one the other.
+    """
+    used = {TX: tuning.tx_channels, RX: tuning.rx_channels}
+    if profile.limits.equal_channels and all(used.values()):
+        count = max(map(len, used.values()))
+        return {side: tuple(dict.fromkeys(own + used[TX] + used[RX]))[:count] for side, own in used.items()}
+    return {side: own for side, own in used.items() if own}
+
+
 class Setup:
     """Applies a tuning to an open device."""
 
     def __init__(self, device: Any, profile: Profile, tuning: Tuning, log: Logbook) -> None:
         self._device, self._profile, self._tuning, self._log = device, profile, tuning, log
-        self._chains = [(TX, channel) for channel in tuning.tx_channels]
-        self._chains += [(RX, channel) for channel in tuning.rx_channels]
+        self.channels = streamed_channels(profile, tuning)
+        self._chains = [(side, channel) for side, channels in self.channels.items() for channel in channels]
 
     def apply(self, timed: bool) -> None:
         self._check_channels()
@@ -55,8 +67,13 @@ class Setup:
         self._set_gains(TX, self._profile.tx_gain_db)
 
     def mute(self) -> None:
-        for channel in self._tuning.tx_channels:
+        for channel in self.channels.get(TX, ()):
             self._device.setGain(TX, channel, self._lowest_gain(TX, channel))
+
+    def confirm_rates(self) -> None:
+        for direction, channel in self._chains:
+            actual = self._device.getSampleRate(direction, channel)
+            self._log.confirm_rate("sample_rate_hz", self._tuning.sample_rate_hz, actual)
 
     def _check_channels(self) -> None:
         for direction, channel in self._chains:
@@ -93,8 +110,7 @@ class Setup:
         device, rate = self._device, self._tuning.sample_rate_hz
         for direction, channel in self._chains:
             device.setSampleRate(direction, channel, float(rate))
-        for direction, channel in self._chains:
-            self._log.confirm_rate("sample_rate_hz", rate, device.getSampleRate(direction, channel))
+        self.confirm_rates()
         if clock := device.getMasterClockRate():
             self._log.status.settings["master_clock_hz"] = clock
             if self._tuning.master_clock_hz and droops(clock, rate):

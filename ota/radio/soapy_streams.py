@@ -26,6 +26,10 @@ _CALL_TIMEOUT_US = 100_000
 _PATIENCE_S = 0.5
 """How long a stream may make no progress once it is due."""
 _WRITE_SAMPLES = 16384
+_TAIL = 16
+"""Silent samples that carry the end of an open burst."""
+_BURST_GAP = 1024
+"""The least pause between bursts. One that began inside the tail of the last would be late."""
 _AHEAD_S = 0.25
 """The most that is queued beyond the lead time, which bounds how long a stop takes."""
 _MAX_UNEXPLAINED_JUMPS = 4
@@ -69,6 +73,7 @@ class Feeder(threading.Thread):
         self._allowed = 0
         self._active_at = time.monotonic()
         self.position = 0
+        self.faults = 0
         self.error: Exception | None = None
 
     def run(self) -> None:
@@ -97,7 +102,7 @@ class Feeder(threading.Thread):
 
     def collect_events(self, timeout_us: int = 0) -> bool:
         """Count what the device has to report, and say whether the timing of the burst is broken."""
-        broken = False
+        before = self.faults
         for _ in range(10_000):
             event = self._device.readStreamStatus(self._stream, timeoutUs=timeout_us)
             if event.ret in (TIMEOUT, NOT_SUPPORTED) or (event.ret == 0 and not event.flags & END_BURST):
@@ -105,8 +110,8 @@ class Feeder(threading.Thread):
             timeout_us = 0
             if event.ret < 0:
                 self._log.count(FAULT_KINDS.get(event.ret, "stream_error"))
-                broken = True
-        return broken
+                self.faults += 1
+        return self.faults > before
 
     def _feed(self) -> None:
         while not self._stopping.is_set() and self.position != self._end:
@@ -149,15 +154,15 @@ class Feeder(threading.Thread):
         """Leave out what is already late, so that the frames keep their place in time."""
         if self._timeline.origin_ns is not None:
             self._end_burst()
-            self.position = max(self.position + 1, self._position_in(self._timeline.lead_s))
+            self.position = max(self.position + _BURST_GAP, self._position_in(self._timeline.lead_s))
 
     def _position_in(self, seconds: float) -> int:
         return self._timeline.position(self._device.getHardwareTime() + round(seconds * 1e9))
 
     def _end_burst(self) -> None:
-        silence = list(np.zeros((len(self._period), 16), np.complex64))
+        silence = list(np.zeros((len(self._period), _TAIL), np.complex64))
         deadline = time.monotonic() + _PATIENCE_S
-        left = 16 * self._in_burst
+        left = _TAIL * self._in_burst
         while left and time.monotonic() < deadline:
             left -= max(
                 self._device.writeStream(self._stream, silence, left, END_BURST, 0, _CALL_TIMEOUT_US).ret, 0

@@ -112,8 +112,8 @@ def _channel_problems(profile: Profile, plan: Plan, role: Role) -> list[str]:
         way_out = (
             "Raise radio.virtual.antennas."
             if profile.virtual and offered
-            else "Use an experiment with fewer layers, a radio with more channels (see ota radios), "
-            "or --radio pluto-virtual-8x8."
+            else "Use an experiment with fewer layers, such as first-light, a radio with more channels "
+            "(see ota radios), or --radio pluto-virtual-8x8."
         )
         problems.append(
             f"the experiment has {plan.antennas} transmit antennas, and this radio has {offered}. {way_out}"

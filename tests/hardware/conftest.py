@@ -44,17 +44,9 @@ def soapy_folder(tmp_path_factory):
     for source in (extension, DEBIAN_PACKAGES / "SoapySDR.py"):
         (folder / source.name).symlink_to(source)
     (folder / "modules").mkdir()
-    command = [
-        "g++",
-        "-std=c++17",
-        "-O2",
-        "-fcx-limited-range",
-        "-shared",
-        "-fPIC",
-        MODULE_SOURCE,
-        "-lSoapySDR",
-    ]
-    subprocess.run([*command, "-o", folder / "modules" / "libotatest.so"], check=True)
+    flags = ["-std=c++17", "-O2", "-fcx-limited-range", "-shared", "-fPIC"]
+    module = folder / "modules" / "libotatest.so"
+    subprocess.run(["g++", *flags, MODULE_SOURCE, "-lSoapySDR", "-o", module], check=True)
     return folder
 
 

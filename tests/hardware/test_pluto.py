@@ -1,5 +1,6 @@
 """The real pyadi-iio and libiio, against an emulated board."""
 
+import signal
 import socket
 import subprocess
 import sys
@@ -38,6 +39,7 @@ def test_a_frame_comes_back_at_the_level_that_the_gains_predict(iiod):
     assert status.settings["captures"] == 3
     assert status.settings["rx_gain_mode"] == "manual"
     assert status.settings["tx_frequency_hz"] == 2_439_999_998
+    assert server.board.kernel_buffers == 4
     assert server.board.muted
 
 
@@ -221,9 +223,11 @@ def test_an_interruption_while_closing_still_mutes(iiod, monkeypatch):
     assert server.board.muted
 
 
-def test_a_script_that_forgets_to_close_is_muted_as_it_exits(iiod):
+@pytest.mark.parametrize(("ending", "status"), [("", 0), ("signal.raise_signal(signal.SIGTERM)", 143)])
+def test_a_script_that_never_closes_its_radio_is_muted_as_it_ends(iiod, ending, status):
     server = iiod()
     script = f"""
+import signal
 import numpy as np
 from ota.experiment.loader import load_experiment
 from ota.plan.compile import compile_plan
@@ -231,10 +235,29 @@ from ota.radio.open import open_radio
 from ota.radio.profile import load_profile
 plan = compile_plan(load_experiment({experiment()!r}))
 open_radio(load_profile("pluto", dict(uri={server.uri!r})), plan).send(np.ones((1, 38400), np.complex64))
+{ending}
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    assert subprocess.run([sys.executable, "-c", script]).returncode == status
     assert server.board.pushed is not None
     assert server.board.muted
+
+
+def test_sigterm_is_caught_only_while_a_radio_is_open(iiod):
+    before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    try:
+        first, second = (on_air("pluto", small_plan(), uri=iiod().uri)[0] for _ in range(2))
+        first.close()
+        assert signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL
+        second.close()
+        assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def test_the_analog_filters_open_no_wider_than_the_chip_offers(iiod):
+    profile = load_profile("fmcomms5", {"uri": iiod(chains=4).uri})
+    with closing(open_radio(profile, small_plan(sample_rate_hz=61.44e6), "tx")) as radio:
+        assert radio.status().settings["tx_bandwidth_hz"] == 40e6
 
 
 @pytest.mark.parametrize(("name", "chains"), [("pluto", 1), ("fmcomms5", 4)])

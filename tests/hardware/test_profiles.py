@@ -141,4 +141,5 @@ def test_a_fast_receiver_needs_a_higher_xo_correction():
         "suggested_xo_correction": 40_001_000,
     }
     assert "xo_correction" not in advise(load_profile("b210"), plan, 1e3, {})[0]
+    assert advise(pluto, plan, 10, {}) == []
     assert advise(load_profile("loopback"), plan, 1e3, {}) == []

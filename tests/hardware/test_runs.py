@@ -89,7 +89,7 @@ def test_two_usrps_run_the_demo(cli, soapy):
 
 
 def test_slots_in_an_overflow_are_counted_as_lost(soapy, tmp_path):
-    uri = "driver=otatest,serial=1,loss=86,faults=overflow@1"
+    uri = "driver=otatest,serial=1,loss=96,faults=overflow@1"
     summary = run_here(tmp_path, experiment(2), "b210", slots=60, uri=uri).summary
     # The gap runs from sample 41,984 to 91,984, and so touches slots 21 to 47 of 1,920 samples each.
     assert summary["slots_lost"] == 27
@@ -134,7 +134,7 @@ def test_every_way_out_mutes_a_pluto(iiod, experiment_file, victim, number):
 def test_a_usrp_is_muted_when_its_controller_is_killed(soapy, experiment_file, tmp_path):
     log = tmp_path / "log"
     log.touch()
-    uri = f"driver=otatest,serial=1,loss=86,log={log}"
+    uri = f"driver=otatest,serial=1,loss=96,log={log}"
     with endless_run(experiment_file(), "b210", uri, lambda: "burst" in log.read_text()) as process:
         process.kill()
         wait_for(lambda: "close" in log.read_text(), 30)
@@ -180,7 +180,7 @@ def test_one_cable_for_each_pair_calibrates_a_fraction_of_a_sample(cli, iiod, tm
 
 
 def test_only_a_cabled_run_on_a_real_array_is_taken(soapy, tmp_path):
-    over_the_air = run_here(tmp_path, experiment(2), "b210", uri="driver=otatest,serial=1,loss=86")
+    over_the_air = run_here(tmp_path, experiment(2), "b210", uri="driver=otatest,serial=1,loss=96")
     with pytest.raises(InputError, match="not that of cables"):
         measure_chains(over_the_air)
     with pytest.raises(InputError, match="not run on a real array"):

@@ -22,7 +22,7 @@ def faults(radio):
 @pytest.mark.parametrize(
     ("name", "layers", "master_clock", "loss_db"),
     [
-        ("b210", 2, 30.72e6, 86),
+        ("b210", 2, 30.72e6, 96),
         ("x310", 2, 184.32e6, 21),
         ("n310", 4, 122.88e6, 66),
         ("x410", 4, 245.76e6, 51),
@@ -63,11 +63,14 @@ def test_each_model_carries_a_frame_on_all_channels(tmp_path, name, layers, mast
     ],
 )
 def test_each_fault_is_counted_by_kind_and_the_link_recovers(injected, counted, mode):
-    uri = f"{UNIT},loss=86,faults={injected}"
+    uri = f"{UNIT},loss=96,faults={injected}"
     radio, frame = on_air("b210", small_plan(), uri=uri, mode=mode, rx_channels=[0], lead_time_s=0.01)
     with closing(radio):
         blocks = [next_block(radio) for _ in range(12 if mode == "stream" else 4)]
     assert faults(radio) == {counted: 1}
+    on_transmit = injected.startswith(("late_tx", "underflow", "corrupt_tx"))
+    assert radio.status().counters.get("spoiled_captures", 0) == (on_transmit and mode == "capture")
+    assert ("damaged" in " ".join(radio.status().warnings)) == (on_transmit and mode == "stream")
     position, _, rest = match(frame, blocks[-1].samples)
     assert rest < -35
     if mode == "stream":
@@ -75,9 +78,33 @@ def test_each_fault_is_counted_by_kind_and_the_link_recovers(injected, counted, 
         assert position == ((0 if injected == "late_rx@0" else 3840 - 256) + blocks[-1].start) % 38400
 
 
+def test_a_host_that_never_keeps_up_gets_short_bursts_and_a_warning():
+    radio, _ = on_air("b210", small_plan(), uri=f"{UNIT},loss=96,starved=1", mode="capture")
+    with closing(radio):
+        blocks = [next_block(radio) for _ in range(2)]
+    assert [block.samples.shape[1] // 38400 for block in blocks] == [1, 1]
+    assert radio.status().counters["spoiled_captures"] == 3
+    assert "count in the results" in radio.status().warnings[0]
+
+
+@pytest.mark.parametrize(("layers", "rx_channels"), [(1, [0, 1]), (2, [1])])
+def test_a_b210_streams_an_idle_channel_to_make_up_the_number(tmp_path, layers, rx_channels):
+    log = tmp_path / "log"
+    keys = {"uri": f"{UNIT},loss=96,log={log}", "rx_channels": rx_channels}
+    radio, frame = on_air("b210", small_plan(layers), **keys)
+    with closing(radio):
+        _, matrix, rest = match(frame, next_block(radio).samples)
+    dft = np.fft.ifft(np.eye(2), norm="ortho")[rx_channels, :layers]
+    assert rest < -35
+    np.testing.assert_allclose(matrix / radio.status().settings["tx_scale"], dft / 2, atol=0.01)
+    assert ("gain 1 50" in log.read_text()) == (layers == 2)
+    with pytest.raises(RunError, match="two channels one way"):
+        on_air("b210", small_plan(layers), **keys, **{"limits.equal_channels": False})
+
+
 @pytest.mark.parametrize("mode", ["stream", "capture"])
 def test_an_overflow_is_a_gap_of_exactly_its_length(mode):
-    radio, frame = on_air("b210", small_plan(2), uri=f"{UNIT},loss=86,faults=overflow@1", mode=mode)
+    radio, frame = on_air("b210", small_plan(2), uri=f"{UNIT},loss=96,faults=overflow@1", mode=mode)
     with closing(radio):
         before, after = next_block(radio), next_block(radio)
     assert after.start - before.samples.shape[1] == 50_000
@@ -86,7 +113,7 @@ def test_an_overflow_is_a_gap_of_exactly_its_length(mode):
 
 
 def test_a_host_that_falls_behind_goes_on_in_bursts():
-    radio, frame = on_air("b210", small_plan(), uri=f"{UNIT},loss=86,faults=overflow@1+overflow@2+overflow@3")
+    radio, frame = on_air("b210", small_plan(), uri=f"{UNIT},loss=96,faults=overflow@1+overflow@2+overflow@3")
     with closing(radio):
         blocks = [next_block(radio) for _ in range(8)]
     assert not blocks[1].new_capture
@@ -115,7 +142,7 @@ def test_a_transmitter_alone_streams_until_closed(tmp_path):
     log = tmp_path / "log"
     radio, _ = on_air("b210", small_plan(), role="tx", uri=f"{UNIT},log={log}", lo_offset_hz=2e6)
     assert radio.receive() is None
-    assert "gain 0 40" in log.read_text()
+    assert "gain 0 50" in log.read_text()
     assert "tune offset" in log.read_text()
     radio.close()
     assert_muted(log, 1)
@@ -128,6 +155,7 @@ def test_a_transmitter_alone_streams_until_closed(tmp_path):
         ("usrp-8x8", f"{TWO_UNITS},no_pps=1", {}, "external PPS"),
         ("usrp-8x8", UNIT, {}, "names channel 4, and the device has 4"),
         ("n310", f"{UNIT},stuck_rate=1", {}, "sample_rate_hz was set to 3,840,000"),
+        ("n310", f"{UNIT},rate_slips=1", {}, "sample_rate_hz was set to 3,840,000"),
         ("n310", f"{UNIT},master_clock_rate=125e6", {}, "reads back as 3,787,879"),
         ("n310", f"{UNIT},fast_stamps=1", {}, "timestamps do not advance"),
         ("b210", UNIT, {"rx_antenna": "RX1"}, 'reads back as "RX2"'),

@@ -5,7 +5,8 @@
 //   type=plain      a one-channel device with no clock
 //   wiring=dft|combined|cables, skewed=1 (chain c is c samples late, 0.5c dB weak and 0.7c rad ahead)
 //   faults=KIND@N+KIND@N   at the Nth frame of samples read; see `due`
-//   no_ref=1, no_pps=1, stuck_rate=1, fast_stamps=1, log=PATH
+//   starved=1       every burst underflows
+//   no_ref=1, no_pps=1, stuck_rate=1, rate_slips=1 (as a stream is made), fast_stamps=1, log=PATH
 #include <SoapySDR/Device.hpp>
 #include <SoapySDR/Registry.hpp>
 #include <algorithm>
@@ -38,7 +39,7 @@ struct Packet {
 class Usrp : public SoapySDR::Device {
     Kwargs args;
     std::string type, clockSource = "internal", timeSource = "internal";
-    size_t chains;
+    size_t chains, streamed[2] = {};
     double masterClock, rate = 1e6, frequency[2][8] = {}, gain[2][8] = {};
     std::string antenna[2] = {"TX/RX", "RX2"};
     mutable std::mutex mutex;
@@ -154,6 +155,10 @@ public:
         if (format != "CF32") throw std::runtime_error("unknown format");
         if (type == "b200" && channels.size() * masterClock > 61.44e6)
             throw std::runtime_error("master clock too fast for two channels");
+        streamed[direction] = channels.size();
+        if (type == "b200" && streamed[0] + streamed[1] == 3)
+            throw std::runtime_error("two channels one way need two the other way");
+        if (args.count("rate_slips")) rate *= 2;
         return reinterpret_cast<SoapySDR::Stream *>(new Stream{direction, channels});
     }
     void closeStream(SoapySDR::Stream *handle) { delete reinterpret_cast<Stream *>(handle); }
@@ -185,8 +190,8 @@ public:
         if (unplugged) throw std::runtime_error("usb transfer failed");
         if (flags & SOAPY_SDR_HAS_TIME) {
             if (inBurst || type == "plain") throw std::runtime_error("a time inside a burst");
+            dropping = ticks(ns) < std::max(now, txNext) || due("late_tx");
             txNext = ticks(ns);
-            dropping = txNext < now || due("late_tx");
             if (dropping) events.push_back(SOAPY_SDR_TIME_ERROR);
         } else if (!inBurst) {
             if (type != "plain") throw std::runtime_error("a burst without a time");
@@ -200,6 +205,7 @@ public:
         if (!inBurst) note("burst");
         for (const auto &fault : {std::make_pair("underflow", SOAPY_SDR_UNDERFLOW), {"corrupt_tx", SOAPY_SDR_CORRUPTION}})
             if (due(fault.first)) events.push_back(fault.second);
+        if (!inBurst && args.count("starved")) events.push_back(SOAPY_SDR_UNDERFLOW);
         const Tick count = std::min(Tick(offered), PACKET);
         if (!dropping) {
             packets.push_back({txNext, count, std::vector<Sample>(chains * count)});
