@@ -80,7 +80,7 @@ class RadioClient:
                         f"The radio node at {self.address} speaks {error}. Install the same ota on each host."
                     ) from error
                 self.faults[error.counter] += 1
-            self.conversation.antennas = self.radio.rx_antennas
+            self.conversation.antennas = {self.radio.rx_antennas} - {0}
         return count
 
     def _follow_connection(self) -> None:

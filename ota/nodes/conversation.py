@@ -1,7 +1,7 @@
 """One node's end of its exchange with another: order, loss and back-pressure, with no socket in sight."""
 
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any, Generic, TypeVar
 
 from ota.errors import RunError
@@ -26,13 +26,17 @@ class Conversation(Generic[Theirs]):
     """Numbers what goes out, and puts what comes in back in order."""
 
     def __init__(
-        self, send: Callable[[list[Any]], object], theirs: Theirs, faults: Counter[str], antennas: int = 0
+        self,
+        send: Callable[[list[Any]], object],
+        theirs: Theirs,
+        faults: Counter[str],
+        antennas: Container[int] = (),
     ) -> None:
         self.theirs = theirs
         """The peer's newest state."""
         self.heard = False
         self.antennas = antennas
-        """In the samples that the peer may send."""
+        """How many the peer's samples may have; 0 admits repeats."""
         self.sent = 0
         self.taken = 0
         self._send = send
@@ -92,7 +96,7 @@ class Conversation(Generic[Theirs]):
         return None
 
     def _accept_samples(self, sequence: int, chunk: Chunk) -> None:
-        if chunk.samples.shape[0] != self.antennas or sequence >= self.taken + WINDOW:
+        if len(chunk.samples) not in self.antennas or sequence >= self.taken + WINDOW:
             raise BadMessage("samples that were not asked for")
         if sequence in self._given_up:
             self._faults["messages_late"] += 1

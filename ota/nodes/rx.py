@@ -97,7 +97,7 @@ class RemoteSource:
         client, conversation = self._clients[0], self._clients[0].conversation
         for transmitting in self._clients[1:]:
             transmitting.poll(wait=False)
-        if self._state.order is None and all(other.radio.on_air for other in self._clients[1:]):
+        if self._state.order is None and all(other.radio.holds_frame for other in self._clients[1:]):
             self._state.order = self._order()
             client.tell()
         client.poll(wait=False)

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from pathlib import Path
 from typing import Any, Generic
 
@@ -20,7 +20,12 @@ class Seat(Conversation[Theirs], Generic[Theirs]):
     """The conversation with the node that took a seat."""
 
     def __init__(
-        self, socket: ServerSocket, identity: bytes, theirs: Theirs, faults: Counter[str], antennas: int
+        self,
+        socket: ServerSocket,
+        identity: bytes,
+        theirs: Theirs,
+        faults: Counter[str],
+        antennas: Container[int],
     ) -> None:
         super().__init__(self._deliver, theirs, faults, antennas)
         self.identity = identity
@@ -137,7 +142,7 @@ class RadioServer:
             self._refuse(identity, objection)
             return
         seat: Seat[Any] = Seat(
-            self._socket, identity, theirs, self.faults, self._antennas if name == "tx" else 0
+            self._socket, identity, theirs, self.faults, (0, self._antennas) if name == "tx" else ()
         )
         seat.accept(sequence, theirs)
         setattr(self, name, seat)

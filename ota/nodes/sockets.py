@@ -30,10 +30,16 @@ _NOW = int(zmq.NOBLOCK)
 _MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
 
 
+def _keep_freed_memory() -> None:
+    """Once glibc has seen so large a block freed, it stops giving each message's pages back to the system."""
+    bytes(16 << 20)
+
+
 class NodeSocket:
     """A socket that never blocks, with its own context and its connection events."""
 
     def __init__(self, kind: int, address: str, max_sample_bytes: int) -> None:
+        _keep_freed_memory()
         self.address = address
         self._context = zmq.Context()
         self._socket = self._context.socket(kind)

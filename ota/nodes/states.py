@@ -2,16 +2,16 @@
 
 import hashlib
 import json
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
 from ota.experiment.schema import Experiment
 from ota.pipeline.feed import Acknowledgement
 from ota.radio.base import RadioStatus
+from ota.radio.profile import Role
 
 Count = Annotated[int, Field(ge=0, le=1 << 62)]
-Role = Literal["both", "tx", "rx"]
 
 _NOT_ON_AIR = {"name", "description", "slots", "strict", "channel", "receiver", "record", "limits"}
 
@@ -68,7 +68,8 @@ class RadioState(State):
     status: RadioStatus = RadioStatus()
     order: Order | None = None
     """For the tx node; set once every node that the radio needs is there."""
-    on_air: bool = False
+    holds_frame: bool = False
+    """A device is repeating the frame, or the loopback needs no more than repeats of it."""
     feedback: Feedback = Feedback()
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import queue
 import signal
 import subprocess
@@ -17,6 +16,7 @@ import psutil
 from ota.errors import InputError, OtaError, RunError
 from ota.experiment.loader import dump_experiment
 from ota.nodes.addresses import private_address, remove_private_address
+from ota.nodes.environment import child_environment
 from ota.nodes.stop import Stop, signal_name
 from ota.pipeline.progress import Progress
 from ota.plan.frame import Plan
@@ -209,14 +209,3 @@ class Supervisor:
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline and not all(node.has_exited for node in nodes):
             time.sleep(0.01)
-
-
-def child_environment() -> dict[str, str]:
-    """The nodes import what this process would, and leave the cores to each other."""
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    package_parent = str(Path(__file__).resolve().parents[2])
-    paths = [path for path in sys.path if path and path != str(Path.cwd())]
-    return {**os.environ, **threads, "PYTHONPATH": os.pathsep.join([*paths, package_parent])}
-
-
-_environment = child_environment

@@ -44,8 +44,10 @@ def _send(plan: Plan, client: RadioClient, state: TxState, order: Order, stop: S
         may_go_on = not feed.awaits_feedback or feedback.complete_through >= feed.sent
         ready = not feed.finished and client.conversation.has_room and may_go_on
         if ready:
-            start = plan.ofdm.slot_start(feed.sent)
-            client.conversation.send_samples(Chunk(feed.take(), start, feed.sent))
+            start, samples = plan.ofdm.slot_start(feed.sent), feed.take()
+            client.conversation.send_samples(
+                Chunk(samples[:0] if client.radio.holds_frame else samples, start, feed.sent)
+            )
             state.slots_sent, state.exhausted = feed.sent, feed.finished
             if feed.finished:
                 client.tell()

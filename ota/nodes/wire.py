@@ -45,7 +45,7 @@ class Chunk:
     """Consecutive samples in transit."""
 
     samples: Complex
-    """[antenna, sample]."""
+    """[antenna, sample]. With no antenna it is a repeat: the same samples as in every earlier frame."""
     start: int
     """Index of the first sample in its stream, which gives the length of any gap."""
     slots_sent: int = 0
@@ -53,13 +53,17 @@ class Chunk:
     capture: int = 0
     """Goes up at each gap of unknown length; unlike a flag, it survives the loss of a message."""
 
+    @property
+    def is_repeat(self) -> bool:
+        return len(self.samples) == 0
+
 
 def encode(sequence: int, body: Chunk | State) -> list[Any]:
     """Return the frames of a message. Samples are not copied."""
     if isinstance(body, Chunk):
         samples = np.ascontiguousarray(body.samples, _SAMPLE)
         place = (body.start, body.slots_sent, body.capture, *samples.shape)
-        return [HEADER.pack(MAGIC, VERSION, SAMPLES, sequence, *place), samples]
+        return [HEADER.pack(MAGIC, VERSION, SAMPLES, sequence, *place), b"" if body.is_repeat else samples]
     header = HEADER.pack(MAGIC, VERSION, _KIND_OF[type(body)], sequence, 0, 0, 0, 0, 0)
     return [header, body.model_dump_json().encode()]
 
@@ -80,7 +84,7 @@ def decode(frames: Sequence[Any], max_sample_bytes: int = MAX_SAMPLE_BYTES) -> t
         raise BadMessage("a count is out of range")
     if kind != SAMPLES:
         return sequence, _decode_state(kind, views[1])
-    if views[1].nbytes == 0 or views[1].nbytes != antennas * count * _SAMPLE.itemsize:
+    if count == 0 or views[1].nbytes != antennas * count * _SAMPLE.itemsize:
         raise BadMessage("the payload's size is not the header's")
     samples = np.frombuffer(views[1], _SAMPLE).reshape(antennas, count)
     # ZeroMQ leaves a short frame wherever it fell in the receive buffer.

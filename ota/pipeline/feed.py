@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ota.rx.result import SlotResult
 
 BATCH_BYTES = 1 << 20
-MAX_CACHED_FRAME_BYTES = 64 << 20
+MAX_KEPT_FRAME_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,10 @@ def slots_per_batch(plan: Plan, simulated: bool) -> int:
 def slot_bytes(plan: Plan) -> int:
     """Return the size of the longest transmitted slot."""
     return plan.antennas * int(plan.ofdm.slot_lengths.max()) * np.dtype(np.complex64).itemsize
+
+
+def frame_is_worth_keeping(plan: Plan) -> bool:
+    return slot_bytes(plan) * plan.ofdm.slots_per_frame <= MAX_KEPT_FRAME_BYTES
 
 
 class SlotFeed:
@@ -112,7 +116,7 @@ class SlotFeed:
         frame = self._plan.ofdm.slots_per_frame
         samples = np.concatenate([self._transmitter.samples(slot % frame) for slot in slots], axis=1)
         samples.flags.writeable = False
-        if slot_bytes(self._plan) * frame <= MAX_CACHED_FRAME_BYTES:
+        if frame_is_worth_keeping(self._plan):
             self._batches[slots] = samples
         return samples
 

@@ -102,7 +102,7 @@ def numbered(number):
 @given(st.lists(st.sampled_from(["deliver", "drop", "repeat", "delay"]), min_size=1, max_size=40))
 def test_what_arrives_comes_out_in_order_and_the_rest_is_counted(fates):
     faults, taken, delayed = Counter(), [], []
-    end = Conversation(None, TxState(), faults, antennas=1)
+    end = Conversation(None, TxState(), faults, antennas=[1])
     reminders = iter(range(10_000))
 
     def arrive(number, body):
@@ -142,7 +142,7 @@ def test_what_arrives_comes_out_in_order_and_the_rest_is_counted(fates):
 
 def test_a_message_that_comes_after_it_was_given_up_is_not_used():
     faults = Counter()
-    end = Conversation(None, TxState(), faults, antennas=1)
+    end = Conversation(None, TxState(), faults, antennas=[1])
     for number in range(1, REORDER_DEPTH + 1):
         end.accept(number, numbered(number))
     assert len(list(iter(end.take, None))) == REORDER_DEPTH
@@ -172,4 +172,4 @@ def test_a_sender_stops_at_the_window_and_an_old_state_does_not_close_it():
 )
 def test_a_peer_cannot_break_the_rules(number, body):
     with pytest.raises(BadMessage):
-        Conversation(None, TxState(), Counter(), antennas=1).accept(number, body)
+        Conversation(None, TxState(), Counter(), antennas=[1]).accept(number, body)
