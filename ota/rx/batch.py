@@ -11,6 +11,8 @@ from ota.plan.payload import Payload
 from ota.rx.acquisition import Acquirer
 from ota.rx.buffer import SampleBuffer
 from ota.rx.bundles import estimated_rows
+from ota.rx.data_path import DataPath
+from ota.rx.estimation import Estimator
 from ota.rx.frontend import Alignment, Demodulator, Grids, best_backoff
 from ota.rx.measurement import Chain, Estimated, Meter
 from ota.rx.result import SlotResult
@@ -64,15 +66,20 @@ class BatchProcessor:
         self._ofdm, self._buffer, self._acquirer = plan.ofdm, buffer, acquirer
         workers, rows = Workers(threads), estimated_rows(plan)
         self._layers = len(plan.received_layers)
-        self._demodulator = Demodulator(plan.ofdm, buffer.antennas, most_slots, workers)
-        dmrs_symbols = {symbol for grants in plan.slots for grant in grants for symbol in grant.layout.dmrs_symbols}
+        dmrs_symbols = {
+            symbol for grants in plan.slots for grant in grants for symbol in grant.layout.dmrs_symbols
+        }
+        self._demodulator = Demodulator(plan.ofdm, buffer.antennas, most_slots, workers, dmrs_symbols)
         self._dc = DcTracker(plan.ofdm, buffer.antennas, dmrs_symbols)
         self.meter = Meter(plan, rows, payload, feedback)
         alike: dict[tuple[object, ...], list[int]] = {}
         for slot in range(len(plan.slots)):
             if grants := plan.received_grants(slot):
                 alike.setdefault(tuple(grant.layout for grant in grants), []).append(slot)
-        self._chains = [Chain(plan, rows, slots, workers) for slots in alike.values()]
+        self._chains = [
+            Chain(Estimator(plan, rows, slots), DataPath(plan, rows, slots, buffer.antennas, workers))
+            for slots in alike.values()
+        ]
         self._chain_of = np.full(len(plan.slots), -1)
         for index, slots in enumerate(alike.values()):
             self._chain_of[slots] = index
@@ -130,26 +137,28 @@ class BatchProcessor:
     def results(self, track: Track, batch: Batch, found: Mask) -> list[SlotResult]:
         """Learn from the slots that were found, and return their results."""
         estimated = self._estimate(batch, found)
-        if self._update(track, batch, found, [slots for _, slots in estimated]):
+        if self._update(track, batch, found, estimated):
             self.forget()
             track.usual_delay = None
             batch = self._demodulate(track, batch.counts)
             estimated = self._estimate(batch, found)
-            track.frequency.refine(*_dmrs_offset([slots for _, slots in estimated]))
+            track.frequency.refine(*_dmrs_offset(estimated))
         offsets = (batch.alignment.starts - track.clock.nominal_starts(batch.counts)).tolist()
-        where = {}
-        for places, slots in estimated:
-            measured = self.meter.measure(slots)
-            where.update({place: (measured, index) for index, place in enumerate(places.tolist())})
+        where, ranks = {}, np.cumsum(found) - 1
+        for slots in estimated:
+            measured = self.meter.measure(slots, batch.grids.windows, ranks[slots.places])
+            where.update({place: (measured, index) for index, place in enumerate(slots.places.tolist())})
         results = []
         for place, slot in enumerate(batch.alignment.slots.tolist()):
             if place in where:
-                results.append(self.meter.result(*where[place], track.frequency.cfo_hz, track.clock.ppm, offsets[place]))
+                results.append(
+                    self.meter.result(*where[place], track.frequency.cfo_hz, track.clock.ppm, offsets[place])
+                )
             else:
                 self.meter.skip(slot)
         return results
 
-    def _estimate(self, batch: Batch, found: Mask) -> list[tuple[Index, Estimated]]:
+    def _estimate(self, batch: Batch, found: Mask) -> list[Estimated]:
         estimated = []
         for chain, places, pilots in batch.pilots:
             kept = np.flatnonzero(found[places])
@@ -161,9 +170,7 @@ class BatchProcessor:
             )
             grids = _some(batch.grids.values, places)
             estimate = chain.estimator.estimate(grids, [_some(each, kept) for each in pilots], alignment)
-            estimated.append(
-                (places, Estimated(chain, alignment, batch.alignment.starts[0], grids, estimate))
-            )
+            estimated.append(Estimated(chain, places, alignment, batch.alignment.starts[0], estimate))
         return estimated
 
     def _update(self, track: Track, batch: Batch, found: Mask, estimated: list[Estimated]) -> bool:

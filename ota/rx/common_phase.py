@@ -1,8 +1,9 @@
 """The phase of each PTRS port in each symbol, beyond what the DMRS predicts."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from ota.arrays import Complex, Index, Real
 from ota.plan.frame import Plan
@@ -10,9 +11,10 @@ from ota.plan.grant import Layout
 from ota.rx.despread import linear_weights
 from ota.rx.equalizer import Equalized
 
+_MEMORY_SLOTS = 16
 
-@dataclass(frozen=True)
-class _Port:
+
+class _Port(NamedTuple):
     carrier: int
     """The layer that carries it."""
     followers: Index
@@ -20,10 +22,12 @@ class _Port:
     conjugates: Complex
     """Of what is sent, [slot in frame, element]."""
     symbols: Index
-    firsts: Index
-    """Each symbol's first element."""
+    edges: Index
+    """Where each symbol's elements begin, and where the last one's end."""
     to_symbols: Real
     """[PTRS symbol, symbol]."""
+    history: Real
+    """Earlier slots' squared phase errors beyond their noise, and their precision."""
 
 
 class PhaseTracker:
@@ -34,39 +38,74 @@ class PhaseTracker:
         for position, grant in enumerate(plan.received_grants(slots[0])):
             first = plan.received_layers.index(grant.ue.layers[0])
             for index, port in enumerate(grant.layout.ptrs):
-                conjugates = np.zeros((plan.ofdm.slots_per_frame, len(port.elements)), np.complex64)
-                conjugates[slots] = [
-                    plan.received_grants(slot)[position].ptrs_values[index].conj() for slot in slots
-                ]
                 symbols, firsts = np.unique(port.elements // plan.ofdm.subcarriers, return_index=True)
+                if not len(symbols):
+                    continue
+                conjugates = np.zeros((plan.ofdm.slots_per_frame, len(port.elements)), np.complex64)
+                for slot in slots:
+                    conjugates[slot] = plan.received_grants(slot)[position].ptrs_values[index].conj()
                 followers = [first + layer.layer for layer in grant.ue.layers if layer.ptrs_port == port.port]
-                weights = _to_symbols(grant.layout, symbols, plan.ofdm.symbols_per_slot)
-                if len(symbols):
-                    self._ports.append(
-                        _Port(
-                            first + port.layer,
-                            np.array(followers),
-                            port.elements,
-                            conjugates,
-                            symbols,
-                            firsts,
-                            weights,
-                        )
+                self._ports.append(
+                    _Port(
+                        carrier=first + port.layer,
+                        followers=np.array(followers),
+                        elements=port.elements.astype(np.int64),
+                        conjugates=conjugates,
+                        symbols=symbols.astype(np.int64),
+                        edges=np.append(firsts, len(port.elements)),
+                        to_symbols=_to_symbols(grant.layout, symbols, plan.ofdm.symbols_per_slot),
+                        history=np.zeros(2),
                     )
+                )
 
-    def correct(self, phases: Real, equalized: Equalized, slots: Index) -> None:
-        """Add to phases[slot, layer, symbol] what the PTRS shows."""
-        for port in self._ports:
-            received = equalized.symbols[:, port.carrier].reshape(len(slots), -1).take(port.elements, axis=1)
-            sinrs = 1 / equalized.noise[:, port.carrier].reshape(len(slots), -1).take(port.elements, axis=1)
-            conjugates = port.conjugates[slots]
-            sums = np.add.reduceat(received * conjugates * sinrs, port.firsts, axis=1)
-            errors = np.angle(sums * np.exp(-1j * phases[:, port.carrier, port.symbols]))
-            # Without phase noise the few PTRS would only add their own noise, so that share is discounted.
-            precisions = 2 * np.add.reduceat(np.abs(conjugates) ** 2 * sinrs, port.firsts, axis=1)
-            jitter = max(((precisions * errors**2).sum() - errors.size) / precisions.sum(), 0)
-            errors *= jitter * precisions / (1 + jitter * precisions)
-            phases[:, port.followers] += (errors @ port.to_symbols)[:, None]
+    def correct(self, phases: Real, equalized: Equalized, slot: int) -> list[tuple[float, float]]:
+        """Add to phases[layer, symbol] what the PTRS shows; return each port's evidence for `learn`."""
+        return [_correct(phases, equalized.symbols, equalized.noise, slot, *port) for port in self._ports]
+
+    def learn(self, evidence: list[list[tuple[float, float]]]) -> None:
+        """Take in what `correct` returned for each slot of a batch."""
+        share = min(len(evidence) / _MEMORY_SLOTS, 1)
+        for port, mean in zip(self._ports, np.mean(evidence, axis=0), strict=True):
+            port.history[:] += share * (_MEMORY_SLOTS * mean - port.history)
+
+
+@njit(cache=True, nogil=True)
+def _correct(
+    phases: Real,
+    received: Complex,
+    noise: Real,
+    slot: int,
+    carrier: int,
+    followers: Index,
+    elements: Index,
+    conjugates: Complex,
+    symbols: Index,
+    edges: Index,
+    to_symbols: Real,
+    history: Real,
+) -> tuple[float, float]:
+    values, variances = received[carrier].ravel(), noise[carrier].ravel()
+    errors, precisions = np.empty(len(symbols)), np.empty(len(symbols))
+    excess = weight = 0.0
+    for index, symbol in enumerate(symbols):
+        product, precision = 0j, 0.0
+        for n in range(edges[index], edges[index + 1]):
+            sent, sinr = conjugates[slot, n], 1 / max(variances[elements[n]], 1e-30)
+            product += values[elements[n]] * sent * sinr
+            precision += 2 * (sent.real**2 + sent.imag**2) * sinr
+        error = (np.arctan2(product.imag, product.real) - phases[carrier, symbol] + np.pi) % (
+            2 * np.pi
+        ) - np.pi
+        errors[index], precisions[index] = error, precision
+        excess, weight = excess + precision * error**2 - 1, weight + precision
+    # Without phase noise the few PTRS would only add their own noise, so that share is discounted.
+    jitter = max((history[0] + excess) / (history[1] + weight), 0.0)
+    for index in range(len(symbols)):
+        believed = errors[index] * jitter * precisions[index] / (1 + jitter * precisions[index])
+        for layer in followers:
+            for symbol in range(phases.shape[1]):
+                phases[layer, symbol] += believed * to_symbols[index, symbol]
+    return excess, weight
 
 
 def _to_symbols(layout: Layout, ptrs_symbols: Index, slot_symbols: int) -> Real:

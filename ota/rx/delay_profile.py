@@ -32,7 +32,9 @@ class DelayProfile:
     noise: float
 
 
-def learn_profile(grid: PathGrid, snapshots: Complex, start: DelayProfile | None, rounds: int) -> DelayProfile:
+def learn_profile(
+    grid: PathGrid, snapshots: Complex, start: DelayProfile | None, rounds: int
+) -> DelayProfile:
     """Return the profile of snapshots[observation, pilot], improving on `start` for up to `rounds`."""
     pilots = snapshots.astype(np.complex128)
     power = max(float(np.vdot(pilots, pilots).real) / pilots.size, 1e-60)

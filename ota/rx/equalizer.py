@@ -1,7 +1,8 @@
-"""From grids and a channel estimate to each layer's symbols."""
+"""From a grid and a channel estimate to each layer's symbols."""
 
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -12,7 +13,6 @@ from ota.plan.grant import Grant
 from ota.rx.bundles import Row
 from ota.rx.estimation import ChannelEstimate
 from ota.rx.mmse import equalize_region
-from ota.rx.workers import Workers
 
 _HOLDING_LOSS = 0.015
 """Symbols share an equalizer while the channel's change over them stays below this share of the noise."""
@@ -20,14 +20,24 @@ _HOLDING_LOSS = 0.015
 
 @dataclass(frozen=True)
 class Equalized:
-    """Unbiased symbols, not yet turned by the estimate's `symbol_phases`. Only allocated elements are set."""
+    """One slot. Only the elements that carry data or PTRS are set."""
 
+    grid: Complex
+    """As received, [rx, symbol, subcarrier]."""
     symbols: Complex
-    """[slot, layer, symbol, subcarrier]; after the inverse DFT with transform precoding."""
+    """Unbiased, [layer, symbol, subcarrier]; after the inverse DFT with transform precoding."""
     noise: Real
-    """1 / SINR of each, or empty if it was not asked for."""
-    mean_noise: Real
-    """[slot, layer]."""
+    """1 / SINR of each."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the equalizer takes from the estimate of some slots."""
+
+    regions: list[tuple[Any, ...]]
+    """The kernel's arguments for each."""
+    noise_sums: Real
+    """Of the slots equalized so far, [slot, layer]."""
 
 
 @dataclass(frozen=True)
@@ -57,8 +67,8 @@ class _Region:
 class Equalizer:
     """MMSE over all layers on the air, for slots that share a layout."""
 
-    def __init__(self, plan: Plan, rows: tuple[Row, ...], slot: int, workers: Workers) -> None:
-        self._ofdm, self._workers = plan.ofdm, workers
+    def __init__(self, plan: Plan, rows: tuple[Row, ...], slot: int) -> None:
+        self._ofdm = plan.ofdm
         grants = plan.received_grants(slot)
         self._layers = len(plan.received_layers)
         self._regions = _find_regions(plan, rows, grants)
@@ -73,60 +83,48 @@ class Equalizer:
             if grant.ue.transform_precoding
             for symbols, band in _dft_blocks(plan, grant)
         ]
-        has_ptrs = any(grant.layout.ptrs for grant in grants)
-        self._keeps_noise = plan.experiment.receiver.decode or has_ptrs or bool(self._spread)
-        self._symbols = np.zeros((0, 0, 0, 0), np.complex64)
-        self._noise = np.zeros((0, 0, 0, 0), np.float32)
+        self.symbols: Index = np.array(sorted({int(n) for region in self._regions for n in region.symbols}))
+        """Those that it reads."""
 
-    def equalize(self, grids: Complex, estimate: ChannelEstimate) -> Equalized:
-        """Equalize grids[slot, rx, symbol, bin]; overwrites the last result."""
-        slots, slot_symbols = len(grids), self._ofdm.symbols_per_slot
-        if len(self._symbols) < slots:
-            self._symbols = np.zeros(
-                (slots, self._layers, slot_symbols, self._ofdm.subcarriers), np.complex64
-            )
-            self._noise = np.ones(self._symbols.shape if self._keeps_noise else (0, 0, 0, 0), np.float32)
-        symbols, noise = self._symbols[:slots], self._noise[:slots]
+    def setting(self, estimate: ChannelEstimate) -> Setting:
+        slot_symbols = self._ofdm.symbols_per_slot
         disturbance = estimate.noise + estimate.errors.sum()
         whitening = (disturbance**-0.5).astype(np.float32)
         change = (estimate.powers @ estimate.dopplers**2 / disturbance.mean(axis=1)).max()
-        longest = int(np.clip(np.sqrt(1 + 24 * _HOLDING_LOSS / max(change, 1e-12)), 1, slot_symbols))
-        sums = np.zeros((slots, self._layers))
-        jobs = []
+        longest = int(min(np.sqrt(1 + 24 * _HOLDING_LOSS / max(change, 1e-12)), slot_symbols))
+        regions = []
         for region in self._regions:
             edges, means = region.groups(longest, slot_symbols)
-            weights = (means @ estimate.weights.reshape(slot_symbols, -1)).reshape(
-                -1, *estimate.weights.shape[1:]
-            )
+            weights = np.tensordot(means, estimate.weights, 1)
             rows = region.rows[estimate.active[region.rows]]
-            jobs.append((rows, region.layers, region.symbols, edges, weights, region.low, region.high))
+            where = region.symbols, edges, weights, region.low, region.high
+            regions.append((estimate.h, whitening, rows, region.layers, *where))
+        return Setting(regions, np.zeros((len(whitening), self._layers)))
 
-        def work(first_slot: int, last_slot: int) -> None:
-            for job in jobs:
-                equalize_region(
-                    grids, estimate.h, first_slot, last_slot, whitening, *job, symbols, noise, sums
-                )
-
-        self._workers.share(work, slots, symbols.size)
-        mean_noise = sums / np.where(self._elements > 0, self._elements, np.nan)
-        mean_noise[:, [row for row, _, _ in self._spread]] = 0
+    def equalize(self, setting: Setting, slot: int, out: Equalized) -> None:
+        """Equalize `out.grid`. The symbols are not yet turned by the estimate's `symbol_phases`."""
+        for region in setting.regions:
+            equalize_region(out.grid, slot, out.symbols, out.noise, setting.noise_sums, *region)
+        for row, _, _ in self._spread:
+            setting.noise_sums[slot, row] = 0
         for row, chosen, band in self._spread:
-            despread_noise = _undo_transform_precoding(symbols[:, row], noise[:, row], chosen, band)
-            mean_noise[:, row] += despread_noise.sum(axis=1) * (band.stop - band.start) / self._elements[row]
-        return Equalized(symbols, noise, mean_noise)
+            _undo_transform_precoding(out.symbols[row], out.noise[row], chosen, band)
+            setting.noise_sums[slot, row] += out.noise[row, chosen, band].sum()
+
+    def sinrs(self, setting: Setting) -> Real:
+        """Return each layer's, from its mean noise, [slot, layer]."""
+        return self._elements / np.where(self._elements > 0, setting.noise_sums, np.nan)
 
 
-def _undo_transform_precoding(symbols: Complex, noise: Real, chosen: Index, band: slice) -> Real:
-    """Take the inverse DFT in place (TS 38.211 6.3.1.4), and return 1 / SINR, [slot, symbol].
+def _undo_transform_precoding(symbols: Complex, noise: Real, chosen: Index, band: slice) -> None:
+    """Take the inverse DFT of a layer's [symbol, subcarrier] in place (TS 38.211 6.3.1.4).
 
     The MMSE bias is put back for it, or the subcarriers in a fade would spread their noise over all.
     """
-    biases = 1 / (1 + noise[:, chosen, band])
-    bias = biases.mean(axis=2, keepdims=True)
-    symbols[:, chosen, band] = scipy.fft.ifft(symbols[:, chosen, band] * biases, norm="ortho") / bias
-    spread_noise = (noise[:, chosen, band] * biases).mean(axis=2, keepdims=True) / bias
-    noise[:, chosen, band] = spread_noise
-    return np.asarray(spread_noise[:, :, 0])
+    biases = 1 / (1 + noise[chosen, band])
+    bias = biases.mean(axis=1, keepdims=True)
+    symbols[chosen, band] = scipy.fft.ifft(symbols[chosen, band] * biases, norm="ortho") / bias
+    noise[chosen, band] = (noise[chosen, band] * biases).mean(axis=1, keepdims=True) / bias
 
 
 def _data_symbols(plan: Plan, grant: Grant) -> set[int]:

@@ -4,17 +4,19 @@ import numpy as np
 from numba import njit
 
 from ota.arrays import Complex, Index, Real
-from ota.plan.grant import Codeword
-from ota.rx.simd import LANES, clip, conj, first, floor, load, real, splat, total
+from ota.plan.frame import Plan
+from ota.plan.grant import Codeword, UePlan
+from ota.rx.simd import LANES, clip, conj, first, floor, load, prefetch, real, splat, total
 
 _NO_SYMBOLS = np.zeros((0, 0), np.complex64)
 
 
 class CodewordMeter:
-    """Measures the layers of one codeword in symbols[layer, symbol, subcarrier] * turns[layer, symbol]."""
+    """Measures the layers of one codeword in symbols[layer, symbol, subcarrier], less phases[layer, symbol]."""
 
-    def __init__(self, codeword: Codeword, first_layer: int, subcarriers: int) -> None:
-        self.codeword = codeword
+    def __init__(self, ue: UePlan, codeword: Codeword, plan: Plan) -> None:
+        self.ue, self.codeword = ue.index, codeword
+        first_layer, subcarriers = plan.received_layers.index(ue.layers[0]), plan.ofdm.subcarriers
         self.layers = slice(first_layer + codeword.layers.start, first_layer + codeword.layers.stop)
         self.count = len(codeword.elements)
         elements = codeword.elements.astype(np.int64)
@@ -25,24 +27,24 @@ class CodewordMeter:
         lengths = np.diff(starts, append=self.count)
         self._runs = np.stack([elements[starts], starts, lengths, self._symbols[starts]], axis=1)
 
-    def against_sent(self, symbols: Complex, turns: Complex, sent: Complex, errors: Real) -> bool:
+    def against_sent(self, symbols: Complex, phases: Real, sent: Complex, errors: Real) -> bool:
         """Add each layer's error energy to `errors`; say whether the symbols plainly are sent[layer, element]."""
         agreement, energy, error = _compare(
-            symbols, turns, self.layers.start, self._runs, sent, 0, len(sent), errors
+            symbols, phases, self.layers.start, self._runs, sent, 0, len(sent), errors
         )
         return bool(agreement > 5 * np.sqrt(energy / 2) or error < 0.2 * sent.size)
 
-    def against_nearest(self, symbols: Complex, turns: Complex, errors: Real) -> None:
+    def against_nearest(self, symbols: Complex, phases: Real, errors: Real) -> None:
         """Add each layer's error energy to `errors`."""
         order, layers = self.codeword.transport.modulation_order, len(self.codeword.layers)
         if order > 1:
             _compare(
-                symbols, turns, self.layers.start, self._runs, _NO_SYMBOLS, 2 ** (order // 2), layers, errors
+                symbols, phases, self.layers.start, self._runs, _NO_SYMBOLS, 2 ** (order // 2), layers, errors
             )
             return
         # pi/2-BPSK (TS 38.211 5.1.1), turned onto the real axis.
         layer = self.layers.start
-        points = symbols[layer].ravel()[self.codeword.elements] * turns[layer, self._symbols]
+        points = symbols[layer].ravel()[self.codeword.elements] * np.exp(-1j * phases[layer, self._symbols])
         points = points * np.exp(-1j * np.pi * (0.25 + np.arange(self.count) % 2 / 2))
         errors[layer] += ((np.abs(points.real) - 1) ** 2 + points.imag**2).sum()
 
@@ -50,7 +52,7 @@ class CodewordMeter:
 @njit(cache=True, nogil=True)
 def _compare(
     symbols: Complex,
-    turns: Complex,
+    phases: Real,
     first_layer: int,
     runs: Index,
     sent: Complex,
@@ -70,10 +72,11 @@ def _compare(
     whole_error = 0.0
     for layer in range(layers):
         row = first_layer + layer
-        error = splat(0.0)
+        error = turn = splat(0.0)
         for run in range(len(runs)):
             start = row * symbols.shape[1] * symbols.shape[2] + runs[run, 0]
-            turn = splat(turns[row, runs[run, 3]])
+            if run == 0 or runs[run, 3] != runs[run - 1, 3]:
+                turn = splat(np.exp(-1j * phases[row, runs[run, 3]]))
             for n in range(0, runs[run, 2], LANES):
                 count = runs[run, 2] - n
                 value = load(symbols, start + n, count) * turn
@@ -82,6 +85,7 @@ def _compare(
                         clip(floor(value * to_levels) + half, -limit, limit) * from_levels, count
                     )
                 else:
+                    prefetch(sent, layer * sent.shape[1] + runs[run, 1] + n + 16 * LANES)
                     reference = load(sent, layer * sent.shape[1] + runs[run, 1] + n, count)
                 difference = value - reference
                 error += real(difference * conj(difference))

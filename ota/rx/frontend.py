@@ -1,14 +1,16 @@
 """From samples to resource grids, given timing and frequency (TS 38.211 5.3.1, 5.4)."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 from numba import njit
 
 from ota.arrays import Complex, Index, Real
 from ota.nr.ofdm import Numerology
-from ota.rx.simd import LANES, conj, first, load, real, splat, store, total
+from ota.rx.fft import FftTables, fft_tables, to_scratch, transform
+from ota.rx.simd import LANES, conj, first, get, load, put, real, splat, store, total
 from ota.rx.workers import Workers
 
 
@@ -27,12 +29,31 @@ class Alignment:
     """Samples by which each FFT window opens before the prefix ends."""
 
 
+class Windows(NamedTuple):
+    """All that it takes to demodulate any symbol of some slots, for as long as the samples stay in place."""
+
+    samples: Complex
+    """[rx, sample]."""
+    dc: Complex
+    starts: Index
+    """[slot, symbol], as are the next two."""
+    phases: Complex
+    """Of subcarrier 0."""
+    slopes: Real
+    """Radians a subcarrier that undo the window's opening early."""
+    ramp: Complex
+    """Scratch that undoes the frequency offset within a window, and brings subcarrier 0 to bin 0."""
+    tables: FftTables
+    subcarriers: int
+
+
 @dataclass(frozen=True)
 class Grids:
     """Demodulated slots. The frequency offset is undone from the first one's start."""
 
     values: Complex
-    """[slot, rx, symbol, FFT bin]; carrier subcarrier k is bin k."""
+    """[slot, rx, symbol, FFT bin]; carrier subcarrier k is bin k. Only the symbols asked for are set."""
+    windows: Windows
     means: Complex
     """Of the samples as received, [slot, rx, symbol]."""
     powers: Real
@@ -48,10 +69,14 @@ class Grids:
 class Demodulator:
     """Holds the memory for a batch of grids; each call overwrites the last one's."""
 
-    def __init__(self, ofdm: Numerology, antennas: int, most_slots: int, workers: Workers) -> None:
+    def __init__(
+        self, ofdm: Numerology, antennas: int, most_slots: int, workers: Workers, symbols: Iterable[int] = ()
+    ) -> None:
+        """`symbols` are those to demodulate; none means all."""
         self._ofdm = ofdm
         self._workers = workers
-        self._values = np.empty((most_slots, antennas, ofdm.symbols_per_slot, ofdm.fft_size), np.complex64)
+        self._symbols = np.array(sorted(symbols) or range(ofdm.symbols_per_slot))
+        self._values = np.zeros((most_slots, antennas, ofdm.symbols_per_slot, ofdm.fft_size), np.complex64)
         self._undo_compensation = ofdm.symbol_phases.conj() / np.sqrt(ofdm.fft_size)
 
     def reach(self, alignment: Alignment) -> tuple[int, int]:
@@ -65,45 +90,36 @@ class Demodulator:
         low, high = self.reach(alignment)
         if low < origin or high > origin + samples.shape[1] or not 0 <= alignment.backoff <= ofdm.short_cp:
             raise IndexError("the slots lie outside the samples")
-        bodies = (alignment.starts - origin)[:, None] + ofdm.body_starts[alignment.slots] * (
-            1 + alignment.drift
-        )
-        # The clock also drifts within a symbol, so it is the middles that are lined up.
-        bodies += alignment.drift * ofdm.fft_size / 2
-        windows = np.rint(bodies).astype(np.int64)
-        turn = -2j * np.pi * alignment.cfo_hz / ofdm.sample_rate_hz
-        phases = (
-            np.exp(turn * (windows - (alignment.starts[0] - origin)))
-            * self._undo_compensation[alignment.slots]
-        )
-        phases = phases.astype(np.complex64)
-        step = turn + 2j * np.pi * (ofdm.subcarriers // 2) / ofdm.fft_size
-        ramp = _ramp(step, -alignment.backoff, ofdm.fft_size)
-        lateness = bodies - windows
-        fractional = bool(lateness.any())
-
+        turn = -2 * np.pi * alignment.cfo_hz / ofdm.sample_rate_hz
+        windows = self._windows(samples, origin, alignment, dc, turn)
         values = self._values[:count]
         sums = np.empty((count, len(samples), 3 + ofdm.symbols_per_slot), np.complex64)
         backoff, quarter = alignment.backoff, ofdm.short_cp // 4
-        clean_prefix = -min(backoff + quarter, ofdm.short_cp), -max(backoff - quarter, backoff // 4)
+        clean_prefix = max(-quarter, backoff - ofdm.short_cp), min(quarter, backoff - backoff // 4)
 
         def work(first_slot: int, last_slot: int) -> None:
-            # One slot at a time stays in the cache from the cut to the transform.
-            for slot in range(first_slot, last_slot):
-                grid = values[slot]
-                _cut(samples, windows[slot], phases[slot], ramp, dc, backoff, clean_prefix, grid, sums[slot])
-                spectra = scipy.fft.fft(grid, overwrite_x=True)
-                if spectra.base is not grid and not np.may_share_memory(spectra, grid):
-                    grid[:] = spectra
-                if fractional:
-                    _advance(grid, lateness[slot], ofdm.subcarriers)
+            _survey(windows, first_slot, last_slot, clean_prefix, sums, self._symbols, values)
 
         self._workers.share(work, count, values.size)
         per_slot = ofdm.symbols_per_slot * ofdm.fft_size
         compared = len(samples) * ofdm.symbols_per_slot * (clean_prefix[1] - clean_prefix[0])
-        products = sums[:, :, 1:3].sum(axis=1) * (np.exp(turn * ofdm.fft_size) / compared)
+        products = sums[:, :, 1:3].sum(axis=1) * (np.exp(1j * turn * ofdm.fft_size) / compared)
         means, powers = sums[:, :, 3:] / ofdm.fft_size + dc[:, None], sums[:, :, 0].real / per_slot
-        return Grids(values, means, powers, products[:, 0], products[:, 1], compared)
+        return Grids(values, windows, means, powers, products[:, 0], products[:, 1], compared)
+
+    def _windows(
+        self, samples: Complex, origin: int, alignment: Alignment, dc: Complex, turn: float
+    ) -> Windows:
+        ofdm, size, starts = self._ofdm, self._ofdm.fft_size, alignment.starts - origin
+        # The clock also drifts within a symbol, so it is the middles that are lined up.
+        bodies = starts[:, None] + ofdm.body_starts[alignment.slots] * (1 + alignment.drift)
+        bodies += alignment.drift * size / 2
+        openings = np.rint(bodies).astype(np.int64) - alignment.backoff
+        slopes, centre = 2 * np.pi * (bodies - openings) / size, ofdm.subcarriers // 2
+        phases = np.exp(1j * (turn * (openings - starts[0]) - centre * slopes))
+        phases = (phases * self._undo_compensation[alignment.slots]).astype(np.complex64)
+        ramp = to_scratch(_ramp(turn + 2 * np.pi * centre / size, size))
+        return Windows(samples, dc, openings, phases, slopes, ramp, fft_tables(size), ofdm.subcarriers)
 
 
 def best_backoff(ofdm: Numerology, delays: Real, powers: Real) -> int:
@@ -118,9 +134,9 @@ def best_backoff(ofdm: Numerology, delays: Real, powers: Real) -> int:
 
 
 @njit(cache=True, nogil=True)
-def _ramp(step: complex, start: int, count: int) -> Complex:
+def _ramp(step: float, count: int) -> Complex:
     values = np.empty(count, np.complex64)
-    value, factor = np.exp(step * start), np.exp(step)
+    value, factor = 1 + 0j, np.exp(1j * step)
     for index in range(count):
         values[index] = value
         value *= factor
@@ -128,55 +144,65 @@ def _ramp(step: complex, start: int, count: int) -> Complex:
 
 
 @njit(cache=True, nogil=True)
-def _cut(
-    samples: Complex,
-    windows: Index,
-    phases: Complex,
-    ramp: Complex,
-    dc: Complex,
-    backoff: int,
-    clean_prefix: tuple[int, int],
-    out: Complex,
-    sums: Complex,
-) -> None:
-    """Copy each symbol to out[rx, symbol], turned in phase, with the part taken from the prefix at the end.
-
-    sums[rx] gets the energy, the prefix and stray correlations, and then each symbol's sum.
-    """
-    antennas, symbols, size = out.shape
-    for antenna in range(antennas):
-        offset = splat(dc[antenna])
-        energy = product = stray = splat(0.0)
-        for symbol in range(symbols):
-            body = antenna * samples.shape[1] + windows[symbol]
-            target = (antenna * symbols + symbol) * size
-            phase, level = splat(phases[symbol]), splat(0.0)
-            for low, high, wrap in ((-backoff, 0, size), (0, size - backoff, 0)):
-                for n in range(low, high, LANES):
-                    count = high - n
-                    value = first(load(samples, body + n, count) - offset, count)
-                    level += value
-                    energy += real(value * conj(value))
-                    store(out, target + wrap + n, count, value * load(ramp, backoff + n, count) * phase)
-            sums[antenna, 3 + symbol] = total(level)
-            for n in range(body + clean_prefix[0], body + clean_prefix[1], LANES):
-                count = body + clean_prefix[1] - n
-                end = load(samples, n + size, count) - offset
-                product += first(end * conj(load(samples, n, count) - offset), count)
-                if symbol:
-                    middle = load(samples, n + size // 2, count) - offset
-                    stray += first(middle * conj(load(samples, n - size // 2, count) - offset), count)
-        sums[antenna, 0], sums[antenna, 1], sums[antenna, 2] = total(energy), total(product), total(stray)
+def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Complex) -> None:
+    """Fill in some symbols of grid[rx, symbol, subcarrier] for one of the windows' slots."""
+    samples, dc, starts, phases, slopes, ramp, tables, subcarriers = windows
+    antennas, slot_symbols, width = grid.shape
+    count, length = len(tables.roots) // LANES, samples.shape[1]
+    rows = np.empty((2 * count + 1, LANES), np.complex64)
+    turns = np.empty((count + 1, LANES), np.complex64)
+    for index, symbol in enumerate(symbols):
+        within = load(_ramp(slopes[slot, symbol], LANES), 0, LANES)
+        phase, step = np.complex128(phases[slot, symbol]), np.exp(1j * LANES * slopes[slot, symbol])
+        for row in range(-(-subcarriers // LANES)):
+            put(turns, row, within * splat(phase))
+            phase *= step
+        following = starts[slot, symbols[min(index + 1, len(symbols) - 1)]]
+        for antenna in range(antennas):
+            start, offset = antenna * length + starts[slot, symbol], splat(dc[antenna])
+            for row in range(count):
+                put(rows, row, (load(samples, start + row * LANES, LANES) - offset) * get(ramp, row))
+            result = transform(rows, tables, samples, start + length if antenna + 1 < antennas else following)
+            target = (antenna * slot_symbols + symbol) * width
+            for row in range(-(-subcarriers // LANES)):
+                value = get(rows, result + row) * get(turns, row)
+                store(grid, target + row * LANES, subcarriers - row * LANES, value)
 
 
 @njit(cache=True, nogil=True)
-def _advance(grid: Complex, lateness: Real, subcarriers: int) -> None:
-    """Undo a delay of lateness[symbol] samples in grid[rx, symbol, bin]."""
-    antennas, symbols, size = grid.shape
-    for symbol in range(symbols):
-        ramp = _ramp(2j * np.pi * lateness[symbol] / size, -(subcarriers // 2), subcarriers)
-        for antenna in range(antennas):
-            row = (antenna * symbols + symbol) * size
-            for k in range(0, subcarriers, LANES):
-                count = subcarriers - k
-                store(grid, row + k, count, load(grid, row + k, count) * load(ramp, k, count))
+def _survey(
+    windows: Windows,
+    first_slot: int,
+    last_slot: int,
+    clean_prefix: tuple[int, int],
+    sums: Complex,
+    symbols: Index,
+    grids: Complex,
+) -> None:
+    """Demodulate some symbols of each slot, and sum over all of them.
+
+    sums[slot, rx] gets the energy, the prefix and stray correlations, and then each symbol's sum.
+    `clean_prefix` counts from a window's start.
+    """
+    samples, size = windows.samples, len(windows.tables.roots)
+    for slot in range(first_slot, last_slot):
+        for antenna in range(len(samples)):
+            offset = splat(windows.dc[antenna])
+            energy = product = stray = splat(0.0)
+            for symbol, opening in enumerate(windows.starts[slot]):
+                start, level = antenna * samples.shape[1] + opening, splat(0.0)
+                for n in range(start, start + size, LANES):
+                    value = load(samples, n, LANES) - offset
+                    level += value
+                    energy += real(value * conj(value))
+                sums[slot, antenna, 3 + symbol] = total(level)
+                for n in range(start + clean_prefix[0], start + clean_prefix[1], LANES):
+                    count = start + clean_prefix[1] - n
+                    end = load(samples, n + size, count) - offset
+                    product += first(end * conj(load(samples, n, count) - offset), count)
+                    if symbol:
+                        middle = load(samples, n + size // 2, count) - offset
+                        stray += first(middle * conj(load(samples, n - size // 2, count) - offset), count)
+            for index, each in enumerate((energy, product, stray)):
+                sums[slot, antenna, index] = total(each)
+        demodulate_symbols(windows, slot, symbols, grids[slot])

@@ -4,42 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ota.arrays import Complex, Real
+from ota.arrays import Index, Real
 from ota.plan.frame import Plan
-from ota.plan.grant import Grant
 from ota.plan.payload import Payload
 from ota.rx import detail
 from ota.rx.bundles import Row
-from ota.rx.common_phase import PhaseTracker
+from ota.rx.data_path import DataPath, DataSlot
 from ota.rx.decoding import Decoder
-from ota.rx.equalizer import Equalized, Equalizer
+from ota.rx.equalizer import Equalized
 from ota.rx.estimation import ChannelEstimate, Estimator
-from ota.rx.evm import CodewordMeter
-from ota.rx.frontend import Alignment
+from ota.rx.frontend import Alignment, Windows
 from ota.rx.result import BlockResult, SlotDetail, SlotResult
-from ota.rx.workers import Workers
 
 
+@dataclass(frozen=True)
 class Chain:
     """The stages, and what they have learnt, for the slots of the frame that share a layout."""
 
-    def __init__(self, plan: Plan, rows: tuple[Row, ...], slots: list[int], workers: Workers) -> None:
-        self.estimator = Estimator(plan, rows, slots)
-        self.equalizer = Equalizer(plan, rows, slots[0], workers)
-        self.phase_tracker = PhaseTracker(plan, slots) if plan.experiment.receiver.use_ptrs else None
-        self.meters: list[tuple[slice, list[CodewordMeter]]] = []
-        """For each grant, its layers and a meter for each codeword."""
-        self.counts = np.zeros(len(plan.received_layers))
-        """Data symbols on each layer."""
-        for grant in plan.received_grants(slots[0]):
-            first = plan.received_layers.index(grant.ue.layers[0])
-            meters = [
-                CodewordMeter(codeword, first, plan.ofdm.subcarriers) for codeword in grant.layout.codewords
-            ]
-            self.meters.append((slice(first, first + len(grant.ue.layers)), meters))
-            for meter in meters:
-                self.counts[meter.layers] += meter.count
-        self.counts[self.counts == 0] = np.nan
+    estimator: Estimator
+    data: DataPath
 
 
 @dataclass(frozen=True)
@@ -47,23 +30,27 @@ class Estimated:
     """Slots of one chain."""
 
     chain: Chain
+    places: Index
+    """In their batch."""
     alignment: Alignment
     phase_origin: float
     """The sample from which the frequency offset was undone."""
-    grids: Complex
     estimate: ChannelEstimate
 
 
 @dataclass(frozen=True)
 class Measured:
-    """The same slots, equalized. Arrays are [slot, layer, ...]."""
+    """The same slots, equalized. Arrays are [slot, layer]."""
 
     slots: Estimated
-    equalized: Equalized | None
-    turns: Complex
+    data: list[DataSlot]
+    evm_from_sent: tuple[Real, list[float]]
+    """In percent: each layer's, and each slot's over its layers."""
+    evm_from_nearest: tuple[Real, list[float]]
     sinr_db: Real
     power_db: Real
     delay_s: Real
+    noise_power: list[float]
 
 
 class Meter:
@@ -78,118 +65,119 @@ class Meter:
         self._ours = {ue.index for ue in plan.ues if self._settings.evm_reference == "sent"}
         self._reported = 0
 
-    def measure(self, slots: Estimated) -> Measured:
-        chain, estimate, ofdm = slots.chain, slots.estimate, self._plan.ofdm
-        absent = np.where(np.isnan(chain.counts), np.nan, 1.0)
-        powers = np.maximum(estimate.powers[:, : self._layers], 1e-30) * absent
-        phases = estimate.symbol_phases[:, : self._layers]
-        equalized = None
-        if chain.equalizer.most_layers <= slots.grids.shape[1]:
-            equalized = chain.equalizer.equalize(slots.grids, estimate)
-            sinrs = 1 / equalized.mean_noise
-            if chain.phase_tracker:
-                chain.phase_tracker.correct(phases, equalized, slots.alignment.slots)
-        else:
-            sinrs = powers / estimate.noise.mean(axis=1, keepdims=True)
+    def measure(self, slots: Estimated, windows: Windows, ranks: Index) -> Measured:
+        """`ranks` says how many results of the batch will come before each slot's."""
+        path, estimate, ofdm = slots.chain.data, slots.estimate, self._plan.ofdm
+        data = [
+            self._request(path, *each)
+            for each in zip(
+                slots.places.tolist(), slots.alignment.slots.tolist(), ranks.tolist(), strict=True
+            )
+        ]
+        errors = path.run(windows, estimate, data)
+        absent = np.where(np.isnan(path.counts), np.nan, 1.0)
         fractions = (slots.alignment.starts - np.rint(slots.alignment.starts))[:, None] / ofdm.sample_rate_hz
-        delays = (estimate.delays[:, : self._layers] / ofdm.scs_hz + fractions) * absent
-        turns = np.exp(-1j * phases).astype(np.complex64)
-        return Measured(slots, equalized, turns, 10 * np.log10(sinrs), 10 * np.log10(powers), delays)
+        return Measured(
+            slots=slots,
+            data=data,
+            evm_from_sent=_evm_percent(errors.from_sent, path.counts),
+            evm_from_nearest=_evm_percent(errors.from_nearest, path.counts),
+            sinr_db=10 * np.log10(np.maximum(errors.sinrs, 1e-30)),
+            power_db=10 * np.log10(np.maximum(estimate.powers[:, : self._layers], 1e-30) * absent),
+            delay_s=(estimate.delays[:, : self._layers] / ofdm.scs_hz + fractions) * absent,
+            noise_power=estimate.noise.mean(axis=1).tolist(),
+        )
 
-    def result(self, measured: Measured, index: int, cfo_hz: float, clock_ppm: float, timing_offset: float) -> SlotResult:
-        """Return the result of one of the slots. Call it in the order of the stream."""
-        slots, equalized = measured.slots, measured.equalized
-        slot, start_sample = int(slots.alignment.slots[index]), round(slots.alignment.starts[index])
+    def _request(self, path: DataPath, place: int, slot: int, rank: int) -> DataSlot:
+        keep = self._keeps_detail(self._reported + rank)
+        if not path.separates_layers:
+            return DataSlot(place, slot, [], keep)
+        # A HARQ process comes round once a frame, so no slot of a batch depends on another's CRC.
+        sent = [
+            self._payload.symbols(grant, codeword, transmission)
+            for grant in self._grants[slot]
+            for codeword, transmission in zip(
+                grant.layout.codewords, self.decoder.expected(grant), strict=True
+            )
+        ]
+        return DataSlot(place, slot, sent, keep or self._settings.decode)
+
+    def _keeps_detail(self, number: int) -> bool:
         every = self._plan.experiment.record.channel_every
-        keeps_detail = every > 0 and self._reported % every == 0
-        self._reported += 1
-        sent: list[Complex] | None = None
-        blocks: tuple[BlockResult, ...] = ()
-        if equalized is None:
-            squares, evm = np.full(self._layers, np.nan), np.nan
-        else:
-            symbols, turns = equalized.symbols[index], measured.turns[index]
-            errors, sent = self._errors(slots.chain, self._grants[slot], symbols, turns)
-            squares = errors / slots.chain.counts
-            known = [square for square in squares.tolist() if square == square]
-            evm = 100 * (sum(known) / len(known)) ** 0.5
-            if self._settings.decode or keeps_detail:
-                symbols *= turns[:, :, None]
-            if self._settings.decode:
-                for grant, (layers, _) in zip(self._grants[slot], slots.chain.meters, strict=True):
-                    ours = grant.ue.index in self._ours
-                    blocks += self.decoder.decode(
-                        grant, symbols[layers], equalized.noise[index, layers], ours
-                    )
-        noise = slots.estimate.noise[index].tolist()
-        return SlotResult(
-            slot=slot,
-            start_sample=start_sample,
+        return every > 0 and number % every == 0
+
+    def result(
+        self, measured: Measured, index: int, cfo_hz: float, clock_ppm: float, timing_offset: float
+    ) -> SlotResult:
+        """Return the result of one of the slots. Call it in the order of the stream."""
+        path, data = measured.slots.chain.data, measured.data[index]
+        is_ours = self._is_ours(path, data)
+        ports, whole = measured.evm_from_sent if is_ours else measured.evm_from_nearest
+        result = SlotResult(
+            slot=data.slot,
+            start_sample=round(measured.slots.alignment.starts[index]),
             cfo_hz=cfo_hz,
             clock_ppm=clock_ppm,
             timing_offset=timing_offset,
-            noise_power=sum(noise) / len(noise),
-            evm_reference="nearest" if sent is None else "sent",
-            evm_percent=evm,
-            port_evm_percent=100 * np.sqrt(squares),
+            noise_power=measured.noise_power[index],
+            evm_reference="sent" if is_ours else "nearest",
+            evm_percent=whole[index],
+            port_evm_percent=ports[index],
             port_sinr_db=measured.sinr_db[index],
             port_power_db=measured.power_db[index],
             port_delay_s=measured.delay_s[index],
-            blocks=blocks,
-            detail=self._detail(measured, index, start_sample, cfo_hz, sent) if keeps_detail else None,
         )
+        if data.equalized and self._settings.decode and path.separates_layers:
+            result.blocks = self._decode(data.slot, data.equalized)
+        if data.equalized and self._keeps_detail(self._reported):
+            result.detail = self._detail(measured, index, result, data.equalized)
+        self._reported += 1
+        return result
 
     def skip(self, slot: int) -> None:
         """Note a slot that was not received."""
         for grant in self._grants[slot]:
             self.decoder.skip(grant)
 
-    def _errors(
-        self, chain: Chain, grants: tuple[Grant, ...], symbols: Complex, turns: Complex
-    ) -> tuple[Real, list[Complex] | None]:
-        """Return each layer's error energy, and each codeword's sent symbols if they were the reference."""
-        errors, sent, all_ours = np.zeros(self._layers), [], True
-        for grant, (_, meters) in zip(grants, chain.meters, strict=True):
-            for meter, transmission in zip(meters, self.decoder.expected(grant), strict=True):
-                sent.append(self._payload.symbols(grant, meter.codeword, transmission))
-                # Once a UE is known to send our payload, a slot unlike it is a bad slot and counts as such.
-                if meter.against_sent(symbols, turns, sent[-1], errors):
-                    self._ours.add(grant.ue.index)
-            all_ours &= grant.ue.index in self._ours
-        if all_ours and self._settings.evm_reference != "nearest":
-            return errors, sent
-        errors[:] = 0
-        for _, meters in chain.meters:
-            for meter in meters:
-                meter.against_nearest(symbols, turns, errors)
-        return errors, None
+    def _is_ours(self, path: DataPath, data: DataSlot) -> bool:
+        """Once a UE is known to send our payload, a slot unlike it is a bad slot and counts as such."""
+        if not path.separates_layers:
+            return False
+        self._ours.update(meter.ue for meter, same in zip(path.meters, data.is_sent, strict=True) if same)
+        return self._settings.evm_reference != "nearest" and all(
+            meter.ue in self._ours for meter in path.meters
+        )
 
-    def _detail(
-        self, measured: Measured, index: int, start_sample: int, cfo_hz: float, sent: list[Complex] | None
-    ) -> SlotDetail:
+    def _decode(self, slot: int, equalized: Equalized) -> tuple[BlockResult, ...]:
+        blocks: tuple[BlockResult, ...] = ()
+        for grant in self._grants[slot]:
+            first = self._plan.received_layers.index(grant.ue.layers[0])
+            layers, ours = slice(first, first + len(grant.ue.layers)), grant.ue.index in self._ours
+            blocks += self.decoder.decode(grant, equalized.symbols[layers], equalized.noise[layers], ours)
+        return blocks
+
+    def _detail(self, measured: Measured, index: int, result: SlotResult, equalized: Equalized) -> SlotDetail:
         slots, layers, ofdm = measured.slots, self._layers, self._plan.ofdm
-        estimate, estimator = slots.estimate, slots.chain.estimator
+        estimate, estimator, path = slots.estimate, slots.chain.estimator, slots.chain.data
         lengths = np.array([self._plan.ues[row.ue].dmrs_length for row in self._rows[:layers]])
         times = np.add.outer((lengths - 1) / 2, estimator.positions)
-        since_origin = (start_sample - slots.phase_origin) / ofdm.sample_rate_hz
+        since_origin = (result.start_sample - slots.phase_origin) / ofdm.sample_rate_hz
         phases = estimate.position_phases[index, :layers] + 2 * np.pi * slots.alignment.cfo_hz * since_origin
         h = detail.reported_channel(
-            ofdm, estimate.h[:layers, index], phases, times, slots.alignment, index, cfo_hz
+            ofdm, estimate.h[:layers, index], phases, times, slots.alignment, index, result.cfo_hz
         )
         h[:, ~estimator.sent[:layers]] = np.nan
-        grid = slots.grids[index, :, :, : ofdm.subcarriers]
         points, leakage = np.zeros((layers, 0), np.complex64), None
-        if measured.equalized is not None:
-            symbols = measured.equalized.symbols[index]
-            meters = [meter for _, meters in slots.chain.meters for meter in meters]
-            points = detail.constellation(symbols, meters)
-            leakage = None if sent is None else detail.leakage(symbols, meters, sent)
-        others = [
-            row.port
-            for row, active in zip(self._rows, estimate.active, strict=True)
-            if active and not row.known
-        ]
-        power = (grid.real**2 + grid.imag**2).mean(axis=0)
-        return SlotDetail(
-            h, estimator.positions, power, points, leakage, estimate.noise[index], tuple(others)
-        )
+        if path.separates_layers:
+            points = detail.constellation(equalized.symbols, path.meters)
+        if result.evm_reference == "sent":
+            leakage = detail.leakage(equalized.symbols, path.meters, measured.data[index].sent)
+        rows = zip(self._rows, estimate.active, strict=True)
+        others = tuple(row.port for row, active in rows if active and not row.known)
+        power = (equalized.grid.real**2 + equalized.grid.imag**2).mean(axis=0)
+        return SlotDetail(h, estimator.positions, power, points, leakage, estimate.noise[index], others)
+
+
+def _evm_percent(errors: Real, counts: Real) -> tuple[Real, list[float]]:
+    squares = errors / counts
+    return 100 * np.sqrt(squares), (100 * np.sqrt(squares[:, ~np.isnan(counts)].mean(axis=1))).tolist()

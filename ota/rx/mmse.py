@@ -1,4 +1,4 @@
-"""The MMSE equalizer's kernel."""
+"""The MMSE equalizer's kernel. Its small matrices are scratch of `simd`, with a subcarrier in each lane."""
 
 import numpy as np
 from numba import njit
@@ -11,6 +11,7 @@ from ota.rx.simd import (
     first,
     get,
     load,
+    prefetch,
     put,
     real,
     reciprocal,
@@ -20,13 +21,18 @@ from ota.rx.simd import (
     total,
 )
 
+_ABREAST = 3
+"""Symbols solved together, so that no sum waits for its last term."""
+
 
 @njit(cache=True, nogil=True)
 def equalize_region(
     grid: Complex,
+    slot: int,
+    out: Complex,
+    noise: Real,
+    noise_sums: Real,
     h: Complex,
-    first_slot: int,
-    last_slot: int,
     whitening: Real,
     rows: Index,
     wanted: int,
@@ -35,117 +41,128 @@ def equalize_region(
     weights: Real,
     low: int,
     high: int,
-    out: Complex,
-    noise: Real,
-    noise_sums: Real,
 ) -> None:
     """Equalize subcarriers low..high-1 of some symbols by solving (H'H + I) x = H'y, and remove the bias.
 
-    grid: [slot, rx, symbol, bin]. h: [row, slot, rx, DMRS position, subcarrier].
-    whitening: 1 / noise amplitude, [slot, rx].
+    grid: [rx, symbol, subcarrier]. out, noise: [row, symbol, subcarrier]; noise is 1 / SINR.
+    noise_sums: [slot, row], added to.
+    h: [row, slot, rx, DMRS position, subcarrier]. whitening: 1 / noise amplitude, [slot, rx].
     rows: the rows of h that are on the air; the first `wanted` are output, the others only suppressed.
     symbols[edges[g]:edges[g + 1]] share one factorization, of the channel weights[g, row, position] * h.
-    out, noise: [slot, row, symbol, subcarrier]; noise is 1 / SINR, and is left out when empty.
-    noise_sums: [slot, row], added to.
     """
     _, slots, antennas, positions, width = h.shape
-    _, _, slot_symbols, bins = grid.shape
-    layers = len(rows)
+    plane, layers = grid.shape[1] * width, len(rows)
     entries = layers * antennas
-    at_dmrs = np.empty((entries * positions + 1, LANES), np.complex64)
-    channel = np.empty((entries + 1, LANES), np.complex64)
-    lower = np.empty((layers * layers + 1, LANES), np.complex64)
-    inverse = np.empty((layers * layers + 1, LANES), np.complex64)
-    scaled = np.empty((layers + 1, LANES), np.complex64)
-    pivots = np.empty((layers + 1, LANES), np.complex64)
-    gains = np.empty((layers + 1, LANES), np.complex64)
-    variances = np.empty((layers + 1, LANES), np.complex64)
-    sums = np.empty((layers + 1, LANES), np.complex64)
-    received = np.empty((antennas + 1, LANES), np.complex64)
-    zero, one = splat(0.0), splat(1.0)
+    at_dmrs, channel = _scratch(entries * positions), _scratch(entries)
+    lower, work = _scratch(layers * layers), _scratch(_ABREAST * layers)
+    gains, variances, sums = _scratch(layers), _scratch(layers), _scratch(layers)
+    received = _scratch(_ABREAST * antennas)
+    sums[:] = 0
 
-    for slot in range(first_slot, last_slot):
-        for i in range(wanted):
-            put(sums, i, zero)
-        for k in range(low, high, LANES):
-            count = high - k
+    for k in range(low, high, LANES):
+        count = high - k
+        for i in range(layers):
+            for r in range(antennas):
+                start = ((rows[i] * slots + slot) * antennas + r) * positions * width + k
+                for d in range(positions):
+                    prefetch(h, start + d * width + LANES)
+                    value = load(h, start + d * width, count) * splat(whitening[slot, r])
+                    put(at_dmrs, d * entries + i * antennas + r, value)
+
+        for group in range(len(edges) - 1):
             for i in range(layers):
+                for d in range(positions):
+                    weight = splat(weights[group, rows[i], d])
+                    for entry in range(i * antennas, (i + 1) * antennas):
+                        value = get(at_dmrs, d * entries + entry) * weight
+                        put(channel, entry, value + get(channel, entry) if d else value)
+            _factor(channel, layers, antennas, lower, work)
+
+            shared = splat(float(edges[group + 1] - edges[group]))
+            for i in range(wanted):
+                error = _inverse_diagonal(lower, layers, i, work)
+                gain = reciprocal(clip(splat(1.0) - error, 1e-6, 1.0))
+                put(gains, i, gain)
+                put(variances, i, error * gain)
+                put(sums, i, get(sums, i) + first(error * gain, count) * shared)
+
+            for index in range(edges[group], edges[group + 1], _ABREAST):
+                abreast = min(edges[group + 1] - index, _ABREAST)
                 for r in range(antennas):
                     scale = splat(whitening[slot, r])
-                    start = ((rows[i] * slots + slot) * antennas + r) * positions * width + k
-                    for d in range(positions):
-                        put(
-                            at_dmrs, d * entries + i * antennas + r, load(h, start + d * width, count) * scale
-                        )
+                    for n in range(_ABREAST):
+                        start = r * plane + symbols[index + min(n, abreast - 1)] * width + k
+                        put(received, _ABREAST * r + n, load(grid, start, count) * scale)
+                _solve(channel, layers, antennas, lower, received, work)
+                for i in range(wanted):
+                    gain, variance = real(get(gains, i)), get(variances, i)
+                    for n in range(abreast):
+                        start = rows[i] * plane + symbols[index + n] * width + k
+                        store(out, start, count, get(work, _ABREAST * i + n) * gain)
+                        store_real(noise, start, count, variance)
+    for i in range(wanted):
+        noise_sums[slot, rows[i]] += total(get(sums, i)).real
 
-            for group in range(len(edges) - 1):
-                for i in range(layers):
-                    weight = splat(weights[group, rows[i], 0])
-                    for entry in range(i * antennas, (i + 1) * antennas):
-                        put(channel, entry, get(at_dmrs, entry) * weight)
-                    for d in range(1, positions):
-                        weight = splat(weights[group, rows[i], d])
-                        for entry in range(i * antennas, (i + 1) * antennas):
-                            put(
-                                channel,
-                                entry,
-                                get(channel, entry) + get(at_dmrs, d * entries + entry) * weight,
-                            )
 
-                # H'H + I = L D L' with a unit diagonal in L; `pivots` holds 1 / D.
-                for i in range(layers):
-                    diagonal = one
-                    for r in range(antennas):
-                        value = get(channel, i * antennas + r)
-                        diagonal += real(value * conj(value))
-                    for j in range(i):
-                        value = zero
-                        for r in range(antennas):
-                            value += conj(get(channel, i * antennas + r)) * get(channel, j * antennas + r)
-                        for m in range(j):
-                            value -= get(scaled, m) * conj(get(lower, j * layers + m))
-                        put(scaled, j, value)
-                        factor = value * real(get(pivots, j))
-                        put(lower, i * layers + j, factor)
-                        diagonal -= real(value * conj(factor))
-                    put(pivots, i, reciprocal(clip(diagonal, 1.0, 1e30)))
+@njit(inline="always")
+def _scratch(values: int) -> Complex:
+    return np.empty((values + 1, LANES), np.complex64)
 
-                # The diagonal of the inverse is each layer's mean square error.
-                for j in range(wanted):
-                    error = real(get(pivots, j))
-                    for i in range(j + 1, layers):
-                        value = zero - get(lower, i * layers + j)
-                        for m in range(j + 1, i):
-                            value -= get(lower, i * layers + m) * get(inverse, j * layers + m)
-                        put(inverse, j * layers + i, value)
-                        error += real(value * conj(value)) * real(get(pivots, i))
-                    gain = reciprocal(clip(one - error, 1e-6, 1.0))
-                    put(gains, j, gain)
-                    put(variances, j, error * gain)
-                    shared = splat(float(edges[group + 1] - edges[group]))
-                    put(sums, j, get(sums, j) + first(error * gain, count) * shared)
 
-                for index in range(edges[group], edges[group + 1]):
-                    symbol = symbols[index]
-                    for r in range(antennas):
-                        start = ((slot * antennas + r) * slot_symbols + symbol) * bins + k
-                        put(received, r, load(grid, start, count) * splat(whitening[slot, r]))
-                    for i in range(layers):
-                        value = zero
-                        for r in range(antennas):
-                            value += conj(get(channel, i * antennas + r)) * get(received, r)
-                        for m in range(i):
-                            value -= get(lower, i * layers + m) * get(scaled, m)
-                        put(scaled, i, value)
-                    for i in range(layers - 1, -1, -1):
-                        value = get(scaled, i) * real(get(pivots, i))
-                        for m in range(layers - 1, i, -1):
-                            value -= conj(get(lower, m * layers + i)) * get(scaled, m)
-                        put(scaled, i, value)
-                        if i < wanted:
-                            start = ((slot * out.shape[1] + rows[i]) * slot_symbols + symbol) * width + k
-                            store(out, start, count, value * real(get(gains, i)))
-                            if noise.size:
-                                store_real(noise, start, count, get(variances, i))
-        for i in range(wanted):
-            noise_sums[slot, rows[i]] += total(get(sums, i)).real
+@njit(inline="always")
+def _factor(channel: Complex, layers: int, antennas: int, lower: Complex, work: Complex) -> None:
+    """H'H + I = L D L', with a unit diagonal in L. `lower` gets L, and 1 / D in place of that diagonal."""
+    for i in range(layers):
+        diagonal = splat(1.0)
+        for r in range(antennas):
+            value = get(channel, i * antennas + r)
+            diagonal += real(value * conj(value))
+        for j in range(i):
+            value = splat(0.0)
+            for r in range(antennas):
+                value += conj(get(channel, i * antennas + r)) * get(channel, j * antennas + r)
+            for m in range(j):
+                value -= get(work, m) * conj(get(lower, j * layers + m))
+            put(work, j, value)
+            factor = value * real(get(lower, j * layers + j))
+            put(lower, i * layers + j, factor)
+            diagonal -= real(value * conj(factor))
+        put(lower, i * layers + i, reciprocal(clip(diagonal, 1.0, 1e30)))
+
+
+@njit(inline="always")
+def _inverse_diagonal(lower: Complex, layers: int, j: int, work: Complex) -> Complex:
+    """Return entry (j, j) of the inverse of H'H + I, which is layer j's mean square error."""
+    error = real(get(lower, j * layers + j))
+    for i in range(j + 1, layers):
+        value = splat(0.0) - get(lower, i * layers + j)
+        for m in range(j + 1, i):
+            value -= get(lower, i * layers + m) * get(work, m)
+        put(work, i, value)
+        error += real(value * conj(value)) * real(get(lower, i * layers + i))
+    return error
+
+
+@njit(inline="always")
+def _solve(channel: Complex, layers: int, antennas: int, lower: Complex, y: Complex, x: Complex) -> None:
+    """Find x[layer, symbol] from y[rx, symbol] for three symbols."""
+    for i in range(layers):
+        a = b = c = splat(0.0)
+        for r in range(antennas):
+            w = conj(get(channel, i * antennas + r))
+            a, b, c = a + w * get(y, 3 * r), b + w * get(y, 3 * r + 1), c + w * get(y, 3 * r + 2)
+        for m in range(i):
+            w = get(lower, i * layers + m)
+            a, b, c = a - w * get(x, 3 * m), b - w * get(x, 3 * m + 1), c - w * get(x, 3 * m + 2)
+        put(x, 3 * i, a)
+        put(x, 3 * i + 1, b)
+        put(x, 3 * i + 2, c)
+    for i in range(layers - 1, -1, -1):
+        w = real(get(lower, i * layers + i))
+        a, b, c = w * get(x, 3 * i), w * get(x, 3 * i + 1), w * get(x, 3 * i + 2)
+        for m in range(layers - 1, i, -1):
+            w = conj(get(lower, m * layers + i))
+            a, b, c = a - w * get(x, 3 * m), b - w * get(x, 3 * m + 1), c - w * get(x, 3 * m + 2)
+        put(x, 3 * i, a)
+        put(x, 3 * i + 1, b)
+        put(x, 3 * i + 2, c)

@@ -79,7 +79,9 @@ class PathGrid:
         wanted = np.zeros((self.ports, self.steps), bool)
         wanted[:, -self._first_step % _COARSE_STRIDE :: _COARSE_STRIDE] = True
         ports, steps = np.divmod(paths, self.steps)
-        wanted[ports[:, None], (steps[:, None] + np.array([-4, -2, -1, 1, 2, 4])).clip(0, self.steps - 1)] = True
+        wanted[ports[:, None], (steps[:, None] + np.array([-4, -2, -1, 1, 2, 4])).clip(0, self.steps - 1)] = (
+            True
+        )
         wanted[ports, steps] = False
         return np.flatnonzero(wanted & allowed)
 
@@ -92,5 +94,8 @@ class PathGrid:
             best = int(np.argmax(gains))
             chosen.append(int(hopeful[best]))
             likeness = np.abs(self.overlaps(candidates, candidates[best : best + 1])[:, 0])
-            gains[(likeness > 0.5 * likeness[best]) | (np.abs(candidates - candidates[best]) <= 1.5 * _STEPS_PER_CELL)] = 0
+            gains[
+                (likeness > 0.5 * likeness[best])
+                | (np.abs(candidates - candidates[best]) <= 1.5 * _STEPS_PER_CELL)
+            ] = 0
         return chosen

@@ -4,10 +4,12 @@ LLVM maps the vectors to whatever the processor has. Offsets count elements from
 C-contiguous array and are not checked. `+`, `-` and `*` work lane by lane.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -21,6 +23,13 @@ _INTERLEAVED = ir.VectorType(ir.FloatType(), 2 * LANES)
 _PAIR = ir.LiteralStructType([_HALF, _HALF])
 _ZERO = ir.Constant(_HALF, [0.0] * LANES)
 _FAST = ("fast",)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Any:
+    """Return zeros that begin on a cache line, since a store across two costs double."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 class LanesType(types.Type):
@@ -171,6 +180,50 @@ def conj(builder: Any, value: Any) -> Any:
 def real(builder: Any, value: Any) -> Any:
     """Drop the imaginary parts, which also lets the compiler drop the work on them."""
     return _join(builder, _split(builder, value)[0], _ZERO)
+
+
+@_operation(_lanes)
+def turn_back(builder: Any, value: Any) -> Any:
+    """Multiply by -1j."""
+    real_part, imag_part = _split(builder, value)
+    return _join(builder, imag_part, builder.fneg(real_part, flags=_FAST))
+
+
+def _weave(builder: Any, values: tuple[Any, ...], grain: int) -> Any:
+    order = [
+        start + source * LANES + lane
+        for start in range(0, LANES, grain)
+        for source in range(4)
+        for lane in range(grain)
+    ]
+    both = _indices(range(2 * LANES))
+    halves = [
+        (builder.shuffle_vector(a, b, both), builder.shuffle_vector(c, d, both))
+        for a, b, c, d in zip(*(_split(builder, value) for value in values), strict=True)
+    ]
+    quarters = [_indices(order[start : start + LANES]) for start in range(0, 4 * LANES, LANES)]
+    woven = [_join(builder, *(builder.shuffle_vector(*half, each) for half in halves)) for each in quarters]
+    return cgutils.pack_array(builder, woven)
+
+
+@_operation(types.UniTuple(_lanes, 4))
+def weave_ones(builder: Any, *values: Any) -> Any:
+    """Deal four values into four others, taking a lane from each in turn."""
+    return _weave(builder, values, 1)
+
+
+@_operation(types.UniTuple(_lanes, 4))
+def weave_fours(builder: Any, *values: Any) -> Any:
+    """The same, taking four lanes at a time."""
+    return _weave(builder, values, 4)
+
+
+@_operation(types.none)
+def prefetch(builder: Any, array: Any, offset: Any) -> None:
+    """Ask for 16 complex64 values to be brought near. The offset may lie outside the array."""
+    for line in (0, LANES // 2):
+        address = _address(builder, array, builder.add(offset, offset.type(line)), ir.IntType(8))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
 
 
 @_operation(_lanes)
