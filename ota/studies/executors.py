@@ -10,7 +10,7 @@ import threading
 from collections.abc import Generator, Sequence
 
 from ota.errors import InputError, RunError
-from ota.nodes.supervisor import _environment as child_environment
+from ota.nodes.environment import child_environment
 from ota.studies.metrics import Outcome
 from ota.studies.points import Point
 
