@@ -13,12 +13,6 @@ if TYPE_CHECKING:
 _json_is_owed = False
 
 
-def _note_json(wanted: bool) -> bool:
-    global _json_is_owed
-    _json_is_owed = wanted
-    return wanted
-
-
 ExperimentArgument = Annotated[
     str | None,
     typer.Argument(metavar="EXPERIMENT", help="A TOML file or the name of a preset.", show_default=False),
@@ -34,9 +28,7 @@ SetOption = Annotated[
 ]
 JsonOption = Annotated[
     bool,
-    typer.Option(
-        "--json", callback=_note_json, help="Print one JSON document on standard output, and nothing else."
-    ),
+    typer.Option("--json", help="Print one JSON document on standard output, and nothing else."),
 ]
 OutFolderOption = Annotated[
     Path | None,
@@ -61,12 +53,17 @@ def printable(text: str) -> str:
     return "".join(c if c in "\n\t" or c.isprintable() or c == "\xa0" else "?" for c in text)
 
 
+def owe_json(wanted: bool) -> None:
+    """Say whether the command is to print a JSON document, however it ends."""
+    global _json_is_owed
+    _json_is_owed = wanted
+
+
 def print_json(document: object) -> None:
     """Print the command's one JSON document. NaN becomes null; paths and NumPy values are converted."""
     import orjson
 
-    global _json_is_owed
-    _json_is_owed = False
+    owe_json(False)
     options = (
         orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS | orjson.OPT_APPEND_NEWLINE
     )
@@ -84,8 +81,11 @@ def print_notes(notes: Iterable[str], kind: str = "Note") -> None:
 
 
 def print_error(message: str, exit_status: int) -> None:
-    """Print an error on standard error, and as the JSON document if one was asked for and none has come."""
-    message = printable(message)
-    console(stderr=True).print(message, style="red", soft_wrap=True)
+    console(stderr=True).print(printable(message), style="red", soft_wrap=True)
+    print_json_error(message, exit_status)
+
+
+def print_json_error(message: str, exit_status: int) -> None:
+    """Let an error be the JSON document, if one was asked for and none has come."""
     if _json_is_owed:
-        print_json({"error": message, "exit_status": exit_status})
+        print_json({"error": printable(message), "exit_status": exit_status})

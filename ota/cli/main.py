@@ -1,7 +1,6 @@
 """The `ota` command. Each subcommand is the function `command` of the module with its name."""
 
 import importlib
-import importlib.util
 import os
 import signal
 import sys
@@ -12,8 +11,9 @@ from typing import Annotated
 
 import typer
 
-from ota.cli.common import print_error
+from ota.cli.common import owe_json, print_error, print_json_error
 from ota.errors import OtaError
+from ota.nodes.environment import ONE_BLAS_THREAD
 from ota.nodes.stop import Stopped, signal_name
 
 COMMANDS = {
@@ -27,18 +27,15 @@ COMMANDS = {
 
 def main() -> int:
     """Run the command in `sys.argv` and return its exit status."""
-    # The matrices are small: BLAS threads only fight the other nodes for the cores.
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    for variable, value in ONE_BLAS_THREAD.items():
+        os.environ.setdefault(variable, value)
     arguments = sys.argv[1:] or ["--help"]
+    owe_json("--json" in arguments)
     try:
         with _signals_as_interrupts():
             _build_app(arguments[0])(args=arguments, prog_name="ota")
     except SystemExit as stop:
-        # typer turns an interrupt into an exit.
-        if (interrupt := _interrupt_behind(stop)) is not None:
-            return _report_interrupt(interrupt)
-        return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+        return _report_exit(stop)
     except KeyboardInterrupt as interrupt:
         return _report_interrupt(interrupt)
     except OtaError as error:
@@ -73,10 +70,17 @@ def _signals_as_interrupts() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-def _interrupt_behind(error: BaseException | None) -> KeyboardInterrupt | None:
-    while error is not None and not isinstance(error, KeyboardInterrupt):
-        error = error.__context__
-    return error
+def _report_exit(stop: SystemExit) -> int:
+    """typer turns an interrupt into an exit, and so too a usage error, which it has printed."""
+    status = stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+    cause = stop.__context__
+    while cause is not None:
+        if isinstance(cause, KeyboardInterrupt):
+            return _report_interrupt(cause)
+        if hasattr(cause, "format_message"):
+            print_json_error(cause.format_message(), status)
+        cause = cause.__context__
+    return status
 
 
 def _report_interrupt(interrupt: KeyboardInterrupt) -> int:
@@ -95,8 +99,6 @@ def _build_app(requested: str) -> typer.Typer:
     app.callback()(_options)
     panels = {name: panel for panel, names in COMMANDS.items() for name in names}
     for name in [requested] if requested in panels else panels:
-        if importlib.util.find_spec(f"ota.cli.{name}") is None:
-            continue
         app.command(name, rich_help_panel=panels[name])(importlib.import_module(f"ota.cli.{name}").command)
     return app
 

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from ota.cli.common import ExperimentArgument, JsonOption, SetOption, print_json, print_notes
-from ota.cli.running import DEFAULT_ADDRESS, KeysOption, RadioOption, say
+from ota.cli.printing import fault_counts
+from ota.cli.running import DEFAULT_ADDRESS, KeysOption, RadioOption, log
 
 
 class RoleChoice(StrEnum):
@@ -36,11 +37,9 @@ def command(
 
     plan, profile = load_plan(experiment, overrides or ()), load_radio(radio, overrides or ())
     with Stop("The radio node") as stop:
-        status = serve_radio(plan, profile, role.value, listen, keys, stop, say)
+        status = serve_radio(plan, profile, role.value, listen, keys, stop, log)
     print_notes(status.warnings, "Warning")
-    print_notes(
-        (f"{name.replace('_', ' ')} {count}" for name, count in status.counters.items() if count), "Fault"
-    )
-    say("The run is over, and the radio is muted.")
+    print_notes(fault_counts(status.counters), "Fault")
+    log("The run is over, and the radio is muted.")
     if as_json:
         print_json(asdict(status))

@@ -36,7 +36,8 @@ KeysOption = Annotated[
 ]
 
 
-def say(text: str) -> None:
+def log(text: str) -> None:
+    """Print a line on standard error, so that standard output holds results alone."""
     console(stderr=True).print(printable(text), soft_wrap=True)
 
 
@@ -47,7 +48,7 @@ def refuse_radio_keys(overrides: list[str] | None) -> None:
 
 
 def announce_live_view(url: str) -> None:
-    say(f"Live view: {url}")
+    log(f"Live view: {url}")
 
 
 @contextmanager
@@ -71,15 +72,8 @@ def showing_progress(slots: int) -> Iterator["Progress"]:
         task = bar.add_task("Starting (a first run compiles for a while)", total=slots)
 
         def update(received: int, lost: int) -> None:
-            doing = (
-                "Looking for the signal"
-                if not received
-                else f"Receiving, {lost} lost"
-                if lost
-                else "Receiving"
-            )
-            done = received + lost
-            bar.update(task, completed=done, description="Writing the report" if done == slots else doing)
+            doing = "Receiving" if received else "Looking for the signal"
+            bar.update(task, completed=received + lost, description=doing + f", {lost} lost" * bool(lost))
 
         yield update
 
@@ -87,17 +81,17 @@ def showing_progress(slots: int) -> Iterator["Progress"]:
 def _progress_log(slots: int) -> "Progress":
     due, shown = 0.0, 0
 
-    def log(received: int, lost: int) -> None:
+    def update(received: int, lost: int) -> None:
         nonlocal due, shown
         if received + lost > shown and (time.monotonic() >= due or received + lost == slots):
-            say(f"{received} of {slots} slots received, {lost} lost")
+            log(f"{received} of {slots} slots received, {lost} lost")
             due, shown = time.monotonic() + LOG_EVERY_S, received + lost
 
-    return log
+    return update
 
 
 def print_outcome(outcome: "Outcome", as_json: bool) -> None:
-    """Print what was measured and where it is, then raise what went wrong."""
+    """Print what was measured, then write the report and raise what went wrong."""
     from ota.results.folder import REPORT
     from ota.results.port_check import check_ports
 
@@ -108,6 +102,7 @@ def print_outcome(outcome: "Outcome", as_json: bool) -> None:
         print_summary(run.summary)
     if run.summary["slots_received"] and not isinstance(outcome.failure, KeyboardInterrupt):
         print_notes((finding.text for finding in check_ports(run) if finding.kind == "error"), "Port check")
+    outcome.write_report()
     places = [f"Run folder: {run.path}"]
     places += (f"Recording: {path}" for path in run.path.glob("*.sigmf-meta"))
     places += (f"Report: {path}" for path in run.path.glob(REPORT))

@@ -14,7 +14,7 @@ from ota.cli.running import (
     announce_live_view,
     print_outcome,
     refuse_radio_keys,
-    say,
+    log,
     showing_progress,
 )
 
@@ -60,7 +60,7 @@ def command(
 
         def work() -> None:
             with Stop("The rx node") as stop, live_view(folder, announce_live_view if live else None):
-                receive(plan, connect or [DEFAULT_ADDRESS], keys, folder, record, wait, stop, progress, say)
+                receive(plan, connect or [DEFAULT_ADDRESS], keys, folder, record, wait, stop, progress, log)
 
         outcome = settle(plan, "none", folder, work)
     print_outcome(outcome, as_json)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from ota.cli.common import ExperimentArgument, JsonOption, SetOption, print_json
-from ota.cli.running import DEFAULT_ADDRESS, KeysOption, refuse_radio_keys, say
+from ota.cli.running import DEFAULT_ADDRESS, KeysOption, refuse_radio_keys, log
 
 
 def command(
@@ -25,7 +25,7 @@ def command(
     refuse_radio_keys(overrides)
     plan = load_plan(experiment, overrides or ())
     with Stop("The tx node") as stop:
-        slots = transmit(plan, connect, keys, stop, say)
-    say("The run is over, and the radio is muted.")
+        slots = transmit(plan, connect, keys, stop, log)
+    log("The run is over, and the radio is muted.")
     if as_json:
         print_json({"slots_built": slots})

@@ -4,12 +4,13 @@ import os
 import sys
 from pathlib import Path
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+"""The matrices are small, so more would only spin. The receiver's own threads follow OMP_NUM_THREADS."""
 
 
-def child_environment() -> dict[str, str]:
+def child_environment(receiver_threads: int = 1) -> dict[str, str]:
     """The children import what this process would, and leave the cores to each other."""
     package_parent = str(Path(__file__).resolve().parents[2])
     paths = [path for path in sys.path if path and path != str(Path.cwd())]
-    threads = dict.fromkeys(THREAD_VARIABLES, "1")
+    threads = {**ONE_BLAS_THREAD, "OMP_NUM_THREADS": str(receiver_threads)}
     return {**os.environ, **threads, "PYTHONPATH": os.pathsep.join([*paths, package_parent])}

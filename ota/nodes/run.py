@@ -1,8 +1,10 @@
 """A whole run: transmitter, radio and receiver, into a run folder."""
 
 import contextlib
+import importlib
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from ota.errors import InputError
@@ -94,7 +96,10 @@ def _in_processes(
 ) -> None:
     from ota.nodes.supervisor import Supervisor
 
-    Supervisor(plan, profile, folder, record).run(stop, progress)
+    # This process only waits for the nodes, so it can get ready to draw the report.
+    with ThreadPoolExecutor(1) as meanwhile:
+        meanwhile.submit(importlib.import_module, "ota.results.report")
+        Supervisor(plan, profile, folder, record).run(stop, progress)
 
 
 def _in_this_process(

@@ -22,6 +22,7 @@ from ota.pipeline.progress import Progress
 from ota.plan.frame import Plan
 from ota.radio.open import mute_radio
 from ota.radio.profile import Profile
+from ota.rx.workers import default_threads
 
 TICK_S = 0.1
 STALL_S = 30.0
@@ -43,7 +44,7 @@ class _Node:
             [sys.executable, "-P", "-m", "ota.nodes.child", name],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=child_environment(),
+            env=child_environment(receiver_threads=max(1, default_threads() - 1)),
             start_new_session=True,
         )
         self._orders: queue.SimpleQueue[object] = queue.SimpleQueue()

@@ -10,6 +10,7 @@ from ota.nodes.wire import Chunk
 from ota.pipeline.failure import describe_failure
 from ota.pipeline.feed import SlotFeed
 from ota.plan.frame import Plan
+from ota.tx.transmitter import Transmitter
 
 
 def transmit(plan: Plan, address: str, keys: Path | None, stop: Stop, say: Callable[[str], None]) -> int:
@@ -19,6 +20,8 @@ def transmit(plan: Plan, address: str, keys: Path | None, stop: Stop, say: Calla
     failure = None
     try:
         with stop.interruptible():
+            # The kernels load or compile while the other nodes start, and not after them.
+            Transmitter(plan).samples(0)
             say(f"Waiting for the radio node at {client.address} to begin.")
             while client.radio.order is None:
                 stop.check()

@@ -27,7 +27,16 @@ class Outcome:
     failure: OtaError | KeyboardInterrupt | None
     """Why the run ended early, or else the limits that it missed."""
 
+    def write_report(self) -> None:
+        from ota.results.report import write_report
+
+        # On a full disk, the first failure has said it all.
+        with contextlib.suppress(*([OtaError] if self.failure else [])):
+            write_report(self.run)
+
     def run_or_raise(self) -> Run:
+        """Write the report, then return the run or raise what ended it."""
+        self.write_report()
         if isinstance(self.failure, KeyboardInterrupt):
             self.failure.add_note(f"What was measured is in {self.run.path}.")
             raise self.failure
@@ -37,7 +46,7 @@ class Outcome:
 
 
 def settle(plan: Plan, radio: str, folder: Path, work: Callable[[], None]) -> Outcome:
-    """Do the work of a run, and see that its folder has a summary and a report.
+    """Do the work of a run, and see that its folder has a summary.
 
     Bad input that shows before the first sample is raised, and leaves no folder.
     """
@@ -57,13 +66,7 @@ def settle(plan: Plan, radio: str, folder: Path, work: Callable[[], None]) -> Ou
     if failure is not None:
         mark_failed(folder, describe_failure(failure) or "")
     run = open_run(folder)
-    failure = failure or _missed_limits(run)
-    from ota.results.report import write_report
-
-    # On a full disk, the first failure has said it all.
-    with contextlib.suppress(*([OtaError] if failure else [])):
-        write_report(run)
-    return Outcome(run, failure)
+    return Outcome(run, failure or _missed_limits(run))
 
 
 def _missed_limits(run: Run) -> RunError | None:
