@@ -30,8 +30,9 @@ def print_mapping(plan: Plan, mapping: Values) -> None:
     carrier = mapping["carrier"]
     say(
         f"{mapping['name'] or 'Experiment'}: {mapping['link']}, {carrier['prbs']} PRBs at "
-        f"{carrier['scs_khz']} kHz, "
-        f"{carrier['sample_rate_hz'] / 1e6:g} MS/s" + " (non-standard)" * bool(mapping["non_standard"]),
+        f"{carrier['scs_khz']} kHz, {carrier['sample_rate_hz'] / 1e6:g} MS/s"
+        + " (non-standard)"
+        * bool(mapping["non_standard"]),
         "bold",
     )
     for ue in mapping["ues"]:
@@ -59,8 +60,7 @@ def _print_ue(ue: Values, ports: Sequence[Values]) -> None:
     for block in ue["codewords"]:
         say(
             f"Codeword {block['codeword']}: TB{block['transport_block']} of {block['bits']:,} bits, MCS "
-            f"{block['mcs']} "
-            f"({block['modulation']}, rate {block['code_rate']:.3f}), RV {block['rv']}"
+            f"{block['mcs']} ({block['modulation']}, rate {block['code_rate']:.3f}), RV {block['rv']}"
         )
     say(
         f"DMRS: {dmrs['type']} on symbols {format_ports(dmrs['symbols'])}, {dmrs['boost_db']:+g} dB, "
@@ -74,8 +74,8 @@ def _print_ue(ue: Values, ports: Sequence[Values]) -> None:
     for sent in ptrs["ports"] if ptrs and not ptrs["groups"] else ():
         say(
             f"PTRS port {sent['ptrs_port']}: with DMRS port {sent['dmrs_port']} on subcarrier "
-            f"{sent['subcarrier']}, "
-            f"L = {ptrs['time_density']}, K = {ptrs['frequency_density']}, {sent['boost_db']:+g} dB"
+            f"{sent['subcarrier']}, L = {ptrs['time_density']}, K = {ptrs['frequency_density']}, "
+            f"{sent['boost_db']:+g} dB"
         )
     weights = [list(map(complex, *pair)) for pair in zip(precoder["real"], precoder["imag"], strict=True)]
     scale = max(abs(weight) for row in weights for weight in row)

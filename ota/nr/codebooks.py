@@ -16,6 +16,11 @@ from numpy.typing import NDArray
 Matrix = NDArray[np.complex128]
 Coherence = Literal["full", "partial", "none"]
 COHERENCES: tuple[Coherence, ...] = ("none", "partial", "full")
+COHERENCE_NAMES: dict[Coherence, str] = {
+    "full": "fully coherent",
+    "partial": "partially coherent",
+    "none": "non-coherent",
+}
 EIGHT_PORT_CODEBOOKS = ("codebook1_ng1n4n1", "codebook1_ng1n2n2", "codebook2", "codebook3", "codebook4")
 
 # A word is a layer's weights, with k for -j. The tables' scaling gives the busiest port 1/P of the power.

@@ -223,9 +223,9 @@ def _assign(
     layers = sum(given[other].rank for other in {ue, *neighbours[ue]})
     raise InputError(
         f"ue.{ue}.rank: no ports of {experiment.dmrs_of(ue).type} suit {layers} layers on the same resources "
-        "with "
-        "these keys (TS 38.211 6.4.1.1.3, TS 38.214 5.1.6.2).\nUse fewer layers, an enhanced DMRS type, more "
-        "front-loaded symbols or CDM groups, or no PTRS; or list the ports."
+        "with these keys (TS 38.211 6.4.1.1.3, TS 38.214 5.1.6.2).\n"
+        "Use fewer layers, an enhanced DMRS type, more front-loaded symbols or CDM groups, or no PTRS; "
+        "or list the ports."
     )
 
 
@@ -331,13 +331,11 @@ def _blocks(experiment: Experiment, ue: int, rank: int) -> tuple[int, ...]:
     if len(blocks) > codewords:
         raise InputError(
             f"ue.{ue}.{'mcs' if len(mcs) == 2 else 'rv'}: two values are given, but rank {rank} has one "
-            "codeword "
-            "(TS 38.211 Table 7.3.1.3-1).\nGive one value, or five layers or more."
+            "codeword (TS 38.211 Table 7.3.1.3-1).\nGive one value, or five layers or more."
         )
     if len(blocks) < codewords:
         raise InputError(
             f"ue.{ue}.mcs: MCS 26 with RV 1 switches a transport block off, but rank {rank} needs "
-            f"{codewords} "
-            f"({clause}).\nUse another rv{', or at most four layers' * len(blocks)}."
+            f"{codewords} ({clause}).\nUse another rv{', or at most four layers' * len(blocks)}."
         )
     return blocks

@@ -169,8 +169,7 @@ def _layer_trps(experiment: Experiment, ue: int, section: PrecodingSection) -> t
     if rank < 2 or sum(section.trp_layers or (rank,)) != rank:
         raise InputError(
             f"ue.{ue}.{'precoding.trp_layers' if section.trp_layers else 'multi_trp'}: {rank} layers cannot "
-            "be "
-            "shared that way between two TRPs or panels (TS 38.214 5.1.6.2, 6.1.1.1).\n"
+            "be shared that way between two TRPs or panels (TS 38.214 5.1.6.2, 6.1.1.1).\n"
             "Give each at least one layer, and as many ports as both have layers."
         )
     trps = tuple(int(group != groups[0]) for group in groups)
@@ -248,8 +247,7 @@ def _selection(ue: int, section: PrecodingSection, rank: int, first_layer: int) 
     if len(set(chosen)) != rank or list(chosen) != sorted(set(chosen)):
         raise InputError(
             f"ue.{ue}.precoding.srs_resources: an SRI names one resource for each of the {rank} layers, in "
-            "rising "
-            f"order (TS 38.214 6.1.1.2).\nList {rank} different resources, ascending."
+            f"rising order (TS 38.214 6.1.1.2).\nList {rank} different resources, ascending."
         )
     antennas = section.antenna_ports or max(chosen) + 1
     if not max(chosen) < antennas <= MAX_ANTENNAS:

@@ -83,9 +83,8 @@ def resolve_ptrs(experiment: Experiment, ue_index: int, ports: Ports, precoding:
     if len({port.subcarrier for port in sent}) < len(sent):
         raise InputError(
             f"ue.{ue_index}.ptrs.re_offset: both PTRS ports fall on subcarrier {sent[0].subcarrier} of their "
-            "PRBs.\n"
-            "Use another re_offset or association, and DMRS ports without the time cover code (TS 38.214 "
-            "6.2.2)."
+            "PRBs.\nUse another re_offset or association, and DMRS ports without the time cover code "
+            "(TS 38.214 6.2.2)."
         )
     return Ptrs(
         density.time,
@@ -108,8 +107,8 @@ def two_ports_obstacle(experiment: Experiment, ue: int, precoding: Precoding) ->
         return "a fully coherent UE has one PTRS port (TS 38.214 6.2.3.1)"
     if precoding.layer_ptrs_ports is None and not precoding.entries:
         return (
-            "a layer is on antennas of both PTRS ports, and layer_ports does not settle it (TS 38.214 "
-            "6.2.3.1)"
+            "a layer is on antennas of both PTRS ports, and layer_ports does not settle it "
+            "(TS 38.214 6.2.3.1)"
         )
     return None
 

@@ -63,8 +63,7 @@ def _notes(ue: Signalled) -> Iterator[str]:
         yield (
             f"{ue.name}: no row of {source} offers ports {format_ports(ports.ports)} with "
             f"cdm_groups_without_data = {ports.cdm_groups_without_data} and length = {ports.length}, so no "
-            "DCI "
-            "could signal them."
+            "DCI could signal them."
         )
     if ports.table and ue.dmrs.port_tables != "standard":
         for defect in find_defects([ports.table]):
@@ -101,6 +100,10 @@ def _pair_notes(pairs: Sequence[Pair]) -> Iterator[str]:
         if pair.ue.index < pair.other.index and not all(map(pair.shares_sequence, pair.ports_in_own_groups)):
             yield (
                 f"{pair.ue.name} and {pair.other.name} have different DMRS sequences in one CDM group, so "
-                "their "
-                "ports are not orthogonal."
+                "their ports are not orthogonal."
+            )
+        if pair.ue.experiment.receiver.ue == pair.ue.index and (unknown := pair.unknown_ports):
+            yield (
+                f"{pair.ue.name} cannot detect port{'s' * (len(unknown) > 1)} {format_ports(unknown)} of "
+                f"{pair.other.name}: it knows only its own DMRS type and sequence. They stay as interference."
             )

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ota.nr.dmrs import cdm_group, cdm_group_count, is_enhanced, sequence_seed, uses_time_cover
+from ota.nr.dmrs import cdm_group, cdm_group_count, is_enhanced, ports_of, sequence_seed, uses_time_cover
 from ota.nr.port_tables import is_new_port
 from ota.plan.allocation import prb_runs
 from ota.plan.grant import Layout
@@ -33,6 +33,12 @@ class Pair:
         """The other UE's ports in this one's CDM groups."""
         ports = self.other.ports.ports if self.same_family else ()
         return [port for port in ports if cdm_group(self.other.dmrs.type, port) in self.ue.cdm_groups]
+
+    @property
+    def unknown_ports(self) -> list[int]:
+        """The other UE's ports whose pilots this one cannot work out from its own grant."""
+        known = ports_of(self.ue.dmrs.type, self.ue.ports.length) if self.same_family else ()
+        return [port for port in self.other.ports.ports if not (port in known and self.shares_sequence(port))]
 
     def shares_sequence(self, port: int) -> bool:
         return _sequence(self.ue, port) == _sequence(self.other, port)

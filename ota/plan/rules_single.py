@@ -85,8 +85,7 @@ def ports_lie_in_free_groups(ue: Signalled) -> Iterator[Violation]:
         yield Violation(
             ue.ports_key,
             f"port {clashing[0]} lies in CDM group {cdm_group(ue.dmrs.type, clashing[0])}, which carries "
-            "data "
-            f"when cdm_groups_without_data is {groups}",
+            f"data when cdm_groups_without_data is {groups}",
             ue.dmrs_clause,
             remedy
             if ue.section.dci_value is None

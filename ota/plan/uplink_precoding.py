@@ -45,9 +45,8 @@ def codebook_entry(experiment: Experiment, ue: int, rank: int, panel: int | None
     if ports not in (1, 2, 4, 8) or (ports == 8) != (section.codebook is not None):
         raise InputError(
             f"{where}.{'codebook' if ports == 8 or section.codebook else 'antenna_ports'}: a TPMI needs 2 or "
-            "4 "
-            f"antenna ports{' on each panel' * (panel is not None)}, or 8 and a codebook (TS 38.211 "
-            "6.3.1.5).\n"
+            f"4 antenna ports{' on each panel' * (panel is not None)}, or 8 and a codebook "
+            "(TS 38.211 6.3.1.5).\n"
             f"Give antenna_ports, and only with 8 one of {', '.join(codebooks.EIGHT_PORT_CODEBOOKS)}."
         )
     if rank > ports:
@@ -63,14 +62,12 @@ def codebook_entry(experiment: Experiment, ue: int, rank: int, panel: int | None
     if tpmi not in table:
         raise InputError(
             f"{where}.{key}: {section.codebook or f'the {ports}-port codebook'} has no TPMI {tpmi} at rank "
-            f"{rank} "
-            f"(TS 38.211 6.3.1.5).\nUse {format_ports(table)}."
+            f"{rank} (TS 38.211 6.3.1.5).\nUse {format_ports(table)}."
         )
     if section.coherence and (ports == 8 or (ports < 4 and section.coherence == "partial")):
         raise InputError(
-            f'{where}.coherence: only 4 ports can be "partial", and with 8 the codebook says it (TS 38.214 '
-            "6.1.1.1).\n"
-            "Remove the key."
+            f'{where}.coherence: only 4 ports can be "partial", and with 8 the codebook says it '
+            "(TS 38.214 6.1.1.1).\nRemove the key."
         )
     if section.codebook:
         groups = len(codebooks.coherent_groups(name))

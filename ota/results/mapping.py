@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ota.arrays import Complex
+from ota.nr.codebooks import COHERENCE_NAMES
 from ota.nr.dmrs import cover_code, is_enhanced, subcarrier_groups
 from ota.nr.port_tables import format_ports
 from ota.plan.dci import dci_fields
@@ -227,14 +228,9 @@ def _precoder_text(ue: Signalled) -> str:
     section, entries, source = ue.section.precoding, ue.precoding.entries, ue.precoding.source
     if entries:
         ports = f"{len(entries[0].matrix)} ports" + " on each panel" * (len(entries) > 1)
-        coherence = {"full": "fully ", "partial": "partially ", "none": "non-"}[
-            entries[0].coherence
-        ] + "coherent"
         name = entries[0].codebook if len(entries[0].matrix) == 8 else ports
-        text = (
-            f"{name}, TPMI {' and '.join(str(entry.tpmi) for entry in entries)}"
-            + f", {coherence}" * ue.uplink
-        )
+        text = f"{name}, TPMI {' and '.join(str(entry.tpmi) for entry in entries)}"
+        text += f", {COHERENCE_NAMES[entries[0].coherence]}" * ue.uplink
     elif source == "beams" and section:
         text = "DFT beams" if section.beams == "dft" else "DFT beams, cycling"
     else:

@@ -1,7 +1,11 @@
-"""A check, from the received signal alone, that each port is where the mapping says."""
+"""A check, from the received signal alone, that each port is where the mapping says.
 
-from collections.abc import Iterator, Sequence
+A finding is good or an error only on evidence. What the signal cannot show gets a note that says so.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -18,11 +22,12 @@ DEAD_DB = 20
 """A chain this far below the strongest of its kind is dead. Half will do for one lost in the noise."""
 ISOLATION_DB = 15
 """A receive antenna that hears one transmit antenna this far above the rest is taken to be cabled to it."""
-_BELOW_NOISE_DB = 15
+_LOST_IN_NOISE_DB = 15
 _MAX_CONDITION = 10
 
 Fault = Literal["missing-port", "wrong-layer", "dead-tx", "dead-rx", "dead-path", "swapped"]
-Covariances = NDArray[np.complex128]
+Mask = NDArray[np.bool_]
+Matrix = NDArray[np.complex128]
 
 
 @dataclass(frozen=True)
@@ -42,52 +47,107 @@ def check_details(plan: Plan, details: Sequence[SlotDetail]) -> list[Finding]:
     """Check channel estimates, which are the propagation channel times the precoder."""
     if not details:
         return []
-    covariances, seen = _covariances(details)
-    power = np.einsum("rll->rl", covariances).real
-    noise = float(np.mean([detail.noise_power for detail in details]))
-    weights = _fixed_precoder(plan)
-    missing = _missing_ports(plan, power, noise) & seen
-    findings = [*_port_findings(plan, missing, seen), *_wrong_layers(plan, details)]
-    deaf = _weak(power.sum(axis=1), noise)
-    sources = None if weights is None else _cabled_sources(covariances, weights, deaf)
-    if weights is not None and sources is not None:
-        return [*findings, *_cable_findings(weights, sources, deaf)]
-    for rx in np.flatnonzero(deaf).tolist():
-        text = f"Receive antenna {rx} hears next to nothing of any port. Check its chain and its cable."
-        findings.append(Finding("error", text, "dead-rx", (rx,)))
-    return [*findings, *_transmit_findings(plan, covariances, weights, noise, all_hear=not deaf.any())]
+    heard = _Heard(plan, details)
+    findings = [*_port_findings(heard), *_wrong_layers(plan, details)]
+    sources = _cabled_sources(heard)
+    if sources is not None:
+        return [*findings, *_cable_findings(heard, sources)]
+    findings += [*_receive_findings(heard), *_transmit_findings(heard)]
+    if plan.antennas > 1:
+        text = (
+            "The order of the cables is not checked. That needs several layers, a wideband precoder, and "
+            f"each receive antenna to hear a transmit antenna of its own, {ISOLATION_DB} dB above the rest."
+        )
+        findings.append(Finding("note", text))
+    return findings
 
 
-def _covariances(details: Sequence[SlotDetail]) -> tuple[Covariances, NDArray[np.bool_]]:
-    """Return the mean of conj(h_i) h_j, [rx, port i, port j], and which ports were estimated at all."""
-    total, counts = np.zeros((), complex), np.zeros(())
-    for detail in details:
-        h = detail.h.reshape(*detail.h.shape[:2], -1)
-        counts = counts + np.isfinite(h[0]).sum(axis=1)
-        h = np.where(np.isfinite(h), h, 0).astype(complex)
-        total = total + h.conj() @ h.swapaxes(1, 2)
-    return total / np.sqrt(np.outer(counts, counts)).clip(1), counts > 0
+@dataclass(frozen=True, eq=False)
+class _Port:
+    """A received DMRS port; under an FDM scheme, one TRP's share of it."""
+
+    index: int
+    """In `Plan.received_layers`."""
+    ue: int
+    name: str
+    subcarriers: Mask
+    weights: Matrix
+    """[PRB on which it is sent, antenna]."""
 
 
-def _fixed_precoder(plan: Plan) -> Covariances | None:
-    """Return [antenna, received layer], or None if it changes with frequency."""
-    blocks = []
-    for ue in plan.received_ues:
-        own = ue.precoder[list(plan.experiment.prbs_of(ue.index))]
-        if not np.allclose(own, own[0]):
+def _ports(plan: Plan) -> Iterator[_Port]:
+    for index, layer in enumerate(plan.received_layers):
+        ue, name = plan.ues[layer.ue], _port_name(plan, index)
+        weights = np.zeros((plan.ofdm.prbs, plan.antennas), complex)
+        weights[:, ue.antennas] = ue.precoder[:, :, layer.layer]
+        allocated = np.isin(np.arange(plan.ofdm.prbs), plan.experiment.prbs_of(ue.index))
+        shares = {name: np.ones(plan.ofdm.prbs, bool)}
+        if plan.experiment.ue[ue.index].multi_trp.startswith("fdm"):
+            first = weights[:, : ue.antennas.start + len(ue.antennas) // 2].any(axis=1)
+            shares = {f"{name} of TRP 0": first, f"{name} of TRP 1": ~first}
+        for title, prbs in shares.items():
+            yield _Port(index, ue.index, title, prbs.repeat(12), weights[prbs & allocated])
+
+
+class _Heard:
+    """What each receive antenna heard of each port, averaged over the slots and the band."""
+
+    def __init__(self, plan: Plan, details: Sequence[SlotDetail]) -> None:
+        self.plan, self.ports = plan, list(_ports(plan))
+        inside = np.array([port.subcarriers for port in self.ports])[:, None]
+        products, together = np.zeros((), complex), np.zeros(())
+        for detail in details:
+            h = np.where(inside, detail.h[:, [port.index for port in self.ports]], np.nan)
+            h = h.reshape(*h.shape[:2], -1)
+            sent = np.isfinite(h[0]).astype(float)
+            h = np.where(np.isfinite(h), h, 0).astype(complex)
+            products, together = products + h.conj() @ h.swapaxes(1, 2), together + sent @ sent.T
+        self._together = together
+        counts = np.diag(together)
+        self.seen: Mask = counts > 0
+        """The ports that were estimated at all."""
+        self.covariances: Matrix = products / np.sqrt(np.outer(counts, counts)).clip(1)
+        """The mean of conj(h_i) h_j, [rx, port i, port j]."""
+        self.power: Real = np.einsum("rll->rl", self.covariances).real
+        self.noise = float(np.mean([detail.noise_power for detail in details]))
+
+    @cached_property
+    def missing(self) -> Mask:
+        """The ports that are far weaker than their precoders explain."""
+        sent = np.array([(np.abs(port.weights) ** 2).sum(axis=1).mean() for port in self.ports])
+        gains = self.power.max(axis=0) * sent.max() / sent
+        return _weak_within_ues(gains, [port.ue for port in self.ports], self.noise) & self.seen
+
+    @cached_property
+    def deaf(self) -> Mask:
+        """The receive antennas that are far behind the best on every port that arrives."""
+        arriving = self.power.T[self.seen & ~self.missing]
+        weak = [_weak(port, self.noise) for port in arriving]
+        return np.logical_and.reduce(weak) if weak else np.zeros(len(self.power), bool)
+
+    @cached_property
+    def idle(self) -> Mask:
+        """The transmit antennas that carry none of the received layers."""
+        return ~np.vstack([port.weights for port in self.ports]).any(axis=0)
+
+    @cached_property
+    def weights(self) -> Matrix | None:
+        """The precoder, [antenna, port]; None unless each antenna sends one mixture wherever it sends."""
+        if not all(np.allclose(port.weights, port.weights[0]) for port in self.ports):
             return None
-        blocks.append(np.zeros((plan.antennas, len(ue.layers)), complex))
-        blocks[-1][ue.antennas.start : ue.antennas.stop] = own[0]
-    return np.hstack(blocks)
+        weights = np.array([port.weights[0] for port in self.ports]).T
+        share_an_antenna = np.abs(weights).T @ np.abs(weights) > 0
+        sent_apart = self._together < np.diag(self._together)
+        return weights if self.seen.all() and not (share_an_antenna & sent_apart).any() else None
 
 
-def _weak(power: Real, noise: float, strongest: float | None = None) -> NDArray[np.bool_]:
-    top = power.max() if strongest is None else strongest
-    in_noise = power < noise * 10 ** (-_BELOW_NOISE_DB / 10)
-    return (power <= top * 10 ** (-DEAD_DB / 10)) | (in_noise & (power < top * 10 ** (-DEAD_DB / 20)))
+def _weak(power: Real, noise: float) -> Mask:
+    top = power.max()
+    lost = (power < noise * 10 ** (-_LOST_IN_NOISE_DB / 10)) & (power < top * 10 ** (-DEAD_DB / 20))
+    return lost | (power <= top * 10 ** (-DEAD_DB / 10))
 
 
-def _weak_within_ues(power: Real, owners: Sequence[int], noise: float) -> NDArray[np.bool_]:
+def _weak_within_ues(power: Real, owners: Sequence[int], noise: float) -> Mask:
     """UEs may differ in power at will, so another UE sets the scale only for what is under the noise."""
     weak = _weak(power, noise) & (power < noise)
     for owner in set(owners):
@@ -96,10 +156,13 @@ def _weak_within_ues(power: Real, owners: Sequence[int], noise: float) -> NDArra
     return weak
 
 
-def _missing_ports(plan: Plan, power: Real, noise: float) -> NDArray[np.bool_]:
-    sent = np.concatenate([(np.abs(ue.precoder) ** 2).sum(axis=1).max(axis=0) for ue in plan.received_ues])
-    gains = power.max(axis=0) * sent.max() / sent
-    return _weak_within_ues(gains, [layer.ue for layer in plan.received_layers], noise)
+def _where(mask: Mask) -> list[int]:
+    return np.flatnonzero(mask).tolist()
+
+
+def _listed(noun: str, numbers: Iterable[int]) -> str:
+    listed = list(numbers)
+    return f"{noun}{'s' * (len(listed) > 1)} {format_ports(listed)}"
 
 
 def _port_name(plan: Plan, index: int) -> str:
@@ -107,17 +170,24 @@ def _port_name(plan: Plan, index: int) -> str:
     return f"DMRS port {layer.port} (" + f"UE {layer.ue}, " * (len(plan.ues) > 1) + f"layer {layer.layer})"
 
 
-def _port_findings(plan: Plan, missing: NDArray[np.bool_], seen: NDArray[np.bool_]) -> Iterator[Finding]:
-    for index in np.flatnonzero(missing).tolist():
+def _port_findings(heard: _Heard) -> Iterator[Finding]:
+    count = len(heard.plan.received_layers)
+    for index in _where(heard.missing):
         text = (
-            f"{_port_name(plan, index)} is missing: its antennas are dead or in a deep fade, or it is not "
-            "sent."
+            f"{heard.ports[index].name} is missing, or far weaker than the others: its antennas are dead or "
+            "in a deep fade, or it is not sent."
         )
         yield Finding("error", text, "missing-port")
-    for index in np.flatnonzero(~seen).tolist():
-        yield Finding("note", f"{_port_name(plan, index)} is in none of the kept slots.")
-    if seen.all() and not missing.any():
-        ports = "The DMRS port is" if len(seen) == 1 else f"All {len(seen)} DMRS ports are"
+    for index in _where(~heard.seen):
+        yield Finding("note", f"{heard.ports[index].name} is in none of the kept slots.")
+    # The estimate of a port that is not sent is noise, and may be nearly as strong as the noise.
+    faint = heard.seen & ~heard.missing & (heard.power.max(axis=0) < heard.noise)
+    if faint.any():
+        layers = (heard.plan.received_layers[heard.ports[index].index] for index in _where(faint))
+        ports = _listed("DMRS port", sorted({layer.port for layer in layers}))
+        yield Finding("note", f"The noise is too strong to confirm {ports}.")
+    elif heard.seen.all() and not heard.missing.any():
+        ports = "The DMRS port is" if count == 1 else f"All {count} DMRS ports are"
         yield Finding(
             "good", f"{ports} found, in the CDM group and with the cover code that the mapping gives."
         )
@@ -128,107 +198,136 @@ def _wrong_layers(plan: Plan, details: Sequence[SlotDetail]) -> Iterator[Finding
     if not known:
         return
     leakage = np.mean(known, axis=0)
-    for index, heard in enumerate(leakage.argmax(axis=1).tolist()):
-        if leakage[index, heard] > max(0.25, 4 * leakage[index, index]):
+    for index, strongest in enumerate(leakage.argmax(axis=1).tolist()):
+        # Layers that the channel does not part leak as well, but each then keeps its own data too.
+        if leakage[index, index] < 0.1 and 0.5 < leakage[index, strongest] < 2:
             text = (
-                f"{_port_name(plan, index)} carries the data of {_port_name(plan, heard)}. Both ends need "
-                "the same order of ports."
+                f"{_port_name(plan, index)} carries the data of {_port_name(plan, strongest)}. Both ends "
+                "need the same order of ports."
             )
             yield Finding("error", text, "wrong-layer")
 
 
-def _cabled_sources(
-    covariances: Covariances, weights: Covariances, deaf: NDArray[np.bool_]
-) -> NDArray[np.bool_] | None:
-    """Return which antennas each receive antenna may be cabled to, [rx, antenna]; None if it is not cables.
+def _cabled_sources(heard: _Heard) -> Mask | None:
+    """Return the antennas that each receive antenna may be cabled to, [rx, antenna]; None without evidence.
 
     Behind a cable, a receive antenna sees the layers in the proportions of one row of the precoder.
+    Receive antennas beyond the number of transmit antennas may repeat a source, as behind a splitter.
     """
-    sent = (np.abs(weights) ** 2).sum(axis=1)
-    if len(covariances) != len(weights) or len(weights) == 1:
+    weights, live = heard.weights, ~heard.deaf
+    if weights is None:
         return None
-    heard = np.einsum("rll->r", covariances).real
-    match = np.einsum("ai,rij,aj->ra", weights, covariances, weights.conj()).real
-    sources = (match > (1 - 10 ** (-ISOLATION_DB / 10)) * np.outer(heard, sent)) & ~deaf[:, None]
-    # One layer looks the same through cables and through the air, unless an antenna is silent at both ends.
-    telling = weights.shape[1] > 1 or (deaf.any() and (sent == 0).any())
-    crowded = any((sources == row).all(axis=1).sum() > row.sum() for row in sources[~deaf])
-    return sources if telling and not crowded and sources[~deaf].any(axis=1).all() else None
+    count, layers = weights.shape
+    if len(live) < count and layers < np.count_nonzero(~heard.idle):
+        return None  # With few receive antennas and many rows to choose from, the air matches by chance.
+    match = np.einsum("ai,rij,aj->ra", weights, heard.covariances, weights.conj()).real
+    whole = np.outer(heard.power.sum(axis=1), (np.abs(weights) ** 2).sum(axis=1))
+    sources = (match > (1 - 10 ** (-ISOLATION_DB / 10)) * whole) & live[:, None]
+    paired = sources[:count][live[:count]]
+    crowded = any((paired == row).all(axis=1).sum() > row.sum() for row in paired)
+    # One source alone looks the same through cables and through the air, so it is no evidence of a swap.
+    rest_is_cut = layers > 1 and not live[:count].all() and np.array_equal(np.diag(sources), live[:count])
+    telling = len(np.unique(paired, axis=0)) > 1 or rest_is_cut
+    return sources if telling and not crowded and sources[live].any(axis=1).all() else None
 
 
-def _cable_findings(
-    weights: Covariances, sources: NDArray[np.bool_], deaf: NDArray[np.bool_]
-) -> Iterator[Finding]:
-    from scipy.optimize import linear_sum_assignment
-
-    count, idle = len(weights), ~weights.any(axis=1)
-    fits = sources | np.outer(deaf, idle)
-    _, wiring = linear_sum_assignment(2 * count * fits + np.eye(count), maximize=True)
-    faults = 0
-    for rx, antenna in enumerate(wiring.tolist()):
-        if not fits[rx, antenna]:
-            text = (
-                f"Antenna {antenna} does not reach receive antenna {rx}. Check both chains and the cable "
-                "between them."
-            )
-            yield Finding("error", text, "dead-path", (antenna, rx))
-        elif antenna != rx and wiring[antenna] == rx:
-            if antenna > rx:
-                text = (
-                    f"Cables {rx} and {antenna} are swapped, at one end: each receive antenna hears the "
-                    "other's signal."
-                )
-                yield Finding("error", text, "swapped", (rx, antenna))
-        elif antenna != rx and not deaf[rx]:
-            text = f"Cables are swapped: receive antenna {rx} hears antenna {antenna}."
-            yield Finding("error", text, "swapped", (rx, antenna))
-        else:
-            continue
-        faults += 1
-    if not faults:
-        yield Finding(
-            "good", "Each antenna in use reaches the receive antenna of its own number, as cables should."
-        )
-    if alike := np.flatnonzero(sources.sum(axis=1) > 1).tolist():
+def _cable_findings(heard: _Heard, sources: Mask) -> Iterator[Finding]:
+    """Hold the cables against the straight wiring, in which antenna n feeds receive antenna n."""
+    count = min(sources.shape)
+    straight = np.diag(sources)
+    misplaced = _where(~straight & ~heard.deaf[:count])
+    faults = list(_swaps(sources, misplaced))
+    for rx in _where(heard.deaf[:count] & ~heard.idle[:count] & ~sources[misplaced, :count].any(axis=0)):
         text = (
-            f"The precoder gives antennas {format_ports(alike)} signals that are partly alike, so a swap "
-            "among them can go unseen."
+            f"Antenna {rx} does not reach receive antenna {rx}. Check both chains and the cable between them."
+        )
+        faults.append(Finding("error", text, "dead-path", (rx,)))
+    if not faults and not heard.idle.any():
+        faults += (_dead_rx(rx) for rx in _where(heard.deaf) if rx >= count)
+    yield from faults
+    certain = straight & (sources[:count].sum(axis=1) == 1)
+    if certain.any() and not faults:
+        antennas = _listed("antenna", _where(certain))
+        yield Finding("good", f"Each cable reaches the receive antenna of its own number: {antennas}.")
+    for group in dict.fromkeys(tuple(_where(row)) for row in sources if row.sum() > 1):
+        text = (
+            f"The precoder gives {_listed('antenna', group)} the same signal, so a swap among them is unseen."
         )
         yield Finding("note", text)
+    if unheard := [antenna for antenna in _where(~heard.idle & ~sources.any(axis=0)) if antenna >= count]:
+        yield Finding("note", f"No receive antenna is cabled to {_listed('antenna', unheard)}.")
 
 
-def _transmit_findings(
-    plan: Plan, covariances: Covariances, weights: Covariances | None, noise: float, all_hear: bool
-) -> Iterator[Finding]:
-    used = np.zeros(0, int) if weights is None else np.flatnonzero(weights.any(axis=1))
-    if (
-        weights is None
-        or len(used) > weights.shape[1]
-        or np.linalg.cond(_unit_rows(weights[used])) > _MAX_CONDITION
-    ):
+def _swaps(sources: Mask, misplaced: Sequence[int]) -> Iterator[Finding]:
+    partners = {rx: [other for other in misplaced if sources[rx, other]] for rx in misplaced}
+    for rx, others in partners.items():
+        if len(others) == 1 and partners[others[0]] == [rx]:
+            if rx < others[0]:
+                text = (
+                    f"Cables {rx} and {others[0]} are swapped, at one end: each receive antenna hears the "
+                    "other's signal."
+                )
+                yield Finding("error", text, "swapped", (rx, others[0]))
+        else:
+            antennas = _where(sources[rx])
+            text = (
+                f"Cables are swapped: receive antenna {rx} hears antenna {' or '.join(map(str, antennas))}."
+            )
+            yield Finding("error", text, "swapped", (rx, *antennas))
+
+
+def _dead_rx(rx: int) -> Finding:
+    text = (
+        f"Receive antenna {rx} hears next to nothing. Check its chain and, if it is cabled, that the cable "
+        "comes from a live antenna that the precoder uses."
+    )
+    return Finding("error", text, "dead-rx", (rx,))
+
+
+def _receive_findings(heard: _Heard) -> Iterator[Finding]:
+    """Silence is no fault where cables would explain it: behind an antenna that the precoder leaves idle."""
+    behind_idle = np.resize(heard.idle, len(heard.deaf))
+    could_be_cables = np.count_nonzero(~heard.deaf) <= np.count_nonzero(~behind_idle)
+    excused = heard.deaf & behind_idle & could_be_cables
+    yield from map(_dead_rx, _where(heard.deaf & ~excused))
+    if excused.any():
         text = (
-            "The precoder hides the single transmit chains. To check them, send as many layers as antennas."
+            f"Nothing arrives at {_listed('receive antenna', _where(excused))}, as with cables from antennas "
+            "that carry none of these layers."
+        )
+        yield Finding("note", text)
+    elif len(heard.deaf) > 1 and not heard.deaf.any() and heard.power.sum(axis=1).min() > heard.noise:
+        yield Finding("good", "Every receive chain is alive.")
+
+
+def _transmit_findings(heard: _Heard) -> Iterator[Finding]:
+    used = np.flatnonzero(~heard.idle)
+    undo = None if heard.weights is None else _inverse(heard.weights[used])
+    if undo is None:
+        text = (
+            "The precoder hides the single transmit chains. To check them, send as many layers as antennas, "
+            "all over the same PRBs."
         )
         yield Finding("note", text)
         return
-    undo = np.linalg.pinv(weights[used])
-    gains = np.einsum("ia,rij,ja->ra", undo.conj(), covariances, undo).real.max(axis=0)
-    owners = [
-        next(ue.index for ue in plan.received_ues if antenna in ue.antennas) for antenna in used.tolist()
-    ]
-    dead = used[
-        _weak_within_ues(gains, owners, noise * float((np.abs(undo) ** 2).sum(axis=0).min()))
-    ].tolist()
+    gains = np.einsum("ia,rij,ja->ra", undo.conj(), heard.covariances, undo).real.max(axis=0)
+    noise = heard.noise * (np.abs(undo) ** 2).sum(axis=0)
+    ues = heard.plan.received_ues
+    owners = [next(ue.index for ue in ues if antenna in ue.antennas) for antenna in used.tolist()]
+    dead = used[_weak_within_ues(gains, owners, float(noise.min()))].tolist()
     for antenna in dead:
         text = (
-            f"Nothing arrives from antenna {antenna}: its transmit chain or cable is dead, or in a deep fade."
+            f"Next to nothing arrives from antenna {antenna}: its transmit chain is dead, or its way to the "
+            "receiver is cut or in a deep fade."
         )
         yield Finding("error", text, "dead-tx", (antenna,))
-    if all_hear and not dead:
-        yield Finding("good", "Every transmit chain in use and every receive chain is alive.")
-    if len(used) > 1 and len(covariances) > 1:
-        yield Finding("note", "The antennas are not cabled one to one, so their order cannot be checked.")
+    if len(used) > 1 and not dead and (gains > noise).all():
+        yield Finding("good", "Every transmit chain in use is alive.")
 
 
-def _unit_rows(matrix: Covariances) -> Covariances:
-    return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
+def _inverse(weights: Matrix) -> Matrix | None:
+    """Return what takes the ports' channels back to the antennas', [port, antenna], if anything does."""
+    unit_rows = weights / np.linalg.norm(weights, axis=1, keepdims=True)
+    if len(weights) > weights.shape[1] or np.linalg.cond(unit_rows) > _MAX_CONDITION:
+        return None
+    return np.linalg.pinv(weights).astype(complex)

@@ -16,8 +16,8 @@ from ota.rx.result import SlotDetail
 SLOTS_USED = 8
 SAMPLES = 48
 """Channel matrices, spread over the kept slots and the allocation."""
-MAX_BITS = 8 * 948 / 1024
-"""What a layer carries on a resource element at the highest MCS."""
+MIN_BITS, MAX_BITS = 2 * 120 / 1024, 8 * 948 / 1024
+"""What a layer carries on a resource element at the lowest and highest MCS (TS 38.214 Table 5.1.3.1-2)."""
 _MAX_CONDITION = 10
 _MAX_SNR = 1e9
 
@@ -29,7 +29,8 @@ class Choice:
     rank: int
     tpmi: int
     bits_per_element: float
-    """Shannon's rate after an MMSE receiver, each layer capped at the highest MCS, summed over the layers."""
+    """Shannon's rate after an MMSE receiver, summed over the layers. A layer counts up to the highest MCS,
+    and not at all if its mean is below the lowest."""
     lowest_sinr_db: float
     """Of the weakest layer, averaged in decibels."""
 
@@ -55,14 +56,15 @@ def rank_precoders(plan: Plan, details: Sequence[SlotDetail], every_codebook: bo
     for ue in plan.received_ues if plan.experiment.link == "uplink" else ():
         gram = _antenna_gram(plan, ue, details, first)
         first += len(ue.layers)
-        for name, codebook, coherence in () if gram is None else _codebooks(plan, ue, every_codebook):
-            assert gram is not None
+        if gram is None:
+            continue
+        for name, codebook, coherence in _codebooks(plan, ue, every_codebook):
             ranks = range(1, min(len(ue.antennas), len(details[0].h)) + 1)
             allowed = codebooks.precoding_codepoints(codebook, len(ue.antennas), coherence)
             by_rank = tuple(
                 _best(gram, codebook, rank, [t for r, t in allowed if r == rank]) for rank in ranks
             )
-            best = max(by_rank, key=lambda choice: choice.bits_per_element)
+            best = max(by_rank, key=lambda choice: round(choice.bits_per_element, 2))
             rankings.append(Ranking(ue.index, name, best, by_rank))
     return rankings
 
@@ -73,9 +75,9 @@ def _codebooks(plan: Plan, ue: UePlan, every: bool) -> Iterator[tuple[str, str, 
         for name in [entries[0].codebook] if entries and not every else codebooks.EIGHT_PORT_CODEBOOKS:
             yield name, name, "full"
         return
-    for coherence, words in (("full", "fully "), ("partial", "partially "), ("none", "non-")):
+    for coherence, words in codebooks.COHERENCE_NAMES.items():
         if ports == 4 or coherence != "partial":
-            yield f"{ports} ports, {words}coherent", str(ports), coherence  # type: ignore[misc]
+            yield f"{ports} ports, {words}", str(ports), coherence
 
 
 def _antenna_gram(plan: Plan, ue: UePlan, details: Sequence[SlotDetail], first: int) -> Matrices | None:
@@ -107,7 +109,8 @@ def _best(gram: Matrices, codebook: str, rank: int, tpmis: Sequence[int]) -> Cho
     weights = np.array([table[tpmi] for tpmi in tpmis])[:, None]
     errors = np.linalg.inv(np.eye(rank) + weights.conj().swapaxes(2, 3) @ gram @ weights)
     gains = 1 / np.einsum("tsll->tsl", errors).real.clip(1e-12, 1)
-    bits = np.minimum(np.log2(gains), MAX_BITS).sum(axis=2).mean(axis=1)
+    layer_bits = np.minimum(np.log2(gains), MAX_BITS).mean(axis=1)
+    bits = np.where(layer_bits < MIN_BITS, 0, layer_bits).sum(axis=1)
     lowest_db = (10 * np.log10((gains - 1).clip(1e-12))).mean(axis=1).min(axis=1)
     best = np.lexsort((-lowest_db, -bits.round(9)))[0]
     return Choice(rank, tpmis[best], float(bits[best]), float(lowest_db[best]))

@@ -161,7 +161,7 @@ def test_a_downlink_layers_trp_follows_its_cdm_group():
         ("uplink", {"matrix": [[1, 0], [0, "one"]]}, "a weight is a number"),
         ("uplink", {"srs_resources": [1, 1]}, "srs_resources"),
         ("uplink", {"prg_size": 2}, "wideband"),
-        ("uplink", {"second_tpmi": 0}, "multi_trp"),
+        ("uplink", {"antenna_ports": 2, "second_tpmi": 0}, "multi_trp"),
         ("uplink", {"oscillators": [0]}, "1 are listed for 2"),
         ("downlink", {"beams": "cycling"}, "prg_size"),
         ("downlink", {"srs_resources": [0, 1]}, "uplink"),

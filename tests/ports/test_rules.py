@@ -47,7 +47,12 @@ CASES = {
     "partner's time cover": ("which has PTRS.*5.1.6.2", [on(0, **PTRS), on(4)], [on(0, **PTRS), on(6)], DOWN),
     "port in a data group": ("carries data", [on(2)], [on(1)], {"dmrs": {"cdm_groups_without_data": 1}}),
     "barred row": ("value 11 of Table 7.3.1.2.2-1 .* at all", [on(0, 2), on(1)], [on(0, 1), on(2)], DOWN),
-    "barred group": ("in CDM group 0", [on(0, 1, 2), on(12)], [on(0, 1, 2), on(4)], DOWN | E2),
+    "barred group": (
+        "in CDM group 0",
+        [on(0, 1, 2), on(12)],
+        [on(0, 1, 2), on(4)],
+        DOWN | {"dmrs": {"type": "etype2", "cdm_groups_without_data": 3}},
+    ),
     "two codewords": ("two codewords", [on(0, 1, 2, 3, 8), on(9)], [on(0, 1, 8), on(9)], DOWN | E1),
     "flags": (
         "in CDM group 0",

@@ -13,10 +13,12 @@ MAX_EVM_PERCENT = 12.5
 
 
 def valid_rows(sets=TABLE_SETS):
+    """A table that a proposed set takes over unchanged counts once, with the standard."""
     return [
         (name, table, row)
         for name in sets
         for table in table_set(name)
+        if name == "standard" or table not in table_set("standard")
         for row in table.rows
         if row_fault(table, row) is None
     ]
