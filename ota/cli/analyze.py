@@ -1,18 +1,13 @@
 """`ota analyze`."""
 
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from ota.cli.common import JsonOption, OutFolderOption, SetOption, console, print_json, print_notes, printable
 from ota.cli.running import print_outcome, showing_progress
 from ota.errors import InputError
-
-if TYPE_CHECKING:
-    from ota.pipeline.cell_search import SsBlock
-    from ota.results.recordings.recording import Recording
 
 
 def _about_the_file(name: str, metavar: str | None, text: str) -> Any:
@@ -75,7 +70,14 @@ def command(
                 given = "--experiment" if experiment else "--set"
                 way_out = "Leave it out" if ssb else "Name the experiment to change with --experiment"
                 raise InputError(f"{given}: a search for SS blocks uses no experiment. {way_out}.")
-            _search_cells(opened, conjugate, skip_nans, out, as_json)
+            from ota.pipeline.cell_search import CellSearch
+
+            summary = CellSearch(opened, conjugate, skip_nans).carry_out(out)
+            print_notes(summary["warnings"], "Warning")
+            if as_json:
+                print_json(summary)
+            else:
+                _print_blocks(summary, opened.name)
             return
         from ota.pipeline.analyze import Analysis, plan_for
 
@@ -85,60 +87,26 @@ def command(
     print_outcome(outcome, as_json)
 
 
-def _search_cells(
-    recording: "Recording", conjugate: bool, skip_nans: bool, out: Path | None, as_json: bool
-) -> None:
-    from ota.pipeline.cell_search import CellSearch
-    from ota.results.files import json_document
-    from ota.results.folder import SLOTS, SUMMARY, create_run_folder
-    from ota.results.header import FORMAT_VERSION
+def _print_blocks(summary: dict[str, Any], name: str) -> None:
+    from ota.cli.tables import print_table
 
-    search = CellSearch(recording, conjugate, skip_nans)
-    blocks = search.run()
-    print_notes(recording.notes, "Warning")
-    if not blocks:
-        raise search.failure()
-    if blocks[0].inverted and not conjugate:
-        print_notes(
-            ["The spectrum is inverted, so the samples were conjugated, as --conjugate does."], "Warning"
-        )
-    document = {
-        "format_version": FORMAT_VERSION,
-        **asdict(max(blocks, key=lambda block: block.correlation)),
-        "ss_blocks": [asdict(block) for block in blocks],
-        "labels": recording.origin.status.labels if recording.origin else [],
-        "warnings": recording.notes,
-    }
-    if out is not None:
-        folder = create_run_folder(out, "")
-        (folder / SUMMARY).write_bytes(json_document(document))
-        (folder / SLOTS).unlink()
-    if as_json:
-        print_json(document)
-    else:
-        labels = "".join(f" ({label})" for label in document["labels"])
-        console().print(printable(f"SS blocks in {recording.name}{labels}"), style="bold", soft_wrap=True)
-        _print_blocks(blocks)
+    def megahertz(block: dict[str, Any]) -> str:
+        hertz = block["ssb_frequency_hz"]
+        return f"{block['offset_hz'] / 1e6:+.4f}" if hertz is None else f"{hertz / 1e6:.4f}"
 
-
-def _print_blocks(blocks: list["SsBlock"]) -> None:
-    from ota.cli.printing import table
-
-    def cell(value: float | None, form: str, scale: float = 1) -> str:
-        return "-" if value is None else format(value / scale, form)
-
-    headers = ["Cell ID", "kHz", "PSS sample", "From centre, MHz", "MHz", "GSCN", "Offset, Hz", "Correlation"]
+    place = "MHz off centre" if summary["ssb_frequency_hz"] is None else "MHz"
     rows = [
         [
-            str(block.cell_id),
-            str(block.scs_khz),
-            str(block.pss_start_sample),
-            cell(block.offset_hz, "+.6f", 1e6),
-            cell(block.ssb_frequency_hz, ".6f", 1e6),
-            cell(block.gscn, ".0f"),
-            cell(block.cfo_hz, "+z.0f"),
-            cell(block.correlation, ".2f"),
+            str(block["cell_id"]),
+            str(block["scs_khz"]),
+            str(block["pss_start_sample"]),
+            megahertz(block),
+            "-" if block["gscn"] is None else str(block["gscn"]),
+            "-" if block["cfo_hz"] is None else f"{block['cfo_hz']:+z.0f}",
+            f"{block['correlation']:.2f}",
         ]
-        for block in blocks
+        for block in summary["ss_blocks"]
     ]
-    console().print(table(headers, rows))
+    labels = "".join(f" ({label})" for label in summary["labels"])
+    console().print(printable(f"SS blocks in {name}{labels}"), style="bold", soft_wrap=True)
+    print_table(["Cell ID", "kHz", "PSS sample", place, "GSCN", "Offset Hz", "Correlation"], rows)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ota.cli.common import JsonOption, console, print_json
+from ota.cli.common import JsonOption, print_json
 
 
 def command(
@@ -15,8 +15,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """List the shipped experiments, or print one."""
-    from rich.table import Table
-
+    from ota.cli.tables import print_table, say
     from ota.experiment.loader import find_file, load_experiment, presets
     from ota.experiment.text import read_text
 
@@ -29,9 +28,6 @@ def command(
         if as_json:
             print_json([{"name": key, "description": text} for key, text in descriptions.items()])
             return
-        table = Table("Preset", "What it sends", box=None, pad_edge=False)
-        table.columns[0].no_wrap = True
-        for row in descriptions.items():
-            table.add_row(*row)
-        console().print(table)
-        console().print("\nRun one with `ota run NAME`, or copy it with `ota presets NAME > mine.toml`.")
+        headers = ["Preset", "What it sends"]
+        print_table(headers, descriptions.items(), left=headers)
+        say("Run one with `ota run NAME`, or copy it with `ota presets NAME > mine.toml`.")

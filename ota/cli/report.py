@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ota.cli.common import JsonOption, console, print_json, print_notes, printable
+from ota.cli.common import JsonOption, print_json, print_notes
 from ota.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ def _page_path(out: Path, name: str) -> Path:
 
 def _report(run: "Run", out: Path, as_json: bool) -> None:
     from ota.cli.printing import print_summary
+    from ota.cli.tables import say
     from ota.results.report import write_report
 
     write_report(run, out)
@@ -56,13 +57,11 @@ def _report(run: "Run", out: Path, as_json: bool) -> None:
         return
     print_summary(run.summary)
     print_notes(filter(None, [run.summary["error"], *run.summary["limits_missed"]]), kind="Warning")
-    console().print(printable(f"Report: {out}"), soft_wrap=True)
+    say(f"Report: {out}")
 
 
 def _compare(runs: list["Run"], out: Path, as_json: bool) -> None:
-    from rich import box
-    from rich.table import Column, Table
-
+    from ota.cli.tables import print_table, say
     from ota.results.compare import Comparison
 
     comparison = Comparison(runs)
@@ -79,10 +78,7 @@ def _compare(runs: list["Run"], out: Path, as_json: bool) -> None:
         )
         return
     for letter, run in comparison.runs.items():
-        console().print(printable(f"{letter}: {run.path} ({run.header.radio})"), soft_wrap=True)
+        say(f"{letter}: {run.path} ({run.header.radio})")
     results = comparison.table()
-    table = Table("", *(Column(title, justify="right") for title in results.columns[1:]), box=box.SIMPLE_HEAD)
-    for row in results.rows:
-        table.add_row(*(printable(str(cell)) for cell in row))
-    console().print(table)
-    console().print(printable(f"Report: {out}"), soft_wrap=True)
+    print_table(results.columns, results.rows, left=[""])
+    say(f"Report: {out}")

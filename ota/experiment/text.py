@@ -1,10 +1,12 @@
 """Text files and CSV tables as editors and spreadsheets write them."""
 
 import codecs
+import contextlib
 import csv
 import io
 import locale
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -65,7 +67,13 @@ def _decode_legacy(data: bytes) -> str:
     if sum(not letter.isascii() for letter in as_utf8) > 3 * strays:
         return as_utf8
     own = locale.getencoding()
-    return data.decode(own if own.startswith("cp") else "cp1252", errors="replace")
+    if own.startswith("cp") and own != "cp1252":
+        return data.decode(own, errors="replace")
+    # In East Asian code pages a letter's second byte can be a backslash, which would read as an escape.
+    for encoding in ("cp932", "gbk") if re.search(rb"[\x81-\xfe]\\(?!\\)", data) else ():
+        with contextlib.suppress(UnicodeDecodeError):
+            return data.decode(encoding)
+    return data.decode("cp1252", errors="replace")
 
 
 def _unicode_encoding(data: bytes) -> str:
@@ -111,8 +119,8 @@ def parse_csv(
     reader = csv.reader(io.StringIO(below), delimiter=delimiter, skipinitialspace=True, strict=False)
     try:
         for raw in reader:
-            line, cells = header_line + reader.line_num, [cell.strip() for cell in raw]
-            if not any(cells) or cells[0].startswith("#") or [fold(cell) for cell in cells] == header:
+            line, cells = header_line + reader.line_num, list(map(_plain_cell, raw))
+            if not any(cells) or _is_comment(cells[0]) or list(map(fold, cells)) == header:
                 continue
             if any(cells[width:]):
                 problems.append(
@@ -131,6 +139,17 @@ def parse_csv(
     if not rows:
         raise InputError(f"{where}: has a header but no rows.")
     return rows
+
+
+def _plain_cell(cell: str) -> str:
+    """Make full-width letters plain, and take off the ".0" that pandas and spreadsheets add to a whole number."""
+    cell = unicodedata.normalize("NFKC", cell).strip()
+    return whole[1] if (whole := re.fullmatch(r"(-?\d+)\.0+", cell)) else cell
+
+
+def _is_comment(cell: str) -> bool:
+    """A spreadsheet's error, such as #DIV/0!, is none: to skip its row would go unnoticed."""
+    return cell.startswith(("#", "```")) and not re.fullmatch(r"#[A-Z/0]+[!?]|#N/A", cell)
 
 
 def _find_header(text: str, required: Sequence[str]) -> tuple[str, int, list[str]]:

@@ -25,7 +25,7 @@ from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
 from ota.results.folder import create_run_folder
 from ota.results.recordings.reader import Paths, open_recording
-from ota.results.recordings.recording import Hints, Origin, Recording
+from ota.results.recordings.recording import INVERTED, Hints, Origin, Recording
 from ota.results.run import Run
 from ota.results.writer import RunWriter
 from ota.rx import diagnosis
@@ -36,6 +36,10 @@ RADIO = "recording"
 CHECKPOINT_S = 0.2
 FIRST_DOUBT_S = 0.05
 """After this much signal without a lock, and each time eight times as much, other tunings are tried."""
+NOTHING_DECODED = (
+    "No block passed its CRC. If the constellation is clean, check the UE's rnti, data_scrambling_id, mcs and rv. "
+    "If it is turned or smeared at a good SINR, check carrier.frequency_hz and carrier.phase_compensation."
+)
 
 
 def analyze(
@@ -115,9 +119,10 @@ class Analysis:
 
     def store(self, folder: Path, progress: Progress = ignore_progress) -> None:
         """Write every slot to a new run folder. A fault in the first samples leaves it unused."""
+        progress(0, 0)
         batches = self._batches()
         first = next(batches, [])
-        writer = RunWriter(folder, self._plan, RADIO, status=self._status())
+        writer = RunWriter(folder, self._plan, RADIO, status=self._status(), recording=self._recording.name)
         failure, next_checkpoint = None, 0.0
         try:
             if not first:
@@ -133,7 +138,10 @@ class Analysis:
             failure = error
             raise
         finally:
-            writer.close(self._slots_lost, self._status(), describe_failure(failure))
+            status = self._status()
+            if self._recording.origin is None and writer.tally.all_blocks_failed:
+                status.warnings.append(NOTHING_DECODED)
+            writer.close(self._slots_lost, status, describe_failure(failure))
 
     def _new_receiver(self) -> Receiver:
         return Receiver(self._plan, feedback=self._origin.harq_feedback)
@@ -183,7 +191,7 @@ class Analysis:
     def _status(self) -> RadioStatus:
         notes = [*self._recording.notes, *self._playback.notes(self._tuning)]
         if self._tuning.conjugate and not self._given.conjugate:
-            notes.append("The spectrum is inverted, so the samples were conjugated, as --conjugate does.")
+            notes.append(INVERTED)
         return replace(self._origin.status, warnings=[*self._origin.status.warnings, *notes])
 
     def _diagnosis(self) -> str:

@@ -1,14 +1,18 @@
 """The SS blocks in a recording of which nothing is known."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ota.errors import InputError, RunError
 from ota.radio.base import Block
-from ota.results.recordings.reader import Paths, open_recording
-from ota.results.recordings.recording import Hints, Recording, Segment
+from ota.results.files import json_document, replacing
+from ota.results.folder import SLOTS, SUMMARY, create_run_folder
+from ota.results.header import FORMAT_VERSION
+from ota.results.recordings.recording import INVERTED, Recording, Segment
 from ota.results.recordings.stream import BLOCK_BYTES, read_blocks
 from ota.rx import diagnosis, ssb_search
 
@@ -44,21 +48,9 @@ class SsBlock:
     inverted: bool
 
 
-def find_ss_blocks(
-    recording: Paths,
-    *,
-    format: str | None = None,
-    rate: float | str | None = None,
-    channels: int | None = None,
-    center: float | str | None = None,
-    variable: str | None = None,
-) -> list[SsBlock]:
-    """Return the SS blocks of the first 20 ms that has any, in order of time. The arguments are `analyze`'s."""
-    with open_recording(recording, Hints.parse(format, rate, channels, center, variable)) as opened:
-        return CellSearch(opened).run()
-
-
 class CellSearch:
+    """Searches the start of a recording, a period at a time."""
+
     def __init__(self, recording: Recording, conjugate: bool = False, skip_nans: bool = False) -> None:
         needs = "Say what was sent with --experiment"
         if recording.rate_hz is None:
@@ -75,7 +67,27 @@ class CellSearch:
         self._best_correlation = 0.0
         self._strongest = np.zeros((1, 0), np.complex64)
 
-    def run(self) -> list[SsBlock]:
+    def carry_out(self, out: Path | None) -> dict[str, Any]:
+        """Return the clearest block's keys and the list of all, and store that as summary.json in `out`."""
+        blocks, origin = self.blocks(), self._recording.origin
+        if not blocks:
+            raise self._failure()
+        summary = {
+            "format_version": FORMAT_VERSION,
+            **asdict(max(blocks, key=lambda block: block.correlation)),
+            "ss_blocks": [asdict(block) for block in blocks],
+            "labels": origin.status.labels if origin else [],
+            "warnings": self._recording.notes + [INVERTED] * (blocks[0].inverted and not self._conjugate),
+        }
+        if out is not None:
+            folder = create_run_folder(out, "")
+            with replacing(folder / SUMMARY) as partial:
+                partial.write_bytes(json_document(summary))
+            (folder / SLOTS).unlink()
+        return summary
+
+    def blocks(self) -> list[SsBlock]:
+        """Return the blocks found up to the end of the first period that has any, in order of time."""
         for conjugate in (True,) if self._conjugate else (False, True):
             # The other way up is tried over one period only, since that doubles the time.
             seconds = SEARCHED_S if conjugate == self._conjugate else PERIOD_S
@@ -83,13 +95,13 @@ class CellSearch:
                 return blocks
         return []
 
-    def failure(self) -> RunError:
-        """Return the error for a search that found nothing."""
+    def _failure(self) -> RunError:
         findings = diagnosis.examine(self._strongest, self._rate_hz)
         findings.seen["best correlation"] = (
             f"{self._best_correlation:.2f} with an SSS, where a cell needs {ssb_search.MIN_SSS_CORRELATION}"
         )
         findings.advice += [
+            *self._recording.notes,
             "An uplink has no SS block, and a downlink need not. Say what was sent with --experiment.",
             f"Only the first {1000 * SEARCHED_S:.0f} ms are searched. Check the sample rate, and that the "
             "recording spans the block's frequency and at least 20 ms.",
@@ -126,9 +138,8 @@ class CellSearch:
                 part = segment.part(done, step + overlap)
                 samples = np.zeros((antennas, part.count), np.complex64)
                 for block in read_blocks(self._recording, [part], piece, self._skip_nans):
-                    samples[:, block.start - part.start :][:, : block.samples.shape[1]] = block.samples[
-                        :antennas
-                    ]
+                    first = block.start - part.start
+                    samples[:, first : first + block.samples.shape[1]] = block.samples[:antennas]
                 yield Block(samples, part.start), segment, min(step, part.count)
 
 

@@ -34,6 +34,8 @@ class Tuning:
 
 
 class Playback:
+    """Shifts and resamples a recording, and looks for its carrier where the file does not say."""
+
     def __init__(self, recording: Recording, plan: Plan, skip_nans: bool = False) -> None:
         self.recording, self.plan = recording, plan
         self.rate_hz = recording.rate_hz or plan.ofdm.sample_rate_hz
@@ -152,18 +154,18 @@ class Playback:
     def _guesses(self, excerpt: Segment, given: Tuning) -> Iterator[Tuning]:
         inversions = (True,) if given.conjugate else (False, True)
         signs = (1, -1, 0) if self.offset_hz(excerpt, given) else (1,)
-        for sign, conjugate in itertools.product(signs, inversions):
-            if Tuning(conjugate, sign) != given:
-                yield Tuning(conjugate, sign)
+        stated = [Tuning(conjugate, sign) for sign, conjugate in itertools.product(signs, inversions)]
+        stated = [tuning for tuning in stated if tuning != given]
+        # An image or an alias of the carrier can lock too, so the strongest goes first.
+        yield from sorted(stated, key=lambda tuning: -_energy(self.tuned(excerpt, tuning)))
         bands = survey.occupied_bands(survey.power_spectrum(self.raw(excerpt)), self.rate_hz)
         step_hz = 1.8 * max(self.plan.experiment.receiver.max_cfo_hz, self.plan.ofdm.scs_hz)
         width_hz, middle_hz = self._high_hz - self._low_hz, (self._high_hz + self._low_hz) / 2
         # The allocation may lie anywhere in a wider band, or stick out of one whose edge has faded.
         for steps in sorted(range(-MAX_GUESSED_OFFSETS, MAX_GUESSED_OFFSETS + 1), key=abs):
             for band, conjugate in itertools.product(bands[:3], inversions):
-                if band.width_hz > width_hz / 2 and (2 * abs(steps) - 1) * step_hz < abs(
-                    band.width_hz - width_hz
-                ):
+                is_in_reach = (2 * abs(steps) - 1) * step_hz < abs(band.width_hz - width_hz)
+                if band.width_hz > width_hz / 2 and is_in_reach:
                     found_hz = (-1 if conjugate else 1) * band.center_hz - middle_hz + steps * step_hz
                     yield Tuning(conjugate, 0, found_hz)
 

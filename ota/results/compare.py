@@ -16,6 +16,7 @@ from ota.results.run import Run
 from ota.results.style import embed, plot_style
 
 LETTERS = "ABCDEFGH"
+NOT_SETTINGS = ("name", "description", "radio.description", "radio.format_version")
 MEASURES = {
     "slots_received": ("Slots received", "d"),
     "slots_lost": ("Slots lost", "d"),
@@ -52,9 +53,7 @@ class Comparison:
     def settings_that_differ(self) -> dict[str, list[Any]]:
         """Return the experiment's and the profile's keys that are not the same in all runs."""
         settings = [_settings(run) for run in self.runs.values()]
-        keys = dict.fromkeys(
-            key for setting in settings for key in setting if key not in ("name", "description")
-        )
+        keys = dict.fromkeys(key for setting in settings for key in setting if key not in NOT_SETTINGS)
         values = {key: [setting.get(key) for setting in settings] for key in keys}
         return {key: row for key, row in values.items() if any(value != row[0] for value in row)}
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,6 +24,9 @@ TRENDS = {
     "evm_percent": "EVM, %",
     "bler": "BLER",
 }
+NARROWEST_SPANS = {"cfo_hz": 10, "timing_offset": 2, "clock_ppm": 1}
+"""A steady offset is to look steady, and not fill the plot with its last digit."""
+DASHES = ("-", (0, (3, 2)), (0, (1, 1.5)))
 
 
 def constellations(points: Complex, titles: Sequence[str]) -> Figure:
@@ -45,7 +49,7 @@ def constellations(points: Complex, titles: Sequence[str]) -> Figure:
             dots.imag,
             ".",
             color=color(index),
-            ms=1.2 + tile_in / 2,
+            ms=1.2 + tile_in / 2 + (points.shape[1] < 1000),
             mew=0,
             alpha=0.6,
             rasterized=True,
@@ -112,19 +116,27 @@ def resource_grid(power_db: Real, dmrs_positions: Sequence[int]) -> Figure:
 def trends(timelines: Mapping[str, Sequence[Point]], keys: Sequence[str], wide: bool) -> Figure:
     """Draw some of TRENDS side by side, with a line for each named run."""
     figure, row = new_axes(len(keys), wide=wide, height_in=2.4 if wide else 3.0)
+    last = max(1, *(sum(point.slots for point in points) - 1 for points in timelines.values()))
     for axes, key in zip(row, keys, strict=True):
-        for name, points in timelines.items():
+        for (name, points), dashes in zip(timelines.items(), cycle(DASHES)):
             slots = np.array([point.slots for point in points])
             values = [getattr(point, key) for point in points]
             marker = "o" if len(points) < 30 else ""
-            axes.plot(np.cumsum(slots) - (slots + 1) / 2, values, marker=marker, linewidth=1.1, label=name)
-        axes.set(title=TRENDS[key], xlabel="Received slot")
+            middles = np.cumsum(slots) - (slots + 1) / 2
+            axes.plot(middles, values, linestyle=dashes, marker=marker, linewidth=1.1, label=name)
+        axes.set(title=TRENDS[key], xlabel="Received slot", xlim=(-0.03 * last, 1.03 * last))
         axes.xaxis.set_major_locator(_round_ticks(integer=True))
         axes.yaxis.set_major_locator(_round_ticks())
-        if key == "bler":
+        low, high = axes.dataLim.intervaly
+        if not np.isfinite(low):
+            axes.set_yticks([])
+            axes.text(0.5, 0.5, "not measured", ha="center", color=MUTED, transform=axes.transAxes)
+        elif key == "bler":
             axes.set(ylim=(-0.04, 1.04), yticks=(0, 0.5, 1))
         elif key == "evm_percent":
             axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
+        elif high - low < (span := NARROWEST_SPANS[key]):
+            axes.set_ylim((low + high) / 2 - 0.55 * span, (low + high) / 2 + 0.55 * span)
     if len(timelines) > 1:
         row[-1].legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=len(timelines))
     return figure
@@ -146,8 +158,9 @@ def grouped_points(values: Mapping[str, Sequence[float]], names: Sequence[str], 
     """Draw a value of each port, for each named run."""
     many = len(names) > len(COLORS)
     figure, (axes,) = new_axes()
-    for name, heights in values.items():
-        axes.plot(heights, "o", markersize=6, alpha=0.85, label=name)
+    for position, (name, heights) in enumerate(values.items()):
+        aside = (position - (len(values) - 1) / 2) * min(0.2, 0.7 / len(values))
+        axes.plot(np.arange(len(heights)) + aside, heights, "o", markersize=4 if many else 6, label=name)
     axes.set_xticks(range(len(names)), names, size=6 if many else 8, rotation=90 if many else 0)
     axes.set(ylabel=label, xlim=(-0.5, len(names) - 0.5))
     _legend(axes, columns=8)

@@ -22,6 +22,8 @@ class RunHeader(BaseModel):
     name: str
     description: str
     radio: str
+    recording: str = ""
+    """The file that was analysed, as it was named."""
     link: str
     scs_khz: int = Field(gt=0)
     prbs: int = Field(gt=0, le=275)
@@ -48,7 +50,7 @@ class RunHeader(BaseModel):
         ]
 
 
-def describe(plan: Plan, radio: str) -> RunHeader:
+def describe(plan: Plan, radio: str, recording: str = "") -> RunHeader:
     """Return the header of a run that starts now."""
     grants = [plan.received_grants(slot) for slot in range(plan.ofdm.slots_per_frame)]
     spans = {part.subcarriers for slot in grants for grant in slot for part in grant.layout.parts}
@@ -60,6 +62,7 @@ def describe(plan: Plan, radio: str) -> RunHeader:
         name=plan.experiment.name,
         description=plan.experiment.description,
         radio=radio.encode(errors="replace").decode(),
+        recording=recording.encode(errors="replace").decode(),
         link=plan.experiment.link,
         scs_khz=plan.ofdm.scs_khz,
         prbs=plan.ofdm.prbs,

@@ -1,5 +1,7 @@
 """A run's summary in words and tables, for its report, a comparison and a notebook."""
 
+from pathlib import PureWindowsPath
+
 from ota.results.header import RunHeader
 from ota.results.pages import NOT_MEASURED, Notice, Page, Panel, Table, Tile, shown
 from ota.results.tally import Summary
@@ -43,7 +45,7 @@ def setting(header: RunHeader) -> str:
             f"{header.prbs} PRBs at {header.scs_khz} kHz",
             f"{header.frequency_hz / 1e6:.10g} MHz",
             f"{header.sample_rate_hz / 1e6:g} MS/s",
-            header.radio,
+            PureWindowsPath(header.recording).name or header.radio,
         ]
     )
 

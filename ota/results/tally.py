@@ -65,6 +65,10 @@ class Tally:
     def block_errors(self) -> int:
         return sum(counts.errors for counts in self._codewords.values())
 
+    @property
+    def all_blocks_failed(self) -> bool:
+        return 0 < self.block_errors == sum(counts.blocks for counts in self._codewords.values())
+
     def summary(self, radio: str, slots_lost: int, status: RadioStatus | None = None) -> Summary:
         """Return the measurements of summary.json. What was not measured is None."""
         self._absorb_pending()

@@ -33,9 +33,10 @@ class RunWriter:
         radio: str,
         profile: Mapping[str, Any] | None = None,
         status: RadioStatus | None = None,
+        recording: str = "",
     ) -> None:
         self.folder = folder
-        self.tally = Tally(describe(plan, radio))
+        self.tally = Tally(describe(plan, radio, recording))
         self._experiment = plan.experiment
         self._status = status or RadioStatus()
         self._state = b""

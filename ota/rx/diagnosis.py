@@ -10,6 +10,7 @@ from ota.rx import survey
 
 CLIPPED_SHARE = 0.002
 WEAK_DBFS = -60.0
+IMPROPER = 0.3
 MAX_SURVEYED_VALUES = 1 << 21
 
 
@@ -70,6 +71,12 @@ def examine(samples: Complex, rate_hz: float) -> Findings:
     if dead := np.flatnonzero(power < 1e-3 * power.max()).tolist():
         advice.append(
             f"Antenna {', '.join(map(str, dead))} is over 30 dB below the strongest. Check its cable."
+        )
+
+    if survey.impropriety(samples) > IMPROPER:
+        advice.append(
+            "I and Q are not independent and equally strong, as they are in OFDM. "
+            "The data may be real-valued, or one of the two may be dead."
         )
 
     spectrum = survey.power_spectrum(samples)
@@ -176,10 +183,11 @@ def _spacing_advice(lag: int | None, plan: Plan, rate_hz: float) -> list[str]:
     if spacing == ofdm.scs_khz:
         return []
     other_rate = f"the sample rate is about {_roughly(lag * ofdm.scs_hz)} and not {hertz(rate_hz)} (--rate)"
+    stretch = lag * ofdm.scs_hz / rate_hz
+    if stretch > 1.5 and abs(stretch - round(stretch)) < 0.01:
+        other_rate += f", or a raw file holds {stretch:.0f} channels (--channels) or wider samples (--format)"
     if spacing is None:
-        return [
-            f"If the spacing is {ofdm.scs_khz} kHz, {other_rate}, or the file has another number of channels."
-        ]
+        return [f"If the spacing is {ofdm.scs_khz} kHz, {other_rate}."]
     return [f"The experiment has {ofdm.scs_khz} kHz. Set carrier.scs_khz = {spacing}, unless {other_rate}."]
 
 
@@ -191,7 +199,7 @@ def _band_advice(band: survey.Band, plan: Plan, offset_hz: float) -> list[str]:
             f"The experiment is {_roughly(high - low)} wide, and the signal about {prbs} PRBs. Check the PRBs."
         ]
     error_hz, reach_hz = band.center_hz - offset_hz - (low + high) / 2, plan.experiment.receiver.max_cfo_hz
-    if abs(error_hz) > reach_hz + plan.ofdm.scs_hz:
+    if abs(error_hz) > reach_hz + plan.ofdm.scs_hz + abs(band.width_hz - (high - low)) / 2:
         return [
             f"The signal is {_roughly(error_hz, '+')} from where it should be, and the search reaches "
             f"{hertz(reach_hz)}. Correct the frequency, or raise receiver.max_cfo_hz."

@@ -40,6 +40,13 @@ def clipped_share(samples: Complex) -> float:
     return float(np.mean((values >= 0.999 * peaks) & (peaks > 0)))
 
 
+def impropriety(samples: Complex) -> float:
+    """Return |mean z^2| over mean |z|^2: 0 for circular samples, 1 for real ones, and 0 for too few to tell."""
+    centred = samples - samples.mean(axis=1, keepdims=True)
+    power = float(np.vdot(centred, centred).real)
+    return float(np.abs((centred**2).sum(axis=1)).sum() / power) if power and samples.shape[1] > 1000 else 0.0
+
+
 def power_spectrum(samples: Complex) -> Real:
     """Return the power in each bin, from the lowest frequency up, summed over antennas."""
     bins = min(SPECTRUM_BINS, 1 << max(samples.shape[1] // 8, 1).bit_length() - 1)
@@ -101,7 +108,9 @@ def prefix_lag(samples: Complex, rate_hz: float) -> int | None:
         return None
     cleaned = scipy.fft.ifft(spectra * np.sqrt(capped / np.maximum(power, 1e-300)).astype(np.float32))
     sizes = [size for khz in SPACINGS_KHZ if _MIN_LAG / 2 <= (size := rate_hz / (1000 * khz)) <= longest]
-    contrast, size = max(((_rhythm(cleaned[:, : samples.shape[1]], size), size) for size in sizes), default=(0, 0))
+    contrast, size = max(
+        ((_rhythm(cleaned[:, : samples.shape[1]], size), size) for size in sizes), default=(0, 0)
+    )
     if contrast > _RHYTHM_CONTRAST:
         return round(size)
     return _strongest_lag(np.abs(scipy.fft.ifft(capped)[: longest + 1]))

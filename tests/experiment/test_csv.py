@@ -16,6 +16,7 @@ def cells(text, optional=None):
         "sep=;\nvalue;dmrs_ports;;\n0;0,1;;\n;;;\n1;2;;\n",
         "value\tdmrs-ports\n0\t0,1\n\n1\t2\n",
         'Table 1: ports, by value\n\n value , dmrs_ports\n# note\n 0 , "0,1"\nvalue,dmrs_ports\n1,2\n',
+        '```csv\nvalue,dmrs_ports\n0.0,"0,1"\n\uff11,2.0\n```\n',
         ',dmrs_ports,value\n,"0,1",0\n,2,1\n',
     ],
 )
@@ -25,6 +26,10 @@ def test_spreadsheet_forms_give_the_same_rows(text):
 
 def test_rows_know_their_lines():
     assert [row.line for row in parse_csv("Title\n\na,b\n1,2\n\n3,4\n", "t.csv", ["a", "b"])] == [4, 6]
+
+
+def test_a_spreadsheets_error_is_not_skipped_as_a_comment():
+    assert [row["value"] for row in cells("value,dmrs_ports\n#REF!,1\n#N/A,2\n#3,3\n")] == ["#REF!", "#N/A"]
 
 
 @pytest.mark.parametrize(

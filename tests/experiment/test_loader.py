@@ -69,6 +69,10 @@ def test_encodings_and_line_ends(load, encoding, line_end):
     assert load(CLEAN.replace("\n", line_end).encode(encoding)) == load(CLEAN)
 
 
+def test_a_code_page_in_which_half_a_letter_is_a_backslash(load):
+    assert load('description = "\u8868\u30bd"'.encode("cp932")).description == "\u8868\u30bd"
+
+
 @pytest.mark.parametrize(
     ("clean", "messy"),
     [
@@ -160,22 +164,43 @@ def test_all_errors_come_at_once(load):
 
 def test_lines_that_are_not_toml_are_listed_with_the_other_errors(load):
     message = refusal(load, 'seed 3\nname = "x\n[carrier]\nprbs = 999\n[dmrs\ntype = "type1"\n')
-    assert [line.split(": ")[1] for line in message.splitlines()] == ["line 1", "line 2", "line 5", "carrier.prbs"]
+    assert [line.split(": ")[1] for line in message.splitlines()] == [
+        "line 1",
+        "line 2",
+        "line 5",
+        "carrier.prbs",
+    ]
 
 
 def test_overrides(load):
     experiment = load(
         CLEAN,
-        ["UE.0.MCS=20", "ue.1.ports=4-5", "ue.rv=2", "carrier.frequency_hz=3.5 GHz", "name=007", "ue[0].ptrs=none"],
+        [
+            "UE.0.MCS=20",
+            "ue.1.ports=4-5",
+            "ue.rv=2",
+            "carrier.frequency_hz=3.5 GHz",
+            "name=007",
+            "ue[0].ptrs=none",
+        ],
     )
     assert [(ue.mcs, ue.rv, ue.ptrs) for ue in experiment.ue] == [(20, 2, None), (10, 2, None)]
-    assert (experiment.ue[1].ports, experiment.carrier.frequency_hz, experiment.name) == ((4, 5), 3.5e9, "007")
+    assert (experiment.ue[1].ports, experiment.carrier.frequency_hz, experiment.name) == (
+        (4, 5),
+        3.5e9,
+        "007",
+    )
     assert load("", ["ue.0.mcs=[1, 2]"]) == load("", {"ue.0.mcs": np.array([1, 2])})
 
 
 @pytest.mark.parametrize(
     ("override", "expected"),
-    [("mcs", "section.key=value"), ("ue.3.mcs=1", "no entry 3"), ("link.x=1", "is a value"), ("mcs=3", "ue.mcs")],
+    [
+        ("mcs", "section.key=value"),
+        ("ue.3.mcs=1", "no entry 3"),
+        ("link.x=1", "is a value"),
+        ("mcs=3", "ue.mcs"),
+    ],
 )
 def test_bad_overrides(load, override, expected):
     assert expected in refusal(load, CLEAN, [override])

@@ -23,8 +23,12 @@ def keys_of(value, prefix=""):
     return [key for name, item in children for key in [f"{prefix}{name}", *keys_of(item, f"{prefix}{name}.")]]
 
 
-words = st.sampled_from(["UL", "0-3", "30 kHz", "none", "1e999", "-", "1,2", "x.csv", "\0.csv", "[1", "on", "²"])
-scalars = st.one_of(st.integers(-2, 30), st.integers(), st.floats(), st.booleans(), words, st.text(max_size=6))
+words = st.sampled_from(
+    ["UL", "0-3", "30 kHz", "none", "1e999", "-", "1,2", "x.csv", "\0.csv", "[1", "on", "²"]
+)
+scalars = st.one_of(
+    st.integers(-2, 30), st.integers(), st.floats(), st.booleans(), words, st.text(max_size=6)
+)
 values = st.one_of(scalars, st.lists(scalars, max_size=3), st.dictionaries(words, scalars, max_size=2))
 edits = st.lists(st.tuples(st.integers(0, len(DEMO)), st.integers(0, 9), st.binary(max_size=4)), max_size=3)
 
@@ -66,7 +70,9 @@ def test_a_damaged_experiment_file(tmp_path, edits):
 
 
 @settings(max_examples=100)
-@given(st.sampled_from([b"", b"a,b\n", b"a;b\r"]), st.binary(max_size=30) | st.text('1,;"\n\r ').map(str.encode))
+@given(
+    st.sampled_from([b"", b"a,b\n", b"a;b\r"]), st.binary(max_size=30) | st.text('1,;"\n\r ').map(str.encode)
+)
 def test_any_bytes_as_a_table(header, rest):
     try:
         rows = parse_csv(decode_text(header + rest, "t.csv"), "t.csv", ["a", "b"])

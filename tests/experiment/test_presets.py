@@ -4,8 +4,8 @@ from ota.experiment.loader import load_experiment, presets
 from ota.pipeline.link import run_link
 from ota.pipeline.setup import load_plan
 from ota.radio.loopback import Loopback
-from ota.radio.profile import load_profile
 from ota.radio.open import check_profile
+from ota.radio.profile import load_profile
 from ota.results.tally import Tally
 
 SLOTS = 8

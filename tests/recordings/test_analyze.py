@@ -42,7 +42,10 @@ def assert_like_clean(result, clean, cfo_hz=0):
 
 @pytest.mark.parametrize("rate", [25e6, 20e6, 3.125e6])
 def test_any_sample_rate(tmp_path, clean, rate):
-    result = analyzed(write_sigmf(tmp_path / "x", at_rate(SAMPLES, RATE, rate), rate), EXPERIMENT)
+    samples = at_rate(SAMPLES, RATE, rate)
+    result = analyzed(write_sigmf(tmp_path / "x", samples, rate), EXPERIMENT)
+    if rate < RATE:  # The recorder has cut off side lobes, which no resampler brings back.
+        clean = analyzed(write_sigmf(tmp_path / "y", at_rate(samples, rate, RATE), RATE), EXPERIMENT)
     assert_like_clean(result, clean)
     assert warned(result[0], "Resampled")
 
@@ -62,7 +65,9 @@ def test_a_carrier_off_centre(tmp_path, clean, stated, inverted):
 
 @pytest.mark.parametrize("center_hz", [70e6, CARRIER_HZ + 1e6])
 def test_a_stated_centre_that_is_wrong(tmp_path, clean, center_hz):
-    result = analyzed(write_sigmf(tmp_path / "x", SAMPLES, RATE, captures=[{"frequency": center_hz}]), EXPERIMENT)
+    result = analyzed(
+        write_sigmf(tmp_path / "x", SAMPLES, RATE, captures=[{"frequency": center_hz}]), EXPERIMENT
+    )
     assert_like_clean(result, clean)
     assert warned(result[0], "was ignored")
 
@@ -75,9 +80,9 @@ def test_an_inverted_spectrum(tmp_path, clean):
 
 
 def test_an_inverted_burst_after_a_long_silence(tmp_path):
-    samples = np.concatenate([1e-3 * noise((2, 300_000)), SAMPLES.conj()], axis=1)
+    samples = np.concatenate([1e-3 * noise((2, 210_000)), SAMPLES.conj()], axis=1)
     slots = analyzed(write_sigmf(tmp_path / "x", samples, RATE), EXPERIMENT)[1]
-    assert places(slots) == [(n, 300_384 + n * SLOT) for n in range(6)]
+    assert places(slots) == [(n, 210_384 + n * SLOT) for n in range(6)]
 
 
 def test_segments_that_continue_each_other_change_nothing(tmp_path, clean):
@@ -105,6 +110,11 @@ def test_nans_stop_the_analysis_unless_skipped(tmp_path):
     assert ([slot for slot, _ in places(slots)], summary["slots_lost"]) == ([0, 1, 3, 4, 5], 1)
 
 
+def test_blocks_that_all_fail_get_advice(tmp_path):
+    summary, _ = analyzed(write_sigmf(tmp_path / "x", SAMPLES, RATE), EXPERIMENT, ["ue.0.rnti=5"])
+    assert summary["bler"] == 1 and warned(summary, "No block passed", "rnti")
+
+
 def test_a_rate_too_low_for_the_experiment(tmp_path):
     with pytest.raises(InputError, match="cannot hold the experiment's bandwidth"):
         analyzed(write_sigmf(tmp_path / "x", SAMPLES, 1e6), EXPERIMENT)
@@ -117,9 +127,13 @@ def test_a_wrong_rate_is_diagnosed(tmp_path):
 
 
 def test_noise_is_a_failed_run_with_a_diagnosis(tmp_path, cli):
-    outcome = cli("analyze", write_sigmf(tmp_path / "x", noise((1, 20_000)), RATE), "--experiment", "first-light")
+    outcome = cli(
+        "analyze", write_sigmf(tmp_path / "x", noise((1, 20_000)), RATE), "--experiment", "first-light"
+    )
     assert outcome.status == 1
-    assert all(part in outcome.err for part in ("no signal found", "level", "best correlation", "What to try"))
+    assert all(
+        part in outcome.err for part in ("no signal found", "level", "best correlation", "What to try")
+    )
 
 
 def test_a_recorded_run_is_repeated_with_no_flags(tmp_path, cli):
@@ -128,7 +142,15 @@ def test_a_recorded_run_is_repeated_with_no_flags(tmp_path, cli):
               *(f"--set={key}" for key in keys)).json  # fmt: skip
     again = analyze(tmp_path / "a", out=tmp_path / "b").summary
     assert 0 < run["throughput_fraction"] < 1 and "simulated" in again["labels"]
-    for key in ("slots_received", "slots_lost", "evm_percent", "cfo_hz", "bler", "throughput_fraction", "labels"):
+    for key in (
+        "slots_received",
+        "slots_lost",
+        "evm_percent",
+        "cfo_hz",
+        "bler",
+        "throughput_fraction",
+        "labels",
+    ):
         assert again[key] == run[key]
     first, second = (
         [json.loads(line)["blocks"] for line in (tmp_path / name / "slots.jsonl").read_text().splitlines()]

@@ -54,12 +54,12 @@ def test_a_truncated_last_sample_is_named_and_left_out(tmp_path):
         assert "truncated" in notes[0]
 
 
-@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e30])
-def test_samples_that_are_not_numbers(tmp_path, bad):
+@pytest.mark.parametrize(("bad", "cause"), [(np.nan, "NaN"), (np.inf, "infinite"), (1e30, "limit")])
+def test_samples_that_are_not_numbers(tmp_path, bad, cause):
     samples = SAMPLES.copy()
     samples[0, 1700:1703] = bad
     path = raw(tmp_path, interleave(samples))
-    assert all(part in refusal(path) for part in ("sample 1,700", "NaN", "--skip-nans"))
+    assert all(part in refusal(path) for part in ("sample 1,700", cause, "--skip-nans"))
     blocks, notes = read(path, skip_nans=True)
     assert [(block.start, block.samples.size) for block in blocks] == [(0, 1500), (1500, 200), (1703, 297)]
     assert "NaN" in notes[0]
@@ -69,7 +69,12 @@ def test_real_valued_data(tmp_path):
     np.save(tmp_path / "r.npy", SAMPLES.real)
     scipy.io.savemat(tmp_path / "r.mat", {"x": SAMPLES.real, "fs": 1e6})
     without_q = raw(tmp_path, interleave(SAMPLES.real))
-    for path in (tmp_path / "r.npy", tmp_path / "r.mat", write_mat73(tmp_path / "h.mat", x=SAMPLES.real), without_q):
+    for path in (
+        tmp_path / "r.npy",
+        tmp_path / "r.mat",
+        write_mat73(tmp_path / "h.mat", x=SAMPLES.real),
+        without_q,
+    ):
         assert "real-valued" in refusal(path)
 
 
@@ -98,7 +103,9 @@ def test_bad_metadata(tmp_path, fields, expected):
 
 
 @pytest.mark.parametrize(
-    ("text", "expected"), [("[" * 100_000, "nested"), ('{"global": ', "not JSON"), ("{}", "core:datatype")], ids=len
+    ("text", "expected"),
+    [("[" * 100_000, "nested"), ('{"global": ', "not JSON"), ("{}", "core:datatype")],
+    ids=len,
 )
 def test_unreadable_metadata(tmp_path, text, expected):
     assert expected in refusal(raw(tmp_path, text.encode(), "x.sigmf-meta"))
@@ -138,7 +145,9 @@ def test_hdf5_cannot_lead_outside(tmp_path):
 
 def test_announced_sizes_are_not_believed(tmp_path):
     header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"descr": "<c8", "fortran_order": False, "shape": (2, 10**15)})
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<c8", "fortran_order": False, "shape": (2, 10**15)}
+    )
     assert "truncated" in refusal(raw(tmp_path, header.getvalue() + bytes(64), "big.npy"))
     with h5py.File(tmp_path / "big.mat", "w") as file:
         file.create_dataset("x", (10**13,), np.complex64, chunks=(1000,))
@@ -175,9 +184,13 @@ def intact(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("name", ["x.sigmf-meta", "x.sigmf", "x.sigmf.gz", "x.npy", "x.npz", "4.mat", "5.mat", "7.mat"])
+@pytest.mark.parametrize(
+    "name", ["x.sigmf-meta", "x.sigmf", "x.sigmf.gz", "x.npy", "x.npz", "4.mat", "5.mat", "7.mat"]
+)
 @settings(max_examples=40)
-@given(changes=st.dictionaries(st.integers(0, 450), st.integers(0, 255), max_size=3), cut=st.integers(0, 3000))
+@given(
+    changes=st.dictionaries(st.integers(0, 450), st.integers(0, 255), max_size=3), cut=st.integers(0, 3000)
+)
 def test_any_damage_gives_samples_or_a_clear_error(intact, name, changes, cut):
     data = bytearray((intact / name).read_bytes())
     for place, byte in changes.items():

@@ -74,6 +74,7 @@ def test_a_collection_is_a_channel_from_each_recording(tmp_path):
     [
         '{"global": {"core:datatype": "CF32_LE", "core:sample_rate": "1e6", "core:num_channels": 2.0}}',
         '{"Global": {"datatype": "fc32", "sample_rate": "1 MHz", "num_channels": "2",}, "captures": [],}',
+        '// mine\n{"datatype": "cf32", "sample_rate": 1e6, "license": "a://b", "num_channels": 2}',
         '{"core:datatype": "cf32", "core:num_channels": 2, "captures": {"core:sample_rate": 1000000}}',
         '\ufeff{"global": {"core:datatype": "cf32_le", "core:sample_rate": 1e6, "core:num_channels": 2,'
         ' "core:dataset": "renamed.bin", "x:y": NaN}, "captures": null}',
@@ -91,7 +92,9 @@ def test_options_stand_in_for_missing_metadata(tmp_path):
 
 def test_headers_and_trailer_of_a_non_conforming_data_set(tmp_path):
     captures = [{"sample_start": 50, "header_bytes": 7}, {"sample_start": 150, "header_bytes": 3}]
-    path = write_sigmf(tmp_path / "x", SAMPLES, captures=captures, dataset="x.dat", trailing_bytes=5, offset=50)
+    path = write_sigmf(
+        tmp_path / "x", SAMPLES, captures=captures, dataset="x.dat", trailing_bytes=5, offset=50
+    )
     data = b"header!" + interleave(SAMPLES[:, :100]) + b"two" + interleave(SAMPLES[:, 100:]) + b"trail"
     (tmp_path / "x.dat").write_bytes(data)
     assert not assert_reads(path).notes
@@ -144,7 +147,9 @@ def test_npy(tmp_path, dtype, order, transposed):
 
 
 def test_npy_of_integer_pairs(tmp_path):
-    np.save(tmp_path / "x.npy", np.frombuffer(interleave(SAMPLES[:1], "ci16_le"), [("re", "<i2"), ("im", "<i2")]))
+    np.save(
+        tmp_path / "x.npy", np.frombuffer(interleave(SAMPLES[:1], "ci16_le"), [("re", "<i2"), ("im", "<i2")])
+    )
     assert_reads(tmp_path / "x.npy", rate=None, expected=SAMPLES[:1])
 
 
@@ -154,12 +159,16 @@ def write_variables(path, version, **variables):
     if version == "npz":
         np.savez_compressed(path.with_suffix(".npz"), **variables)
         return path.with_suffix(".npz")
-    scipy.io.savemat(path.with_suffix(".mat"), variables, format=min(version, "5"), do_compression=version == "7")
+    scipy.io.savemat(
+        path.with_suffix(".mat"), variables, format=min(version, "5"), do_compression=version == "7"
+    )
     return path.with_suffix(".mat")
 
 
 @pytest.mark.parametrize("version", ["4", "5", "7", "7.3", "npz"])
-@pytest.mark.parametrize("stored", [SAMPLES, SAMPLES.T.astype(complex), SAMPLES[0], SAMPLES[:1].T], ids=np.shape)
+@pytest.mark.parametrize(
+    "stored", [SAMPLES, SAMPLES.T.astype(complex), SAMPLES[0], SAMPLES[:1].T], ids=np.shape
+)
 def test_files_of_variables(tmp_path, version, stored):
     path = write_variables(tmp_path / "x", version, rx=stored, Fs=1e6, fc=2e9, t=np.arange(900.0))
     recording = assert_reads(path, expected=SAMPLES[: stored.size // 300])
@@ -168,7 +177,12 @@ def test_files_of_variables(tmp_path, version, stored):
 
 @pytest.mark.parametrize("compressed", [False, True])
 def test_a_struct_as_the_waveform_generator_exports_it(tmp_path, compressed):
-    exported = {"type": "NR", "config": {"cells": np.array([1, "a"], object)}, "waveform": SAMPLES.T, "Fs": 1e6}
+    exported = {
+        "type": "NR",
+        "config": {"cells": np.array([1, "a"], object)},
+        "waveform": SAMPLES.T,
+        "Fs": 1e6,
+    }
     scipy.io.savemat(tmp_path / "x.mat", {"Fs": 5e6, "waveStruct": exported}, do_compression=compressed)
     assert_reads(tmp_path / "x.mat")
 

@@ -14,7 +14,9 @@ NOISE_FREE_ALLOWANCE = 0.5
 def load(reference, name):
     folder = reference / "recordings"
     if name == "pusch_2rx":
-        samples = np.fromfile(folder / f"{name}.sigmf-data", "<i2").astype("f4").view("c8").reshape(-1, 2).T / 2**15
+        samples = (
+            np.fromfile(folder / f"{name}.sigmf-data", "<i2").astype("f4").view("c8").reshape(-1, 2).T / 2**15
+        )
     else:
         samples = np.fromfile(folder / f"{name}.cf32", "<c8")[None]
     expected = json.loads((folder / "expected.json").read_text())[name]

@@ -47,7 +47,12 @@ def test_gaps_and_the_run_come_back(writer):
     assert [(block.start, block.new_capture) for block in blocks] == [(70, False), (300, False), (400, True)]
     origin = recording.origin
     assert load_experiment(tomllib.loads(origin.experiment)) == PLAN.experiment
-    assert (origin.harq_feedback, origin.status, origin.slots_received, origin.slots_lost) == (True, STATUS, 7, 1)
+    assert (origin.harq_feedback, origin.status, origin.slots_received, origin.slots_lost) == (
+        True,
+        STATUS,
+        7,
+        1,
+    )
 
 
 def test_the_runs_counts_lapse_when_the_data_is_edited(writer):

@@ -26,7 +26,9 @@ def test_level_bandwidth_and_spacing_are_measured(scs_khz):
     assert findings.band.center_hz == pytest.approx(1e6, abs=50e3)
 
 
-@pytest.mark.parametrize(("name", "rate", "khz"), [("sib1.cf32", RATE, 15), ("ssb_x300.sigmf-data", 46.08e6, 30)])
+@pytest.mark.parametrize(
+    ("name", "rate", "khz"), [("sib1.cf32", RATE, 15), ("ssb_x300.sigmf-data", 46.08e6, 30)]
+)
 def test_the_spacing_of_other_peoples_signals(reference, name, rate, khz):
     samples = np.fromfile(reference / "recordings" / name, np.complex64)[None]
     assert examine(samples, rate).seen["subcarrier spacing"].startswith(f"likeliest {khz} kHz")
@@ -39,7 +41,10 @@ def clipped(samples):
 @pytest.mark.parametrize(
     ("make", "expected"),
     [
-        (lambda: 1e-4 * noise((1, 20000)), ["-80.0 dBFS", "level is low", "looks like noise", "no cyclic prefix"]),
+        (
+            lambda: 1e-4 * noise((1, 20000)),
+            ["-80.0 dBFS", "level is low", "looks like noise", "no cyclic prefix"],
+        ),
         (lambda: np.zeros((2, 20000), np.complex64), ["every sample is zero"]),
         (lambda: turned(np.ones((1, 20000)), 1.5e6, RATE), ["at +1.5 MHz, with 100%", "noise or a tone"]),
         (lambda: clipped(signal(cell_id=77)), ["% of the I and Q values", "Lower the receive gain"]),
@@ -48,6 +53,8 @@ def clipped(samples):
         (lambda: signal().conj(), ["inverted", "--conjugate"]),
         (lambda: turned(signal(), 2e6, RATE), ["+2 MHz from where it should be", "max_cfo_hz"]),
         (lambda: at_rate(signal(), RATE, 25e6), ["the sample rate is about 25 MHz"]),
+        (lambda: signal().real.copy().view(np.complex64), ["real-valued"]),
+        (lambda: signal().repeat(2, axis=1), ["holds 2 channels (--channels)"]),
         (lambda: signal()[:, :3], ["Record more"]),
         (lambda: signal(cell_id=77) * np.float32([[1], [1e-3]]), ["Antenna 1"]),
     ],
@@ -56,3 +63,4 @@ def test_each_cause_gets_its_advice(make, expected):
     message = diagnose(PLAN, make())
     for part in ["level", "clipping", "bandwidth", "subcarrier spacing", "best correlation", *expected]:
         assert part in message
+    assert ("real-valued" in message) == ("real-valued" in expected)

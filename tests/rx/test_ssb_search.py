@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from ota.nr import ssb
-from ota.pipeline.cell_search import find_ss_blocks, nearest_gscn
+from ota.pipeline.cell_search import CellSearch, nearest_gscn
+from ota.results.recordings.reader import open_recording
+from ota.results.recordings.recording import Hints
 from ota.rx.ssb_search import search_ss_blocks
 from tests.support.recordings import at_rate, noise, turned, write_sigmf
 
@@ -19,6 +21,11 @@ def block_at(start, cell_id, scs_khz=30, offset_hz=0.0, count=15360):
     bodies = np.fft.ifft(grid, norm="ortho")
     symbols = np.concatenate([bodies[:, -size * 9 // 128 :], bodies], axis=1).ravel()
     return turned(np.pad(symbols, (start, count - start - symbols.size))[None], offset_hz, RATE)
+
+
+def find_ss_blocks(path, rate=None):
+    with open_recording(path, Hints(rate_hz=rate)) as recording:
+        return CellSearch(recording).blocks()
 
 
 def test_cell_500_beside_the_dc_spur(reference, cli):
@@ -90,7 +97,8 @@ def test_no_block_is_a_failed_run_that_says_what_to_do(tmp_path, cli):
 
 
 @pytest.mark.parametrize(
-    ("gscn", "hertz"), [(2, 1250e3), (4607, 1842.05e6 + 1.2e6), (7498, 2999.05e6), (7499, 3000e6), (22256, 24250.08e6)]
+    ("gscn", "hertz"),
+    [(2, 1250e3), (4607, 1842.05e6 + 1.2e6), (7498, 2999.05e6), (7499, 3000e6), (22256, 24250.08e6)],
 )
 def test_the_synchronization_raster(gscn, hertz):
     assert nearest_gscn(hertz + 20e3) == (gscn, pytest.approx(hertz, abs=1))

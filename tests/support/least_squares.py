@@ -18,7 +18,9 @@ def demodulate(samples, carrier, start, cfo_hz):
     """Return the grid of a slot at 15 or 30 kHz, [antenna, symbol, subcarrier]."""
     rate, scs_khz = carrier["sample_rate_hz"], carrier["scs_khz"]
     size = rate // (1000 * scs_khz)
-    prefixes = [size * 9 // 128 + (size * scs_khz // 1920 if n % (7 * scs_khz // 15) == 0 else 0) for n in range(14)]
+    prefixes = [
+        size * 9 // 128 + (size * scs_khz // 1920 if n % (7 * scs_khz // 15) == 0 else 0) for n in range(14)
+    ]
     bodies = np.cumsum(prefixes) + size * np.arange(14)
     time = bodies[:, None] + np.arange(size)
     turns = carrier["frequency_hz"] * bodies[:, None] % rate / rate - cfo_hz * time / rate
@@ -34,7 +36,9 @@ def evm_percent(samples, experiment, slot, start, cfo_hz, bits_per_symbol):
     positions, estimates = DMRS_SYMBOLS[dmrs["additional_position"]], []
     for symbol in positions:
         c_init = (2**17 * (14 * slot + symbol + 1) * (2 * cell + 1) + 2 * cell) % 2**31
-        pilots = np.sqrt(2) * gold_qpsk(c_init, 6 * carrier["prbs"])[used[::2] // 2 - 6 * dmrs["reference_crb"]]
+        pilots = (
+            np.sqrt(2) * gold_qpsk(c_init, 6 * carrier["prbs"])[used[::2] // 2 - 6 * dmrs["reference_crb"]]
+        )
         estimates.append([np.interp(used, used[::2], row[used[::2]] / pilots) for row in grid[:, symbol]])
     data = [n for n in range(ue["first_symbol"], ue["first_symbol"] + ue["symbols"]) if n not in positions]
     weights = np.array([np.interp(data, positions, row) for row in np.eye(len(positions))])

@@ -61,7 +61,9 @@ def folder_finder(metadata: Path, files: ExitStack) -> Finder:
         path = metadata.parent / name
         if not path.is_file():
             return None
-        if name != f"{metadata.stem}.sigmf-data" and not path.resolve().is_relative_to(metadata.parent.resolve()):
+        if name != f"{metadata.stem}.sigmf-data" and not path.resolve().is_relative_to(
+            metadata.parent.resolve()
+        ):
             raise InputError(
                 f"{metadata}: {shown(name)} is a link that leads outside the recording's folder."
             )

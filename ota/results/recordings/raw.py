@@ -40,7 +40,8 @@ def _recognise(member: Member, notes: list[str]) -> str:
     with np.errstate(invalid="ignore"):
         magnitudes = np.abs(values[values != 0])
         is_float = magnitudes.size > 0 and np.mean((magnitudes > 1e-20) & (magnitudes < 1e10)) > 0.97
-    missing = "Its .sigmf-meta file is missing, so it" if member.name.endswith(".sigmf-data") else "It"
+    is_orphan = member.name.endswith(".sigmf-data")
+    missing = "Its .sigmf-meta is missing, so the file" if is_orphan else "The file"
     if not is_float or bytes(values.data).isascii():
         raise InputError(
             f"{member.name}: the sample type is unknown. {missing} does not say, and the bytes do not look like "

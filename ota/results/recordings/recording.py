@@ -11,6 +11,7 @@ from ota.radio.base import RadioStatus
 
 FORMAT_VERSION = 1
 MAX_CHANNELS = 64
+INVERTED = "The spectrum is inverted, so the samples were conjugated, as --conjugate does."
 
 
 class Samples(Protocol):

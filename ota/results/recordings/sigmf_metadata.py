@@ -20,7 +20,8 @@ from ota.results.recordings.recording import FORMAT_VERSION, Origin
 MAX_METADATA_BYTES = 64 << 20
 MAX_CAPTURES = 400_000
 
-_STRING_OR_LAST_COMMA = re.compile(r'("(?:[^"\\]|\\.)*+"?)|,(?=\s*+[\]}])')
+_STRING_OR_EXTRA = re.compile(r'("(?:[^"\\]|\\.)*+"?)|,(?=\s*+[\]}])|(?://|```).*')
+"""Matches a string, which is kept, or what JSON forbids and people write: a last comma or a comment."""
 
 
 class Fields:
@@ -87,8 +88,8 @@ def read_json(member: Member, where: str) -> Fields:
         try:
             return Fields(json.loads(text, strict=False), where)
         except json.JSONDecodeError:
-            without_last_commas = _STRING_OR_LAST_COMMA.sub(lambda found: found[1] or " ", text)
-            return Fields(json.loads(without_last_commas, strict=False), where)
+            tidied = _STRING_OR_EXTRA.sub(lambda found: found[1] or " ", text)
+            return Fields(json.loads(tidied, strict=False), where)
     except RecursionError:
         raise InputError(f"{where}: is nested deeper than any metadata. {way_out}") from None
     except InputError:

@@ -57,8 +57,8 @@ def _invalid_samples(name: str, samples: Complex, first: int, invalid: Mask) -> 
     finite = np.isfinite(samples[:, index]).all()
     what = f"is over the limit of {MAX_MAGNITUDE:g}" if finite else "is NaN or infinite"
     return InputError(
-        f"{name}: sample {first + index:,} {what}, and {int(invalid.sum()) - 1:,} more of the next "
-        f"{len(invalid) - index - 1:,} are NaN or too large.\nIf they are many, the sample type or byte order is "
+        f"{name}: sample {first + index:,} {what} (unusable: {int(invalid.sum()):,} of the "
+        f"{len(invalid):,} samples around it).\nIf they are many, the sample type or byte order is "
         "wrong: name it with --format. If they are few, --skip-nans treats them as gaps."
     )
 
