@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from ota.cli.common import JsonOption, SetOption, console, print_json, print_notes, printable
+from ota.cli.common import JsonOption, SetOption, print_json, print_notes
+from ota.cli.tables import say
 
 
 def command(
@@ -43,11 +44,9 @@ def command(
     if as_json:
         print_json(summary)
         return
-    console().print(
-        printable(
-            f"Wrote {summary['file']}: {summary['antennas']} x {summary['samples']:,} "
-            f"samples (antennas x time) at {summary['sample_rate_hz'] / 1e6:g} MS/s, "
-            f"{summary['slots']:,} slots from slot {first_slot}."
-        ),
-        soft_wrap=True,
+    slots = summary["slots"]
+    say(
+        f"Wrote {summary['file']}: {summary['antennas']} x {summary['samples']:,} samples (antennas x time) "
+        f"at {summary['sample_rate_hz'] / 1e6:g} MS/s, "
+        f"{slots:,} slot{'s' * (slots != 1)} from slot {first_slot}."
     )

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ota.cli.common import JsonOption, SetOption, console, print_json, print_notes
+from ota.cli.common import JsonOption, SetOption, print_json, print_notes
+from ota.cli.tables import print_table, say
 from ota.errors import InputError
 
 _ANTENNA_COLUMNS = {
@@ -87,9 +88,8 @@ def command(
     if as_json:
         print_json(report)
     elif sequences:
-        _print_table(
-            report["sets"], _SET_COLUMNS, 4, "PAPR and cubic metric in dB. pi/2-BPSK sets are shaped."
-        )
+        shaping = " pi/2-BPSK sets are shaped." * any(measured["shaped"] for measured in report["sets"])
+        _print_table(report["sets"], _SET_COLUMNS, 4, f"PAPR and cubic metric in dB.{shaping}")
         for measured in report["sets"]:
             print_notes(measured["misprints"], f"Misprint at length {measured['length']}")
     else:
@@ -111,15 +111,8 @@ def _refuse(options: dict[str, Any], subject: str) -> None:
 def _print_table(
     rows: Sequence[dict[str, Any]], columns: dict[str, str], decimals: int, caption: str
 ) -> None:
-    from rich import box
-    from rich.table import Column, Table
+    def cell(value: object) -> object:
+        return f"{value:.{decimals}f}" if isinstance(value, float) else value
 
-    shown = [key for key in columns if any(row.get(key) is not None for row in rows)]
-    table = Table(*(Column(columns[key], justify="right") for key in shown), box=box.SIMPLE_HEAD)
-    for row in rows:
-        values = (row.get(key) for key in shown)
-        table.add_row(
-            *(f"{v:.{decimals}f}" if isinstance(v, float) else "" if v is None else str(v) for v in values)
-        )
-    console().print(table)
-    console().print(caption, soft_wrap=True)
+    print_table(list(columns.values()), ([cell(row.get(key)) for key in columns] for row in rows))
+    say(caption)

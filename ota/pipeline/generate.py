@@ -48,6 +48,10 @@ def generate(plan: Plan, out: Path, first_slot: int = 0, payload: Path | None = 
                 file.write(transmitter.samples(count % len(plan.slots)).T.astype("<c8").tobytes())
     else:
         _write_sigmf(out, transmitter, counts)
+    notes = list(plan.notes)
+    if not any(plan.slots[count % len(plan.slots)] for count in counts):
+        used = next(slot for slot, grants in enumerate(plan.slots) if grants)
+        notes.append(f"No UE is scheduled in the slots that were written. Use --first-slot {used}.")
     return {
         "format_version": FORMAT_VERSION,
         "file": str(out),
@@ -58,7 +62,7 @@ def generate(plan: Plan, out: Path, first_slot: int = 0, payload: Path | None = 
         "samples": samples,
         "sample_rate_hz": plan.ofdm.sample_rate_hz,
         "transport_blocks": _transport_blocks(plan, first_slot),
-        "notes": list(plan.notes),
+        "notes": notes,
         "non_standard": list(plan.non_standard),
     }
 

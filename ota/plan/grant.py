@@ -1,4 +1,4 @@
-"""What one UE sends or is sent. Subcarriers count from the carrier's lowest, symbols from the slot's first."""
+"""What one UE sends or is sent. Subcarriers count within the carrier, and symbols within the slot."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ class UePlan:
     index: int
     layers: tuple[Layer, ...]
     antennas: range
-    """The waveform's antennas that carry this UE: its own in the uplink, the base station's in the downlink."""
+    """The antennas that carry this UE: its own in the uplink, the base station's in the downlink."""
     precoder: Complex
     """[PRB of the carrier, antenna in `antennas`, layer]."""
     antenna_oscillators: tuple[int, ...]
@@ -118,6 +118,6 @@ class Grant:
     slot: int
     layout: Layout
     dmrs_sequence: Complex
-    """beta * r before any cover code, [CDM group, DMRS symbol, subcarrier]; 0 off the group and the allocation."""
+    """beta * r before any cover code, [CDM group, DMRS symbol, subcarrier]; 0 where none is sent."""
     ptrs_values: tuple[Complex, ...]
     """For each of `layout.ptrs`, the value on each element."""

@@ -27,12 +27,8 @@ def test_every_format_holds_the_same_samples(generate):
         assert (outcome.status, outcome.json["samples"]) == (0, 3 * 14 * 137 + 2 * 4)
     arrays, matlab = np.load("w.npz"), loadmat("w.mat")
     assert arrays["slot"].tolist() == [38, 39, 0] and arrays["sample_rate_hz"] == 7.68e6
-    assert arrays["grid"].shape == (3, 5, 14, 48) and arrays["dmrs"].shape == arrays["ptrs"].shape == (
-        3,
-        3,
-        14,
-        48,
-    )
+    assert arrays["grid"].shape == (3, 5, 14, 48)
+    assert arrays["dmrs"].shape == arrays["ptrs"].shape == (3, 3, 14, 48)
     assert arrays["ptrs"].any(axis=(0, 2, 3)).tolist() == [False, True, False]
     for name in ("waveform", "grid", "dmrs", "ptrs"):
         np.testing.assert_array_equal(matlab[name], arrays[name])
@@ -50,6 +46,12 @@ def test_a_payload_replaces_only_the_first_slot(generate):
     assert (
         changed.any(axis=(1, 2, 3)).tolist() == [True, False, False] and changed[0, :2].any(axis=(1, 2)).all()
     )
+
+
+def test_a_file_of_empty_slots_is_noted(generate):
+    options = "--out", "w.cf32", "--set", "tdd.pattern=DDDSU", "--json"
+    assert "--first-slot 4" in generate(*options).json["notes"][-1]
+    assert "--first-slot" not in str(generate(*options, "--first-slot", 2).json["notes"])
 
 
 @pytest.mark.parametrize(
