@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from ota.rx.receiver import Receiver
 
 from ota.experiment.loader import load_experiment
 from ota.plan.compile import compile_plan
+from ota.rx.receiver import Receiver
 from tests.support.coding import complex_noise
 
 VECTORS = sorted((Path(__file__).parents[1] / "vectors").rglob("slot*.toml"))
@@ -30,12 +30,13 @@ def test_all_the_slot_vectors_are_here():
     assert len(VECTORS) == 7
 
 
-@pytest.mark.parametrize(("delay", "offset_hz"), [(1234, 47_300), (77, -151_000)])
+@pytest.mark.parametrize("air", [None, (1234, 47_300), (77, -151_000)], ids=str)
 @pytest.mark.parametrize("path", VECTORS, ids=lambda path: path.stem)
-def test_a_vector_decodes_after_a_delay_an_offset_and_a_mimo_channel(path, delay, offset_hz):
+def test_a_vector_decodes_as_it_is_and_after_a_delay_an_offset_and_a_mimo_channel(path, air):
     plan, vector = compile_plan(load_experiment(path)), np.load(path.with_suffix(".npz"))
-    receiver = Receiver(plan)
-    samples = through_the_air(vector["waveform"], plan.ofdm.sample_rate_hz, delay, offset_hz)
+    receiver, samples = Receiver(plan), vector["waveform"].astype(np.complex64)
+    if air:
+        samples = through_the_air(samples, plan.ofdm.sample_rate_hz, *air)
     (result,) = receiver.push(samples) + receiver.flush()
     assert result.slot == vector["slot"]
     ends = np.cumsum([block.size // 8 for block in result.blocks])

@@ -1,9 +1,13 @@
 """The waveform against what other implementations made."""
 
+import hashlib
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+from ota.nr.coding.encoder import encode
+from ota.nr.coding.transport import TransportFormat
 
 VECTORS = Path(__file__).parent.parent / "vectors"
 
@@ -30,3 +34,16 @@ def test_coded_slots(cli, name):
     ours, expected = generated(cli, name, "--payload", "payload.bin")
     np.testing.assert_allclose(ours["grid"][0], expected["grid"], atol=3e-3)
     np.testing.assert_allclose(ours["waveform"], expected["waveform"], atol=3e-3)
+
+
+@pytest.mark.parametrize(
+    "line", (VECTORS / "ldpc.txt").read_text().splitlines()[2:], ids=lambda line: line.split()[0]
+)
+def test_every_redundancy_version_at_every_lifting_set(line):
+    size, rate, order, coded_bits, *digests = line.split()
+    transport = TransportFormat(int(size), float(rate), int(order), 1, int(coded_bits))
+    payload = np.unpackbits(
+        np.frombuffer(hashlib.shake_128(b"payload").digest(transport.size // 8), np.uint8)
+    )
+    coded = (np.packbits(encode(payload, transport, rv)) for rv in range(4))
+    assert [hashlib.sha256(bits).hexdigest()[:12] for bits in coded] == digests
