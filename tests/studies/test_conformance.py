@@ -1,6 +1,7 @@
 """The TS 38.104 rows, and the SNR scale that their margins stand on."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,23 +10,37 @@ from ota.experiment.loader import load_experiment
 from ota.pipeline.link import run_link
 from ota.plan.compile import compile_plan
 from ota.radio.loopback import Loopback
-from ota.studies.conformance import REQUIRED_THROUGHPUT, REQUIREMENTS
+from ota.studies.link import measure_link
+from ota.studies.loader import load_sweep
+from ota.studies.points import Options, expand
+from ota.studies.schema import StopSection
 from ota.tx.transmitter import Transmitter
 
-ROWS = {row.name: row for row in REQUIREMENTS}
-FOUR_LAYERS = ROWS["8.2.1.2-1/4x4/G-FR1-A3-39"]
+FOUR_LAYERS = "8.2.1.2-1/4x4/G-FR1-A3-39"
+DFT_SPREAD = "8.2.2.2-2/1x2/G-FR1-A3-32"
+
+
+@cache
+def rows():
+    parts = expand(load_sweep("conformance"), Options())
+    return {point.design: point.task for part in parts for point in part.points}
 
 
 def plan_of(row, **channel):
-    experiment = row.experiment()
-    return compile_plan(load_experiment({**experiment, "channel": {**experiment["channel"], **channel}}))
+    overrides = {f"channel.{key}": value for key, value in channel.items()}
+    return compile_plan(load_experiment(rows()[row].experiment, overrides))
+
+
+def throughput(row, below_db, slots):
+    plan = plan_of(row, snr_db=rows()[row].experiment.channel.snr_db - below_db)
+    return measure_link(plan, StopSection(slots=slots, drop_slots=slots)).values["throughput_fraction"]
 
 
 def test_rows_are_those_of_the_standard(reference):
     requirements = json.loads((reference / "standard/conformance.json").read_text())["requirements"]
-    assert list(ROWS) == [required["id"] for required in requirements]
+    assert sorted(rows()) == sorted(required["id"] for required in requirements)
     for required in requirements:
-        plan, frc = plan_of(ROWS[required["id"]]), required["frc_params"]
+        plan, frc = plan_of(required["id"]), required["frc_params"]
         (grant,), channel = plan.slots[0], plan.experiment.channel
         (codeword,) = grant.layout.codewords
         assert (codeword.transport.size, codeword.transport.coded_bits) == (frc["tbs"], frc["coded_bits"])
@@ -39,19 +54,17 @@ def test_rows_are_those_of_the_standard(reference):
         assert list(grant.layout.dmrs_symbols) == required["dmrs"]["symbols"]
         assert grant.ue.transform_precoding == required["transform_precoding"]
         assert plan.experiment.receiver.harq_transmissions == required["harq"]["max_transmissions"]
+        assert rows()[required["id"]].throughput_target == required["throughput_fraction"]
         assert not plan.non_standard
 
 
-@pytest.mark.parametrize(
-    "name", ["8.2.2.2-2/1x2/G-FR1-A3-32", "8.2.15.2-1/2x2/G-FR1-A4-22", "8.2.1.2-4/4x4/G-FR1-A7-3"]
-)
+@pytest.mark.parametrize("name", [DFT_SPREAD, "8.2.15.2-1/2x2/G-FR1-A4-22", "8.2.1.2-4/4x4/G-FR1-A7-3"])
 def test_a_row_is_met_with_a_decibel_to_spare(name):
-    assert ROWS[name].throughput(ROWS[name].snr_db - 1, slots=400) >= REQUIRED_THROUGHPUT
+    assert throughput(name, below_db=1, slots=400) >= 0.7
 
 
 def test_a_row_is_missed_far_below_its_snr():
-    row = ROWS["8.2.1.2-4/1x2/G-FR1-A4-11"]
-    assert 0.2 < row.throughput(row.snr_db - 8, slots=200) < 0.6
+    assert 0.2 < throughput("8.2.1.2-4/1x2/G-FR1-A4-11", below_db=8, slots=200) < 0.6
 
 
 def received(plan, frames):
@@ -65,7 +78,7 @@ def received(plan, frames):
 @pytest.mark.parametrize(
     ("row", "model", "frames", "tolerance_db"),
     [
-        (ROWS["8.2.2.2-2/1x2/G-FR1-A3-32"], "AWGN", 1, 0.05),
+        (DFT_SPREAD, "AWGN", 1, 0.05),
         (FOUR_LAYERS, "AWGN", 1, 0.05),
         (FOUR_LAYERS, "TDLB100", 20, 0.2),
     ],

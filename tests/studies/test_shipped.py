@@ -2,8 +2,6 @@ import csv
 
 import pytest
 
-from ota.experiment.loader import load_experiment
-from ota.studies.conformance import REQUIRED_THROUGHPUT, REQUIREMENTS
 from ota.studies.loader import load_sweep, studies
 from ota.studies.points import Options, expand
 from ota.studies.sweep import sweep
@@ -46,14 +44,6 @@ def test_each_part_of_each_study_gives_what_it_draws(name):
     for part in expand(load_sweep(studies()[name]), Options(quick=True, stop={"slots": 8})):
         outcome = measure(part.points[-1].task)
         assert all(outcome.values[plot.y] is not None for plot in part.plots)
-
-
-def test_the_conformance_study_holds_the_requirements():
-    (part,) = expand(load_sweep("conformance"), Options())
-    for point, requirement in zip(part.points, REQUIREMENTS, strict=True):
-        assert point.design == requirement.name
-        assert point.task.experiment == load_experiment(requirement.experiment(), {"name": ""})
-        assert point.task.throughput_target == REQUIRED_THROUGHPUT
 
 
 def test_published_sequence_figures_are_reproduced_and_misprints_named(tmp_path, reference):
