@@ -256,6 +256,7 @@ def show_differences(name: str, other: str, filters: Filters, as_json: bool) -> 
 
 def show_assignment(name: str, filters: Filters, ranks: str, order: str, as_json: bool) -> None:
     from ota.experiment.loader import load_experiment
+    from ota.plan.compile import compile_plan
     from ota.plan.ports import resolve_ports
 
     if (
@@ -287,6 +288,7 @@ def show_assignment(name: str, filters: Filters, ranks: str, order: str, as_json
             "ue": [{"rank": rank} for rank in layers],
         }
     )
+    compile_plan(experiment)  # It refuses UEs that the rules do not let pair.
     assigned = [resolve_ports(experiment, ue) for ue in range(len(layers))]
     records: list[dict[str, Any]] = [
         {

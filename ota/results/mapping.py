@@ -118,12 +118,13 @@ def shown_precoder(plan: Plan, ue: UePlan) -> Complex:
 
 def weight_text(weight: complex) -> str:
     """Write a weight as the standard's tables do, or as a size and an angle."""
-    for text, value in (("0", 0), ("+1", 1), ("+j", 1j), ("-1", -1), ("-j", -1j)):
-        if abs(weight - value) < 1e-4:
-            return text
-    degrees = round(float(np.angle(weight, deg=True)))
-    size = "" if abs(abs(weight) - 1) < 1e-4 else f"{abs(weight):.2f}"
-    return f"{size}\N{ANGLE}{degrees}" if degrees else size or "+1"
+    if abs(weight) < 1e-4:
+        return "0"
+    size = "" if abs(abs(weight) - 1) < 1e-4 else f"{abs(weight):.2g}"
+    for sign, unit, direction in (("+", "", 1), ("+", "j", 1j), ("-", "", -1), ("-", "j", -1j)):
+        if abs(weight / abs(weight) - direction) < 1e-4:
+            return sign + (size + unit or "1")
+    return f"{size}\N{ANGLE}{np.angle(weight, deg=True):.0f}"
 
 
 def _ports(plan: Plan, ue: Signalled) -> list[Mapping]:

@@ -35,6 +35,7 @@ COLUMNS = {
     "PTRS port": (5.4, 5.95),
     "Precoder": (6.3, 9.3),
 }
+SCHEMES = {"fdm-a": "FDM scheme A", "fdm-b": "FDM scheme B"}
 GRID = (10.0, 12.05)
 TOP, MAX_LAYERS, MAX_UES_LISTED = 1.1, 32, 6
 
@@ -106,6 +107,8 @@ def _headings(sheet: _Sheet, mapping: Mapping) -> None:
     precoders = list(dict.fromkeys(ue["precoder"]["description"] for ue in ues))
     details = [f"{carrier['prbs']} PRBs at {carrier['scs_khz']} kHz"]
     details += precoders if len(precoders) == 1 else ["a precoder for each UE"]
+    details += dict.fromkeys(SCHEMES[ue["multi_trp"]] for ue in ues if ue["multi_trp"] in SCHEMES)
+    details += ["DFT-s-OFDM"] * any(ue["transform_precoding"] for ue in ues)
     details += [f"the first {MAX_LAYERS} layers are shown"] * (count > MAX_LAYERS)
     sheet.text(0.15, 0.52, "  ·  ".join(details), 9, MUTED, ha="left")
     if mapping["non_standard"]:
@@ -162,6 +165,16 @@ def _signs(weights: Iterable[str]) -> str:
     return " ".join(weights).replace("-", "\N{MINUS SIGN}")
 
 
+def _weight(
+    sheet: _Sheet, span: Sequence[float], y: float, height: float, weight: complex, size: float
+) -> None:
+    """Shrink the words to fit. Where they would be too small to read, the colour alone shows the phase."""
+    words, color = _signs([weight_text(weight)]), PHASE_COLORS.get(weight_text(weight / abs(weight)), CYAN)
+    size = min(size, (span[1] - span[0]) / len(words) / 0.0085)
+    fits = size >= 5
+    sheet.chip(span, y, height, words if fits else "", color, 0.25 if fits else 0.6, size)
+
+
 def _precoder(
     sheet: _Sheet, mapping: Mapping, ports: Sequence[Mapping], rows: Any, step: float, below: float
 ) -> None:
@@ -179,10 +192,7 @@ def _precoder(
         sheet.box((left, right), y - step / 2 + 0.03, y + step / 2 - 0.03, RULE, 0.45)
         for antenna, weight in zip(precoder["antennas"], weights[:, port["layer"]] / scale, strict=True):
             if weight:
-                words = weight_text(weight)
-                color, fits = PHASE_COLORS.get(words, CYAN), width > 0.052 * len(words) * size / 5.5
-                words = words.replace("-", "\N{MINUS SIGN}") if fits else ""
-                sheet.chip(spans[antenna], y, step - 0.06, words, color, 0.25 if fits else 0.6, size)
+                _weight(sheet, spans[antenna], y, step - 0.06, weight, size)
 
     every = int(np.ceil(0.115 / width))
     has_ports = any(antenna["pusch_port"] for antenna in antennas) and width > 0.3
@@ -246,7 +256,7 @@ def _facts(mapping: Mapping) -> list[tuple[str, str, str]]:
         (
             f"UE {ue['ue']}",
             "",
-            ", ".join(f"{names[f['field']]} {value(f)}" for f in ue["dci"] if f["field"] in names),
+            ", ".join(f"{names[f['field']]} = {value(f)}" for f in ue["dci"] if f["field"] in names),
         )
         for ue in ues[:MAX_UES_LISTED]
     ]

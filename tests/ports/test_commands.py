@@ -6,6 +6,10 @@ from pathlib import Path
 import pytest
 
 from ota.experiment.loader import presets
+from ota.experiment.precoding import PrecodingSection
+from ota.experiment.ptrs import PtrsSection
+from ota.experiment.scheduling import SchedulingSection
+from ota.results.mapping import weight_text
 
 QUICK = ("--slots", 2, "--one-process", "--set", "carrier.prbs=4", "--set", "record.channel_every=1")
 
@@ -75,6 +79,7 @@ def test_ports_assigns_ports_to_ues(cli, order, second):
         ("ports --tables absent.csv", "absent.csv"),
         ("ports --check --diff mirrored", "Give one of"),
         ("ports --assign 8,8,8,8 --type etype2", "no ports of etype2 suit 32 layers"),
+        ("ports --assign 5,1 --type etype1 --link downlink", "two codewords is not paired"),
         ("show --out picture.gif", "ends in .png"),
         ("show --set ue.0.precoding.tpmi=4", "Use 0-3"),
         ("show --set dmrs.length=2 --set ue.0.ports=0-7", "time cover code"),
@@ -97,6 +102,13 @@ def test_the_demo_is_a_partially_coherent_ue_with_two_ptrs_ports(cli):
     # TS 38.212 Tables 7.3.1.1.2-45, -5I and -26A.
     assert [(field["value"], field["bits"]) for field in ue["dci"][:3]] == [(0, 4), (692, 10), (0, 4)]
     assert (ue["overhead"]["dmrs"], ue["overhead"]["ptrs"]) == (2 * 24 * 12, 2 * 12 * 12)
+
+
+@pytest.mark.parametrize(
+    ("weight", "text"), [(-1, "-1"), (1j, "+j"), (-(0.5**0.5) * 1j, "-0.71j"), (0.3 + 0.4j, "0.5\N{ANGLE}53")]
+)
+def test_a_weight_is_written_as_the_tables_write_it(weight, text):
+    assert weight_text(weight) == text
 
 
 def test_show_names_a_radios_channels(cli):
@@ -126,3 +138,9 @@ def test_a_run_names_swapped_cables_and_ranks_the_tpmis(cli):
     measured = cli("show", "run", "--json").json
     assert [finding["antennas"] for finding in measured["port_check"] if finding["fault"]] == [[0, 1]]
     assert {ranking["best"]["rank"] for ranking in measured["sounding"]} == {2}
+
+
+@pytest.mark.parametrize("section", [PrecodingSection, PtrsSection, SchedulingSection])
+def test_every_key_is_in_the_docs(section):
+    page = (Path(__file__).parents[2] / "docs/8tx.md").read_text("utf-8")
+    assert [key for key in section.model_fields if f"`{key}`" not in page.partition("## Keys")[2]] == []
