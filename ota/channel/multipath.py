@@ -13,6 +13,7 @@ _HOLD_PERIODS = 5.5e-4
 _LINE_PERIODS = 0.0175
 # The same for the cubic that carries the taps across several blocks, which is fitted at Chebyshev's nodes.
 _CUBIC_PERIODS = 0.21
+_MAX_CUBIC_PIECES = 10
 _NODES = np.cos(np.pi * (np.arange(4) + 0.5) / 4)
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True)).astype(np.float32)
 
@@ -59,9 +60,15 @@ class Multipath:
         self._mixed = np.empty((edges, self._blocks, scene.rx, self._size), np.complex64)
         self._group = int(_CUBIC_PERIODS / max(periods * self._hop, _CUBIC_PERIODS / self._blocks) + 1e-9)
         """Blocks that one cubic spans."""
+        piece_periods = periods * self._hop * self._blocks
+        self._pieces = max(1, int(_CUBIC_PERIODS / max(piece_periods, _CUBIC_PERIODS / _MAX_CUBIC_PIECES)))
+        """Pieces of `count` samples that one cubic spans, where it outlasts one."""
+        self._span = (self._pieces - 1) * count + self._group * self._hop
         within = [[0.5]] if edges == 1 else [[0.0], [1.0]]
-        self._times = ((np.arange(self._group) + within) * 2 / self._group - 1).astype(np.float32)
-        self._fixed = None if periods else self._cubics(0)
+        moments = np.add.outer(count * np.arange(self._pieces), (np.arange(self._group) + within) * self._hop)
+        self._times = (2 * moments / self._span - 1).astype(np.float32)
+        """[piece, edge, block]"""
+        self._fitted = 0, self._fit(0)
 
     def needs(self, start: int) -> tuple[int, int]:
         """Return the range of input on which the output from `start` depends."""
@@ -74,9 +81,10 @@ class Multipath:
         spectra = scipy.fft.fft(
             np.ndarray((len(sent), self._blocks, self._size), sent.dtype, sent, 0, strides)
         )
+        piece = start // self._count % self._pieces
         for first in range(0, self._blocks, self._group):
-            cubics = self._cubics(start + first * self._hop) if self._fixed is None else self._fixed
-            times = np.ascontiguousarray(self._times[:, : self._blocks - first])
+            cubics = self._cubics(start - piece * self._count + first * self._hop)
+            times = np.ascontiguousarray(self._times[piece, :, : self._blocks - first])
             kernels.mix(cubics, times, spectra, first, self._mixed)
         if self._rx_chains is not None:
             self._mixed *= self._rx_chains
@@ -85,8 +93,13 @@ class Multipath:
         return out
 
     def _cubics(self, start: int) -> Real:
-        """Return the responses over the group of blocks from `start`, as `kernels.mix` takes them."""
-        gains = self._scene.gains(start + (_NODES + 1) * (self._group * self._hop / 2))
+        if self._scene.doppler_hz and start != self._fitted[0]:
+            self._fitted = start, self._fit(start)
+        return self._fitted[1]
+
+    def _fit(self, start: int) -> Real:
+        """Return the responses over the span from `start`, as `kernels.mix` takes them."""
+        gains = self._scene.gains(start + (_NODES + 1) * (self._span / 2))
         nodes, tx, rx, taps = gains.shape
         powers = _FIT @ gains.view(np.float32).reshape(nodes, tx, -1).swapaxes(0, 1)
         return (powers.reshape(tx, -1, 2 * taps) @ self._taps).reshape(tx, nodes, rx, 2, -1)
