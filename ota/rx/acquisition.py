@@ -18,7 +18,6 @@ from ota.rx.signature import (
     Match,
     Signature,
     Streams,
-    dmrs_is_ambiguous,
     dmrs_signature,
     match,
 )
@@ -69,13 +68,18 @@ class Acquirer:
         return dmrs_signature(self._plan)
 
     @cached_property
+    def needs_payload(self) -> bool:
+        """Whether the DMRS alone is too short, or too alike from slot to slot, to be relied on."""
+        return self._chirp_like or self._dmrs.fewest_pilots < 36
+
+    @cached_property
     def _aliases(self) -> AliasResolver:
         return AliasResolver(self._plan, self._dmrs, self._payload)
 
     @cached_property
     def _searches(self) -> list[tuple[Signature, Scanner]]:
         signatures = [self._dmrs]
-        if dmrs_is_ambiguous(self._plan, self._dmrs):
+        if self.needs_payload:
             signatures.insert(0, self._payload.signature())
         max_cfo_hz = self._plan.experiment.receiver.max_cfo_hz
         return [(each, Scanner(self._ofdm, each, max_cfo_hz)) for each in signatures if each.slots]
@@ -122,24 +126,29 @@ class Acquirer:
                 for guess in guesses
                 for start in excerpt.likely_starts(guess.slot, self._starts(guess, signature.lag, skipped))
             ]
-            best = max(filter(None, trials), key=lambda trial: trial.merit, default=None)
-            if best is None:
+            ranked = sorted(filter(None, trials), key=lambda trial: -trial.merit)
+            if not ranked:
                 continue
             # A stronger UE in the same CDM group lowers the score, but not the scan's strength.
-            promising = max(2 * best.lock.score, guesses[0].strength) > _PRESENT_SCORE
-            lock = self._settle(excerpt, best) if promising else best.lock
+            promising = max(ranked[0].lock.score, guesses[0].strength) > _PRESENT_SCORE
+            lock = self._settle(excerpt, ranked) if promising else ranked[0].lock
             self.best_score = max(self.best_score, lock.score)
             if lock.score > LOCK_SCORE:
                 return replace(lock, start_sample=lock.start_sample + earliest - self.margin)
         return None
 
     def is_present(self, grid: Complex, slot: int) -> bool:
-        """Say whether grid[rx, symbol, bin], demodulated with known timing, holds this slot."""
-        return any(
-            match(grid, signature.slots[slot], self._ofdm.short_cp / 2).score > _PRESENT_SCORE
-            for signature, _ in reversed(self._searches)
-            if slot in signature.slots
-        )
+        """Say whether grid[rx, symbol, bin], demodulated with known timing, holds this slot's DMRS."""
+        return match(grid, self._dmrs.slots[slot], self._ofdm.short_cp / 2).score > _PRESENT_SCORE
+
+    def alike(self, slot: int) -> list[int]:
+        """Return the slots whose DMRS is that of this one: with transform precoding, often all."""
+        return self._dmrs.alike(slot)
+
+    def carries_payload(self, grid: Complex, slot: int) -> bool:
+        """Say whether grid[rx, symbol, bin], demodulated with known timing, holds this slot's payload."""
+        streams = self._payload.streams(slot)
+        return streams is not None and match(grid, streams, self._ofdm.short_cp / 2).score > _PRESENT_SCORE
 
     @cached_property
     def _band(self) -> tuple[float, float]:
@@ -161,11 +170,21 @@ class Acquirer:
             if abs(start - guess.start) <= 0.3 * self._ofdm.fft_size
         ]
 
-    def _settle(self, excerpt: Excerpt, best: _Trial) -> Lock:
+    def _settle(self, excerpt: Excerpt, ranked: list[_Trial]) -> Lock:
         """Return the best guess or the right one of its aliases, refined once more."""
+        best = ranked[0]
         position, by_payload = best.position, best.lock.by_payload
         if not by_payload and (rivals := self._aliases.rivals(excerpt, position)):
-            if confirmed := self._aliases.by_payload(excerpt, rivals):
+            # Each shift of a chirp-like sequence was a guess of its own.
+            shifted = [
+                trial.position
+                for trial in ranked[1:]
+                if self._chirp_like and trial.lock.score > _PRESENT_SCORE
+            ]
+            confirmed = self._aliases.by_payload(excerpt, rivals) or self._aliases.by_payload(
+                excerpt, shifted
+            )
+            if confirmed:
                 position, by_payload = confirmed, True
             elif best.lock.score > _PRESENT_SCORE:
                 position = self._aliases.by_dmrs(excerpt, rivals)

@@ -56,30 +56,31 @@ class AliasResolver:
                 streams = self._payload.streams(slot)
                 score = match(grid, streams, self._dmrs.reach(self._ofdm)).score if streams else 0.0
                 if score > best_score:
-                    best, best_score = Position(slot, rival.start, rival.cfo_hz), score
-            # Only a rival a fraction of a symbol away can also see the payload.
+                    longer = self._ofdm.body_starts[slot, 0] - self._ofdm.body_starts[rival.slot, 0]
+                    best, best_score = Position(slot, rival.start - int(longer), rival.cfo_hz), score
+            # Only a rival on another timing can also see the payload.
             if best and all(other.start == rival.start for other in rivals):
                 break
         return best
 
     def by_dmrs(self, excerpt: Excerpt, rivals: list[Position]) -> Position:
         """Return the likeliest rival when the payload is unknown."""
-
-        def merit(rival: Position) -> float:
+        scores, merits = [], []
+        for rival in rivals:
             grid = excerpt.grid(rival.slot, rival.start, rival.cfo_hz)
-            # A paired UE may be the stronger, so the own ports count only for being there at all.
-            own = min(
-                match(grid, self._dmrs.slots[rival.slot], self._dmrs.reach(self._ofdm)).score, LOCK_SCORE
-            )
-            _, prefixes = excerpt.prefix_evidence(rival.slot, rival.start, rival.cfo_hz)
-            return (
-                own
-                + prefixes
-                + self._group_evidence(grid, rival.slot)
+            own = match(grid, self._dmrs.slots[rival.slot], self._dmrs.reach(self._ofdm))
+            scores.append(own.score)
+            # A paired UE may be the stronger, so power counts for little. But an empty comb holds a faint
+            # copy of its neighbour.
+            power_db = 10 * np.log10(np.vdot(own.peaks, own.peaks).real + 1e-30)
+            merits.append(
+                2 * power_db
+                + excerpt.prefix_evidence(rival.slot, rival.start, rival.cfo_hz)[1]
                 + excerpt.band_evidence(grid, rival.slot)
+                + self._group_evidence(grid, rival.slot)
             )
-
-        return max(rivals, key=merit)
+        own_ports_seen = np.array(scores) >= min(max(scores) / 2, LOCK_SCORE)
+        return rivals[int(np.argmax(np.where(own_ports_seen, merits, -np.inf)))]
 
     def _group_evidence(self, grid: Complex, slot: int) -> float:
         """Return a log-likelihood that grows with each CDM group that holds the sequence, under any cover."""

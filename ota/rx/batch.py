@@ -143,6 +143,8 @@ class BatchProcessor:
             batch = self._demodulate(track, batch.counts)
             estimated = self._estimate(batch, found)
             track.frequency.refine(*_dmrs_offset(estimated))
+            self._read_profiles()
+            track.clock.revise(batch.counts[found], self._delays_in_order(estimated), self._wander)
         offsets = (batch.alignment.starts - track.clock.nominal_starts(batch.counts)).tolist()
         where, ranks = {}, np.cumsum(found) - 1
         for slots in estimated:
@@ -176,13 +178,15 @@ class BatchProcessor:
     def _update(self, track: Track, batch: Batch, found: Mask, estimated: list[Estimated]) -> bool:
         """Update the track; say whether it moved so far that the batch should be done again."""
         self._read_profiles()
-        order = np.argsort(np.concatenate([each.alignment.starts for each in estimated]))
-        delays = np.concatenate([self._mean_delays(each) for each in estimated])[order]
         moved = track.frequency.update(batch.grids, found, *_dmrs_offset(estimated))
-        moved |= track.clock.update(batch.counts[found], delays, self._wander)
+        moved |= track.clock.update(batch.counts[found], self._delays_in_order(estimated), self._wander)
         moved |= not track.settled and track.backoff - self._backoff > self._ofdm.short_cp / 8
         track.backoff, track.settled = self._backoff, True
         return moved
+
+    def _delays_in_order(self, estimated: list[Estimated]) -> Real:
+        order = np.argsort(np.concatenate([each.places for each in estimated]))
+        return np.asarray(np.concatenate([self._mean_delays(each) for each in estimated])[order])
 
     def _mean_delays(self, slots: Estimated) -> Real:
         """Return each slot's mean delay in samples."""

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from ota.arrays import Complex
+from ota.arrays import Complex, Real
 from ota.plan.frame import Plan
 from ota.plan.grant import Part
 from ota.rx.frontend import Alignment, Demodulator
@@ -11,6 +11,7 @@ from ota.rx.workers import Workers
 
 _RULED_OUT = 20.0
 """Log-likelihood by which the prefixes must prefer one timing for another to be dropped."""
+_WIDEST_EDGE = 28
 
 
 class Excerpt:
@@ -50,18 +51,28 @@ class Excerpt:
 
     def band_evidence(self, grid: Complex, slot: int) -> float:
         """Return a log-likelihood that falls when subcarriers at the allocation's edges are empty."""
-        energy, elements = 1e-30, 0
+        evidence = 0.0
         for part in set(self._parts(slot)):
             symbols, subcarriers = part.symbols, part.subcarriers
             inside = grid[:, symbols.start : symbols.stop, subcarriers.start : subcarriers.stop]
-            energies = (np.abs(inside) ** 2).sum(axis=(0, 1), dtype=np.float64)
-            # A stronger neighbour must not draw the allocation towards itself.
-            energy += float(np.minimum(energies, np.median(energies)).sum())
-            elements += inside.size
-        return elements * float(np.log(energy))
+            energies = (np.abs(inside) ** 2).sum(axis=(0, 1), dtype=np.float64) + 1e-30
+            evidence -= len(symbols) * (_emptiness(energies) + _emptiness(energies[::-1]))
+        return evidence
 
     def _parts(self, slot: int) -> list[Part]:
         return [part for grant in self._plan.received_grants(slot) for part in grant.layout.parts]
+
+
+def _emptiness(energies: Real) -> float:
+    """Return the log-likelihood, for one symbol, that the first few subcarriers are weaker than the next.
+
+    A stronger edge counts for nothing: it may be a neighbour's signal.
+    """
+    counts = np.arange(1, min(len(energies) // 2, _WIDEST_EDGE) + 1)
+    sums, compared = np.cumsum(energies), min(len(energies) // 2, 12)
+    inner = (sums[counts + compared - 1] - sums[counts - 1]) / compared
+    ratios = (sums[counts - 1] / counts / np.maximum(inner, 1e-30)).clip(1e-4, 1)
+    return float((counts * compared / (counts + compared) * (ratios - 1 - np.log(ratios))).max())
 
 
 def _clean(samples: Complex, band: tuple[float, float]) -> Complex:

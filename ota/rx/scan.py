@@ -37,10 +37,11 @@ class Scanner:
         self._ofdm, self._lag = ofdm, signature.lag
         self.step = (ofdm.fft_size + ofdm.short_cp) // 4
         self._most_shift = min(int(np.ceil(2 * max_cfo_hz / ofdm.scs_hz - 0.25)), ofdm.fft_size)
-        self._slots = list(signature.slots)
+        self._slots = [slot for slot in signature.slots if signature.alike(slot)[0] == slot]
         self._energies = np.zeros(len(self._slots))
         by_band: dict[tuple[int, int], list[tuple[int, int, Complex]]] = {}
-        for index, (slot, streams) in enumerate(signature.slots.items()):
+        for index, slot in enumerate(self._slots):
+            streams = signature.slots[slot]
             products = streams.values[:, self._lag :] * streams.values[:, : -self._lag].conj()
             for symbol, first in sorted(
                 set(zip(streams.symbols.tolist(), streams.firsts.tolist(), strict=True))
@@ -94,7 +95,7 @@ class Scanner:
         return candidates
 
     def _products(self, samples: Complex, windows: int) -> Complex:
-        """Return unit products at half-subcarrier spacing, [window, half bin], in the time frame of `samples`."""
+        """Return unit products in the time frame of `samples`, [window, half subcarrier]."""
         size = self._ofdm.fft_size
         products = np.zeros((windows, 2 * size), np.complex64)
         for antenna in samples:

@@ -1,6 +1,7 @@
 """What the receiver knows of each slot before it has found one, and how well a grid matches that."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -43,18 +44,25 @@ class Signature:
     """Subcarriers after which every cover code repeats."""
     is_payload: bool
 
+    @property
+    def fewest_pilots(self) -> int:
+        """Known values in one symbol."""
+        return min(int(np.count_nonzero(streams.values[0])) for streams in self.slots.values())
+
     def reach(self, ofdm: Numerology) -> float:
         """Return the samples of delay, either way, within which no cover code looks like another."""
         return min(ofdm.short_cp, 0.5 * ofdm.fft_size / self.lag)
 
     def alike(self, slot: int) -> list[int]:
         """Return the slots that cannot be told from this one, itself included."""
-        own = self.slots[slot]
-        return [
-            other
-            for other, streams in self.slots.items()
-            if np.array_equal(streams.values, own.values) and np.array_equal(streams.firsts, own.firsts)
-        ]
+        return self._alike[slot]
+
+    @cached_property
+    def _alike(self) -> dict[int, list[int]]:
+        by_content: dict[tuple[bytes, bytes], list[int]] = {}
+        for slot, streams in self.slots.items():
+            by_content.setdefault((streams.values.tobytes(), streams.firsts.tobytes()), []).append(slot)
+        return {slot: slots for slots in by_content.values() for slot in slots}
 
 
 @dataclass(frozen=True)
@@ -112,12 +120,6 @@ class KnownPayload:
     def signature(self) -> Signature:
         slots = {slot: streams for slot in range(len(self._plan.slots)) if (streams := self.streams(slot))}
         return Signature(slots, lag=2, is_payload=True)
-
-
-def dmrs_is_ambiguous(plan: Plan, signature: Signature) -> bool:
-    """Say whether the DMRS is too short, or too alike from slot to slot, to be relied on alone."""
-    pilots = min(np.count_nonzero(streams.values[0]) for streams in signature.slots.values())
-    return pilots < 36 or any(ue.transform_precoding for ue in plan.received_ues)
 
 
 def _data_rows(plan: Plan, payload: Payload, grant: Grant) -> list[tuple[int, Complex]]:

@@ -12,11 +12,12 @@ from ota.rx.acquisition import Acquirer, Lock
 from ota.rx.batch import BatchProcessor, Presence, Track
 from ota.rx.buffer import SampleBuffer
 from ota.rx.result import SlotResult
+from ota.rx.slips import SlipDetector
 from ota.rx.tracking import ClockTracker, FrequencyTracker
 
-_SHORT_BATCH = 8
-"""Slots: after a lock, while the clock is unknown, and when HARQ waits for the results."""
-_LONG_BATCH = 16
+_BATCH_SLOTS = 8, 16, 16, 32, 64
+"""The batches after a lock: short while the clock and the channel are being learnt."""
+_MOST_WITH_FEEDBACK, _MOST_WHEN_DECODING = 8, 16
 _BATCH_SAMPLES = 2**21
 """Over all antennas; this shortens the batches of wide carriers."""
 _LOOK_BACK = 4
@@ -30,8 +31,11 @@ class Synchronizer:
         self._ofdm, self._acquirer = plan.ofdm, acquirer
         self._slot_samples = int(plan.ofdm.slot_lengths.max())
         fitting = max(_BATCH_SAMPLES // (antennas * self._slot_samples), 4)
-        self._batch_slots = min(_SHORT_BATCH if feedback else _LONG_BATCH, fitting)
-        self._look_ahead = acquirer.margin + 4 * plan.ofdm.short_cp + int(np.ptp(plan.ofdm.slot_lengths))
+        most = _MOST_WHEN_DECODING if plan.experiment.receiver.decode else _BATCH_SLOTS[-1]
+        self._batch_slots = min(_MOST_WITH_FEEDBACK if feedback else most, fitting)
+        self._look_ahead = (
+            acquirer.margin + plan.ofdm.fft_size + plan.ofdm.short_cp + int(np.ptp(plan.ofdm.slot_lengths))
+        )
         self.buffer = SampleBuffer(antennas, (self._batch_slots + _LOOK_BACK + 5) * self._slot_samples)
         self._processor = BatchProcessor(
             plan, self.buffer, self._batch_slots, acquirer, payload, feedback, threads
@@ -44,12 +48,13 @@ class Synchronizer:
         ]
         prbs = {prb for part in parts for prb in part.subcarriers[::12]}
         self._occupied = 12 * len(prbs) / plan.ofdm.fft_size
+        self._slips = SlipDetector(plan.ofdm, self.buffer, acquirer, self._occupied, feedback)
         self.slots_lost = 0
         self.newest_needed = 0
         """`advance` has nothing to do until the buffer reaches this sample."""
         self._track: Track | None = None
         self._following = False
-        self._next = self._locked_count = self._missing = self._batch_start = 0
+        self._next = self._locked_count = self._missing = self._batch_start = self._batches = 0
         self._floor = self._searched_to = 0
         self._heard_power = 0.0
         self._silent_power = 0.0
@@ -131,6 +136,8 @@ class Synchronizer:
         frequency = FrequencyTracker(self._ofdm, lock.cfo_hz, self._occupied)
         self._track = Track(clock, earlier.frequency if earlier and same_radios else frequency, lock.backoff)
         self._following, self._missing, self._locked_count = True, 0, lock.slot
+        self._batches = 0
+        self._slips.restart(lock)
         self._searched_to = max(self._searched_to, lock.start_sample + self._slot_samples // 2)
         self._move_to(
             self._track, min(max(clock.first_count_from(self._floor), lock.slot - look_back), lock.slot)
@@ -139,7 +146,7 @@ class Synchronizer:
         self._processor.meter.decoder.restart()
 
     def _next_counts(self, track: Track, at_end: bool) -> Index:
-        size = self._batch_slots if track.settled else min(self._batch_slots, _SHORT_BATCH)
+        size = min(_BATCH_SLOTS[min(self._batches, len(_BATCH_SLOTS) - 1)], self._batch_slots)
         counts = self._next + np.arange(size)
         ends = track.clock.starts(counts + 1)
         self.newest_needed = int(ends[-1]) + self._look_ahead
@@ -151,7 +158,7 @@ class Synchronizer:
         scheduled = self._processor.is_scheduled(counts)
         starts = np.rint(track.clock.starts(counts)).astype(np.int64).tolist()
         batch = self._processor.demodulate(track, counts[scheduled]) if scheduled.any() else None
-        states = iter(self._processor.presence(track, batch) if batch else ())
+        states = iter(self._slips.review(batch, self._processor.presence(track, batch)) if batch else ())
         found = np.zeros(len(counts), bool)
         new_lock = None
         for index, (count, start) in enumerate(zip(counts.tolist(), starts, strict=True)):
@@ -161,8 +168,11 @@ class Synchronizer:
             elif state is not Presence.PRESENT and (state or self._missing):
                 lock = self._search_behind(start, sure_of_signal=state is Presence.DISPLACED)
                 if lock and not self._agrees(track, lock, count, start):
-                    new_lock = lock
-                    break
+                    # What only the DMRS vouches for may be an alias of the very signal being followed.
+                    if lock.by_payload or not (self._slips.relies_on_payload and self.locked):
+                        new_lock = lock
+                        break
+                    lock = None
                 state = Presence.PRESENT if lock or state is Presence.DISPLACED else Presence.ABSENT
             if state is Presence.PRESENT:
                 found[index], self._missing, self._was_silent = True, 0, False
@@ -173,6 +183,7 @@ class Synchronizer:
 
         results = []
         if batch and found.any():
+            self._batches += 1
             self._heard_power = float(batch.grids.powers[found[scheduled]].mean())
             results = self._processor.results(track, batch, found[scheduled])
         elif batch:
@@ -184,9 +195,10 @@ class Synchronizer:
         return results
 
     def _search_behind(self, start: int, sure_of_signal: bool) -> Lock | None:
-        """Look for a slot on another timing that starts up to a slot before `start`."""
-        earliest = max(self._searched_to, start - self._slot_samples)
-        latest = start + 3 * self._ofdm.short_cp
+        """Look for a slot on another timing that starts in the slot's time before `start`, or just after."""
+        # A DMRS that is up to a symbol late still passes for present.
+        latest = start + self._ofdm.fft_size
+        earliest = max(self._searched_to, latest - self._slot_samples)
         if earliest >= latest:
             return None
         # Between bursts a search is skipped while the level stays at that of an earlier, fruitless one.
@@ -202,8 +214,9 @@ class Synchronizer:
         return lock
 
     def _agrees(self, track: Track, lock: Lock, count: int, start: int) -> bool:
+        possible = [lock.slot] if lock.by_payload else self._acquirer.alike(lock.slot)
         return (
-            lock.slot == count % self._ofdm.slots_per_frame
+            count % self._ofdm.slots_per_frame in possible
             and abs(lock.start_sample - start) < 0.35 * self._ofdm.short_cp
             and abs(lock.cfo_hz - track.frequency.cfo_hz) < 0.15 * self._ofdm.scs_hz
         )

@@ -1,5 +1,7 @@
 """Following the frequency offset, the sample clock and the DC offset of a locked signal."""
 
+from copy import copy
+
 import numpy as np
 
 from ota.arrays import Complex, Index, Mask, Real
@@ -84,11 +86,9 @@ class _Trend:
         earlier, shift = keep * self._segment_points, means - self._means
         self._segment_points = earlier + len(x)
         self._points = keep * self._points + len(x)
-        self._scatter *= keep
-        self._scatter += points @ points.T + np.outer(shift, shift) * (
-            earlier * len(x) / self._segment_points
-        )
-        self._means += shift * len(x) / self._segment_points
+        share = len(x) / self._segment_points
+        self._scatter = keep * self._scatter + points @ points.T + earlier * share * np.outer(shift, shift)
+        self._means = self._means + share * shift
 
     def slope(self, wander: float) -> tuple[float, float]:
         """Return the slope, and the largest that noise or a slow `wander` in y could have made."""
@@ -122,6 +122,7 @@ class ClockTracker:
         self._anchor_time = self._anchor_offset = 0.0
         self._home: float | None = None
         self._last: tuple[float, float] | None = None
+        self._before_update = self._trend, self._last
 
     def _times(self, counts: Index) -> Real:
         frames, slots = np.divmod(counts, self._ofdm.slots_per_frame)
@@ -153,6 +154,7 @@ class ClockTracker:
 
         `wander` is how far fading may move that delay.
         """
+        self._before_update = copy(self._trend), self._last
         times = self._times(counts)
         offsets = self._offsets(times)
         cell = self._ofdm.fft_size / self._ofdm.subcarriers
@@ -170,6 +172,11 @@ class ClockTracker:
             self._anchor_offset += strayed if self.drift else round(strayed)
             return True
         return bend > 0.1 * cell
+
+    def revise(self, counts: Index, delays: Real, wander: float) -> None:
+        """Replace the last update's delays with the less biased ones of its slots demodulated again."""
+        self._trend, self._last = self._before_update
+        self.update(counts, delays, wander)
 
     def _follow(self, times: Real, positions: Real, wander: float) -> None:
         """Add to the trend, starting a new line wherever samples were dropped or inserted unannounced."""
@@ -190,7 +197,9 @@ class DcTracker:
     def __init__(self, ofdm: Numerology, antennas: int, dmrs_symbols: set[int]) -> None:
         self._ofdm = ofdm
         # The DMRS on one subcarrier can keep much the same value from slot to slot.
-        self._symbols = np.array([symbol not in dmrs_symbols for symbol in range(ofdm.symbols_per_slot)], float)
+        self._symbols = np.array(
+            [symbol not in dmrs_symbols for symbol in range(ofdm.symbols_per_slot)], float
+        )
         self._symbols /= self._symbols.sum()
         self.dc: Complex = np.zeros(antennas, np.complex64)
         self._mean = np.zeros(antennas, np.complex128)
@@ -207,10 +216,14 @@ class DcTracker:
         plain = error > 8 * (power - error) / self._ofdm.subcarriers
         self._slots = count if plain.any() else min(self._slots + count, _FREQUENCY_MEMORY_SLOTS)
         self._mean += (mean - self._mean) * count / self._slots
-        self._variance += ((np.abs(means - self._mean) ** 2).mean(axis=0) - self._variance) * count / self._slots
+        self._variance += (
+            ((np.abs(means - self._mean) ** 2).mean(axis=0) - self._variance) * count / self._slots
+        )
         # The payload repeats every frame, so its own mean shrinks no further than that.
         looks = min(self._slots, self._ofdm.slots_per_frame)
-        significant = plain | ((looks >= 6) & (np.abs(self._mean) ** 2 * looks > (10 + 150 / looks) * self._variance))
+        significant = plain | (
+            (looks >= 6) & (np.abs(self._mean) ** 2 * looks > (10 + 150 / looks) * self._variance)
+        )
         was_removed = self.dc != 0
         self.dc = np.where(significant | (was_removed & (looks < 6)), self._mean, 0).astype(np.complex64)
         return bool((plain | (significant & ~was_removed)).any())
