@@ -52,7 +52,7 @@ class AdaptiveFilter:
                 self.forget()
         stale = misfit > self._patience
         self._remember(rows, max(1 / (self._batches + 1), 0.25 if stale else 1 / 32))
-        self.filter = self._learn(self._history, rounds=24 if self._batches == 1 else 4)
+        self.filter = self._learn(self._history, 24 if self._batches == 1 else 4, self._noise_ceiling(pilots))
         self._due = self._batches + min(1 + self._batches // 2, _LONGEST_REST)
         before = residuals.sum() if np.isfinite(misfit) else np.inf
         weights, residuals = _apply(self.filter, pilots)
@@ -64,17 +64,32 @@ class AdaptiveFilter:
             self._patience = max(self._patience / 1.2, 1.0) if helped else self._patience * 1.5
         return self.filter, weights, residuals
 
-    def predict(self, pilots: Complex) -> Complex:
-        """Return the pilots without their noise, learning from them alone if nothing is known yet."""
+    def provisional(self, pilots: Complex) -> WienerFilter:
+        """Return the filter, learnt from pilots[..., pilot] alone if nothing is known yet."""
         if self.filter is None or not len(self._history):
-            self.filter = self._learn(pilots.reshape(-1, pilots.shape[-1])[:_HISTORY], rounds=8)
-        return pilots @ self.filter.analysis @ self.filter.to_pilots
+            self.filter = self._learn(pilots.reshape(-1, pilots.shape[-1])[:_HISTORY], 8, np.inf)
+        return self.filter
 
-    def _learn(self, snapshots: Complex, rounds: int) -> WienerFilter:
+    def _learn(self, snapshots: Complex, rounds: int, ceiling: float) -> WienerFilter:
         bundle = self._bundle
         start = self.filter.profile if self.filter and self._batches > 1 else None
-        profile = learn_profile(self._grid, snapshots, start, rounds)
+        profile = learn_profile(self._grid, snapshots, start, rounds, ceiling)
         return WienerFilter(profile, bundle.subcarriers, bundle.covers, bundle.width)
+
+    def _noise_ceiling(self, pilots: Complex) -> float:
+        """Return the most that the noise can be, from how little the pilots change from DMRS to DMRS."""
+        positions = len(self._bundle.positions)
+        by_time = pilots.reshape(len(pilots), -1, positions, len(self._bundle.starts) * pilots.shape[2])
+        by_time = by_time.swapaxes(1, 2).reshape(len(pilots), positions, -1).astype(np.complex128)
+        if positions == 1:
+            by_time = by_time.swapaxes(0, 1)
+        if by_time.shape[1] == 1:
+            return np.inf
+        energies = np.vecdot(by_time, by_time).real
+        changes = (energies[:, 1:] + energies[:, :-1]) / 2 - np.abs(
+            np.vecdot(by_time[:, 1:], by_time[:, :-1])
+        )
+        return float(changes.mean() / by_time.shape[2] * (1 + 1 / np.sqrt(changes.size * by_time.shape[2])))
 
     def _misfit(self, wiener: WienerFilter, residuals: Real) -> float:
         """Return how far the energy left over is from the noise, 1 being as far as is worth a learning."""

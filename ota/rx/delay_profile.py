@@ -12,9 +12,12 @@ from scipy.linalg import get_lapack_funcs
 
 from ota.arrays import Complex, Index, Real
 from ota.rx.path_grid import PathGrid, Wide
+from ota.rx.smooth_profile import fit_smooth
 
 NOISE_FLOOR = 1e-8
 """Of the received power; below it single precision is the noise."""
+_FEW_PILOTS = 24
+"""Up to here a search from nothing takes much of the channel for noise, so it starts from a smooth decay."""
 
 _cholesky, _invert = get_lapack_funcs(("potrf", "trtri"), dtype=np.complex128)
 
@@ -33,46 +36,47 @@ class DelayProfile:
 
 
 def learn_profile(
-    grid: PathGrid, snapshots: Complex, start: DelayProfile | None, rounds: int
+    grid: PathGrid, snapshots: Complex, start: DelayProfile | None, rounds: int, ceiling: float
 ) -> DelayProfile:
-    """Return the profile of snapshots[observation, pilot], improving on `start` for up to `rounds`."""
-    pilots = snapshots.astype(np.complex128)
-    power = max(float(np.vdot(pilots, pilots).real) / pilots.size, 1e-60)
-    fit = _Fit(grid, pilots / np.sqrt(power))
-    if start is not None:
-        fit.resume(start.paths, start.powers / power, start.noise / power)
-    for _ in range(rounds):
-        if not fit.add_paths():
-            break
-        fit.settle(3)
-    fit.settle(4)
-    return DelayProfile(
-        fit.paths, fit.paths // grid.steps, grid.delays(fit.paths), fit.powers * power, fit.noise * power
-    )
+    """Return the profile of snapshots[observation, pilot], improving on `start` for up to `rounds`.
+
+    `ceiling` is the most that the noise can be, or infinite.
+    """
+    power = max(float(np.mean(np.abs(snapshots.astype(np.complex128)) ** 2)), 1e-60)
+    pilots = snapshots.astype(np.complex128) / np.sqrt(power)
+    paths, powers, noise = np.zeros(0, np.int64), np.zeros(0), 1.0
+    if grid.pilots <= _FEW_PILOTS:
+        paths, powers, noise = fit_smooth(grid, pilots, max(ceiling / power, NOISE_FLOOR))
+    elif start is not None:
+        paths, powers, noise = start.paths, start.powers / power, start.noise / power
+    if grid.pilots > min(2 * grid.ports, _FEW_PILOTS):
+        fit = _Fit(grid, pilots, paths, powers, noise)
+        fit.settle(1)
+        for _ in range(rounds):
+            if not fit.add_paths():
+                break
+            fit.settle(3)
+        fit.settle(4)
+        paths, powers, noise = fit.paths, fit.powers, fit.noise
+    return DelayProfile(paths, paths // grid.steps, grid.delays(paths), powers * power, noise * power)
 
 
 class _Fit:
     """The state of one learning, on pilots scaled to unit power."""
 
-    def __init__(self, grid: PathGrid, pilots: Wide) -> None:
-        self._grid, self._pilots = grid, pilots
+    def __init__(self, grid: PathGrid, pilots: Wide, paths: Index, powers: Real, noise: float) -> None:
+        self._grid, self._conjugates = grid, pilots.conj().T
         self._observations, self._length = pilots.shape
         self._correlations = np.empty((grid.ports * grid.steps, self._observations), np.complex128)
         self._known = np.zeros(grid.ports * grid.steps, bool)
         self._allowed = grid.allowed_steps(self._correlate)
-        self.paths: Index = np.zeros(0, np.int64)
-        self.powers: Real = np.zeros(0)
-        self.noise = 1.0
-
-    def resume(self, paths: Index, powers: Real, noise: float) -> None:
         kept = self._allowed[paths % self._grid.steps]
         self.paths, self.powers, self.noise = paths[kept], powers[kept], max(noise, NOISE_FLOOR)
-        self.settle(1)
 
     def _correlate(self, paths: Index) -> Wide:
         new = paths[~self._known[paths]]
         if len(new):
-            self._correlations[new] = self._grid.correlate(new, self._pilots)
+            self._correlations[new] = (self._grid.patterns(new) @ self._conjugates).conj()
             self._known[new] = True
         return self._correlations[paths]
 
@@ -96,7 +100,9 @@ class _Fit:
             energies = (gains.real**2 + gains.imag**2).mean(axis=1)
             explained = np.vdot(whitened, whitened).real / self._observations
             residual = self._length - explained - self.noise * (energies / self.powers).sum()
-            self.noise = max(residual / max(self._length - shares.sum(), 0.5), NOISE_FLOOR)
+            # Paths that fill every dimension say nothing of the noise, which then stays as it was.
+            spare = self._length - shares.sum()
+            self.noise = max((residual + max(1 - spare, 0) * self.noise) / max(spare, 1), NOISE_FLOOR)
             powers = energies / np.maximum(shares, 1e-12)
             kept = (shares > 0.03) | ((powers > self.powers) & (shares > 1e-6))
             self.paths, self.powers = self.paths[kept], powers[kept]

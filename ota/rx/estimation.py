@@ -107,7 +107,7 @@ class Estimator:
             each.forget()
 
     def estimate(self, grids: Complex, pilots: list[Complex], alignment: Alignment) -> ChannelEstimate:
-        """Estimate from grids[slot, rx, symbol, bin] and what `reader` read from them; overwrites the last h."""
+        """Estimate from grids[slot, rx, symbol, bin] and what `reader` read there. The last h is lost."""
         ofdm = self._ofdm
         pilots = self.reader.separate(grids, alignment.slots, pilots, self._filters)
         estimate = self._blank(*grids.shape[:2])

@@ -12,7 +12,7 @@ _NO_SYMBOLS = np.zeros((0, 0), np.complex64)
 
 
 class CodewordMeter:
-    """Measures the layers of one codeword in symbols[layer, symbol, subcarrier], less phases[layer, symbol]."""
+    """Measures a codeword's layers in symbols[layer, symbol, subcarrier], less phases[layer, symbol]."""
 
     def __init__(self, ue: UePlan, codeword: Codeword, plan: Plan) -> None:
         self.ue, self.codeword = ue.index, codeword
@@ -28,7 +28,7 @@ class CodewordMeter:
         self._runs = np.stack([elements[starts], starts, lengths, self._symbols[starts]], axis=1)
 
     def against_sent(self, symbols: Complex, phases: Real, sent: Complex, errors: Real) -> bool:
-        """Add each layer's error energy to `errors`; say whether the symbols plainly are sent[layer, element]."""
+        """Add each layer's error energy to `errors`; say whether they plainly are sent[layer, element]."""
         agreement, energy, error = _compare(
             symbols, phases, self.layers.start, self._runs, sent, 0, len(sent), errors
         )

@@ -29,7 +29,11 @@ class PathGrid:
         earliest, latest = bundle.delay_limits
         self._first_step = int(np.floor(earliest * self._period))
         self.steps = int(np.ceil(latest * self._period)) - self._first_step + 1
-        self._turns = np.exp(2j * np.pi * np.arange(self._period) / self._period)
+        self.origin = -self._first_step
+        """The step of no delay."""
+        turn = -2j * np.pi * self._subcarriers / self._period
+        self._coarse = np.exp(np.outer(np.arange(0, self.steps, _STEPS_PER_CELL) - self.origin, turn))
+        self._fine = self._covers[:, None] * np.exp(np.outer(np.arange(_STEPS_PER_CELL), turn))
         spread = np.zeros((self.ports, self.ports, self._period), np.complex128)
         spread[:, :, self._subcarriers] = self._covers.conj()[:, None] * self._covers
         overlaps = scipy.fft.ifft(spread, norm="forward")
@@ -50,23 +54,24 @@ class PathGrid:
         left = row_ports * self.ports * lags + row_steps + self.steps - 1
         return self._overlaps.take(left[:, None] + (column_ports * lags - column_steps))
 
-    def correlate(self, paths: Index, pilots: Wide) -> Wide:
-        """Return each path's correlation with pilots[observation, pilot], as [path, observation]."""
+    def patterns(self, paths: Index) -> Wide:
+        """Return what each path leaves on the pilots, [path, pilot]."""
         ports, steps = np.divmod(paths, self.steps)
-        turns = self._turns.take(np.outer(steps + self._first_step, self._subcarriers), mode="wrap")
-        turns *= self._covers.conj()[ports]
-        return turns @ pilots.T
+        coarse, fine = np.divmod(steps, _STEPS_PER_CELL)
+        patterns = self._coarse[coarse]
+        patterns *= self._fine[ports, fine]
+        return patterns
 
     def allowed_steps(self, correlate: Callable[[Index], Wide]) -> Mask:
         """Return the delays that paths may take, given their correlations with the pilots.
 
         With eType2 codes a late path of one port looks just like an early path of another. Then only one
-        period of that likeness is allowed, beginning where the profile is most front-loaded, as real ones are.
+        period of that likeness is allowed: the one that makes the profile most front-loaded, like real ones.
         """
         steps = np.arange(self.steps)
         if not self._is_aliased:
             return np.ones(self.steps, bool)
-        folded = steps[-self._first_step % (_COARSE_STRIDE // 2) : self._alias : _COARSE_STRIDE // 2]
+        folded = steps[self.origin % (_COARSE_STRIDE // 2) : self._alias : _COARSE_STRIDE // 2]
         powers = np.abs(correlate(np.add.outer(np.arange(self.ports) * self.steps, folded).ravel())) ** 2
         profile = powers.reshape(self.ports, len(folded), -1).sum(axis=(0, 2))
         profile = (profile - np.median(profile)).clip(0)
@@ -77,7 +82,7 @@ class PathGrid:
     def candidates(self, paths: Index, allowed: Mask) -> Index:
         """Return a coarse grid of paths for every port, and the fine neighbours of `paths`."""
         wanted = np.zeros((self.ports, self.steps), bool)
-        wanted[:, -self._first_step % _COARSE_STRIDE :: _COARSE_STRIDE] = True
+        wanted[:, self.origin % _COARSE_STRIDE :: _COARSE_STRIDE] = True
         ports, steps = np.divmod(paths, self.steps)
         wanted[ports[:, None], (steps[:, None] + np.array([-4, -2, -1, 1, 2, 4])).clip(0, self.steps - 1)] = (
             True

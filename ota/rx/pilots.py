@@ -9,6 +9,8 @@ from ota.rx.adaptation import AdaptiveFilter
 from ota.rx.bundles import Bundle
 
 _PASSES = 4
+_FAINT = 0.01
+"""Of the mean power: no pilot is divided by less."""
 
 
 class PilotReader:
@@ -18,7 +20,12 @@ class PilotReader:
         self._bundles = bundles
         self._matched = [bundle.sequences.conj() * np.float32(bundle.noise_gain) for bundle in bundles]
         self._partners: list[tuple[int, int]] = []
-        tangled = {index for index, bundle in enumerate(bundles) if not _is_flat(bundle)}
+        self._strengths = {
+            index: (np.abs(bundle.sequences) ** 2).sum(axis=1) * np.float32(bundle.noise_gain)
+            for index, bundle in enumerate(bundles)
+            if not _is_flat(bundle)
+        }
+        tangled = set(self._strengths)
         for (a, one), (b, other) in combinations(enumerate(bundles), 2):
             if _differ_in_time_cover_alone(one, other):
                 self._partners.append((a, b))
@@ -70,13 +77,21 @@ class PilotReader:
     def _cancel(
         self, grids: Complex, slots: Index, pilots: list[Complex], filters: list[AdaptiveFilter]
     ) -> None:
-        """Fit the bundles in turn, each to what the others leave. This also weights a sequence that is not flat."""
+        """Fit the bundles in turn, each to what the others leave, and weight sequences that are not flat."""
         rest = grids.reshape(*grids.shape[:2], -1).copy()
         fitted = {index: np.zeros_like(pilots[index]) for index in self._tangled}
-        for _ in range(_PASSES):
+        for done in range(_PASSES):
             for index in self._tangled:
                 bundle = self._bundles[index]
-                fit = filters[index].predict(fitted[index] + self._read(rest, slots, index))
+                left = self._read(rest, slots, index)
+                if index in self._strengths:
+                    strengths = self._strengths[index][slots]
+                    seen = fitted[index] + (left if done else left / np.maximum(strengths[:, None], _FAINT))
+                    weighted = left + strengths[:, None] * fitted[index]
+                    fit = filters[index].provisional(seen).fit_unevenly(weighted, strengths)
+                else:
+                    wiener = filters[index].provisional(fitted[index] + left)
+                    fit = (fitted[index] + left) @ wiener.analysis @ wiener.to_pilots
                 change = (fit - fitted[index])[:, :, None] * bundle.sequences[slots, None]
                 rest[:, :, bundle.elements] -= change
                 fitted[index] = fit

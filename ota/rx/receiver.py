@@ -92,12 +92,13 @@ class Receiver:
         block = np.atleast_2d(np.asarray(samples))
         if block.ndim != 2 or not np.iscomplexobj(block):
             raise InputError(
-                f"samples must be complex, as [antenna, sample]; these are {block.dtype} with shape {block.shape}."
+                "samples must be complex, as [antenna, sample]; "
+                f"these are {block.dtype} with shape {block.shape}."
             )
         if not 1 <= len(block) <= MAX_ANTENNAS:
             raise InputError(
-                f"samples have shape {block.shape}, which reads as {len(block)} antennas; the most is {MAX_ANTENNAS}. "
-                "Give them as [antenna, sample]."
+                f"samples have shape {block.shape}, which reads as {len(block)} antennas; "
+                f"the most is {MAX_ANTENNAS}. Give them as [antenna, sample]."
             )
         if self._synchronizer and len(block) != self._synchronizer.buffer.antennas:
             raise InputError(

@@ -64,7 +64,7 @@ class SlotResult:
     noise_power: float
     evm_reference: Literal["sent", "nearest"]
     evm_percent: float
-    """Root mean square over the ports. NaN with fewer antennas than layers: then ports are only sounded."""
+    """Root mean square over the ports. NaN with fewer antennas than layers, which only sounds them."""
     port_evm_percent: Real
     port_sinr_db: Real
     """After the equalizer, predicted from the estimated channel and noise. When sounding, power over noise."""

@@ -124,7 +124,7 @@ class TimeFilter:
         ]
 
     def _products(self, bundles: list[Modes], pools: list[Real], slot_times: Real) -> tuple[Complex, Real]:
-        """Return each estimate times the conjugate of the one before, [slot, pair, oscillator], and their spans."""
+        """Return each estimate times the last one's conjugate, [slot, pair, oscillator], and the spans."""
         if len(self._spans):
             pairs = [(modes.weights[:, :, 1:], modes.weights[:, :, :-1]) for modes in bundles]
             spans = self._spans[None]
@@ -167,7 +167,7 @@ class TimeFilter:
         return np.rint(np.log(turn / _SLOWEST) / np.log(_SPEED_RATIO)).clip(0, _SPEEDS).astype(np.int64)
 
     def smooth(self, key: int, modes: Modes, speeds: Index) -> tuple[Complex, Real]:
-        """Return the weights given all positions, and the error power left in each mode. `key` names the bundle."""
+        """Return the weights given all positions, and each mode's error power. `key` names the bundle."""
         kept = self._smoothers.get(key)
         if kept is None or kept[0] is not modes.wiener or kept[1] != speeds.tobytes():
             each = [_time_modes(int(speed), self.times) for speed in speeds]

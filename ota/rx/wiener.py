@@ -11,7 +11,7 @@ _WEAKEST_MODE = 0.01
 
 
 class WienerFilter:
-    """Each port's channel is a sum of orthogonal modes, whose weights have unit variance before the pilots."""
+    """Each port's channel is a sum of orthogonal modes, whose weights have a prior variance of one."""
 
     def __init__(self, profile: DelayProfile, subcarriers: Index, covers: Complex, width: int) -> None:
         self.profile = profile
@@ -58,3 +58,14 @@ class WienerFilter:
         """The form whose value at a port's weights is its power times its mean delay."""
         self.left_out: Real = left_out
         self.port_powers: Real = np.bincount(profile.ports, profile.powers, len(covers))
+
+    def fit_unevenly(self, weighted: Complex, strengths: Real) -> Complex:
+        """Return the pilots without their noise, when each was sent with a power of its own.
+
+        strengths: those powers over their mean, [slot, position, segment, pilot].
+        weighted: each pilot times its strength, [slot, rx, position, segment, pilot].
+        """
+        basis = self.to_pilots.astype(np.complex128)
+        grams = (basis.conj() * strengths[..., None, :]) @ basis.T + self.profile.noise * np.eye(len(basis))
+        weights = np.linalg.solve(grams, np.moveaxis(weighted @ basis.conj().T, 1, -1))
+        return np.asarray(np.moveaxis(weights, -1, 1) @ basis, np.complex64)
