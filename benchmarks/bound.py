@@ -19,7 +19,9 @@ def wiener_bound_db(plan: Plan, with_self_interference: bool = True) -> float:
     profile, ue, part = delay_profile(channel.model), grant.ue, grant.layout.parts[0]
     symbol_s = (ofdm.fft_size + ofdm.short_cp) / ofdm.sample_rate_hz
     symbols = np.array(grant.layout.dmrs_symbols)
-    powers, vectors = np.linalg.eigh(j0(2 * np.pi * channel.doppler_hz * symbol_s * (symbols[:, None] - symbols)))
+    powers, vectors = np.linalg.eigh(
+        j0(2 * np.pi * channel.doppler_hz * symbol_s * (symbols[:, None] - symbols))
+    )
     in_time = vectors * np.sqrt(powers.clip(0))
     in_frequency = np.exp(-2j * np.pi * ofdm.scs_hz * np.outer(part.subcarriers, profile.delays_s))
     in_frequency *= np.sqrt(profile.powers)

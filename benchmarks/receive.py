@@ -1,0 +1,108 @@
+"""What `ota analyze` costs for each slot with decoding off, beside Sionna, scipy.fft and real time.
+
+Ours reads a SigMF file, and includes tracking, PTRS, EVM and the run folder. Sionna's samples are in memory
+and it is given the timing; it has no PTRS, and for 8x8 it gets two UEs on a double-symbol DMRS.
+Needs `sionna-no-rt` and `torch`.
+"""
+
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+from cases import CHANNEL, MCS, SLOT_S, analyze, case_plan, received, record, seconds
+from sionna_receiver import SionnaReceiver
+
+from ota.pipeline.setup import load_plan
+from ota.plan.frame import Plan
+from ota.plan.harq import scheduled
+from ota.plan.payload import Payload
+
+TARGETS = {(51, 2): (30, 4), (51, 4): (25, 4.5), (24, 8): (40, 7)}
+"""(PRBs, layers): times as fast as Sionna, and times as long as scipy.fft."""
+SLOTS, SKIPPED, ROUNDS = 3000, 200, 4
+BATCHES = 1, 2, 4, 8, 16
+MOST_EVM_PERCENT = 25
+
+
+def sionna_work(prbs: int, layers: int) -> tuple[dict[int, Callable[[], object]], float]:
+    """Return Sionna's receiver at each batch size, and its EVM in percent."""
+    ports = [list(range(first, min(first + 4, layers))) for first in range(0, layers, 4)]
+    plan = load_plan(
+        {
+            "carrier": {"prbs": prbs, "phase_compensation": False},
+            "dmrs": {"length": len(ports), "additional_position": 1, "cdm_groups_without_data": 2},
+            "ue": [{"ports": own, "mcs": MCS} for own in ports],
+            "channel": CHANNEL,
+        }
+    )
+    frames, ofdm = max(BATCHES), plan.ofdm
+    samples = np.hstack([block.samples for block in received(plan, frames * ofdm.slots_per_frame)])
+    receiver = SionnaReceiver(plan)
+    slots = receiver.slots(samples, [n * ofdm.frame_samples for n in range(frames)], ofdm.slot_lengths[0])
+    evm = 100 * np.sqrt(np.mean(np.abs(receiver.receive(slots) - sent_symbols(plan)) ** 2))
+    return {batch: partial(receiver.receive, slots[:batch]) for batch in BATCHES}, float(evm)
+
+
+def sent_symbols(plan: Plan) -> np.ndarray:
+    payload = Payload(plan)
+    return np.vstack(
+        [
+            payload.symbols(grant, grant.layout.codewords[0], scheduled(plan, grant)[0])
+            for grant in plan.slots[0]
+        ]
+    )
+
+
+def ours(plan: Plan, recording: Path, threads: int) -> tuple[float, float]:
+    """Return seconds a slot, by the wall clock when there are several threads, and the EVM in percent."""
+    os.environ["OMP_NUM_THREADS"] = str(threads)
+    clock = time.process_time if threads == 1 else time.perf_counter
+    each, summary = analyze(plan, recording, clock, SKIPPED)
+    if summary["slots_received"] != SLOTS:
+        sys.exit(f"Only {summary['slots_received']} of {SLOTS} slots were found.")
+    return each, summary["evm_percent"]
+
+
+def compare(prbs: int, layers: int, folder: Path) -> bool:
+    plan = case_plan(prbs, layers)
+    recording = record(plan, SLOTS, folder / "case")
+    theirs, their_evm = sionna_work(prbs, layers)
+    symbols = np.ones((layers, plan.ofdm.symbols_per_slot, plan.ofdm.fft_size), np.complex64)
+    # Taking turns lets all see the same state of the machine.
+    ones, twos, ffts, others = [], [], [], []
+    for _ in range(ROUNDS):
+        ones.append(ours(plan, recording, threads=1))
+        twos.append(ours(plan, recording, threads=2))
+        ffts.append(seconds(lambda: scipy.fft.fft(symbols), 1000))
+        others += [(seconds(work, max(BATCHES) // batch) / batch, batch) for batch, work in theirs.items()]
+    (one, evm), (two, _), fft, (other, batch) = min(ones), min(twos), min(ffts), min(others)
+    if not max(evm, their_evm) < MOST_EVM_PERCENT or len({evm for _, evm in ones + twos}) > 1:
+        sys.exit(f"The outputs are wrong: EVM {ones + twos} for ota, {their_evm:.1f}% for Sionna.")
+
+    speedup, multiple = TARGETS[prbs, layers]
+    print(f"Receive, {prbs} PRBs, {layers}x{layers}")
+    print(
+        f"  ota, one thread   {1e3 * one:7.3f} ms a slot, {SLOT_S / one:.2f} times real time, EVM {evm:.1f}%"
+    )
+    print(f"  ota, two threads  {1e3 * two:7.3f} ms a slot, {SLOT_S / two:.2f} times real time (target 1)")
+    print(f"  Sionna            {1e3 * other:7.3f} ms a slot (batch of {batch}), EVM {their_evm:.1f}%")
+    print(f"  scipy.fft         {1e3 * fft:7.3f} ms a slot")
+    print(f"  {other / one:.1f} times as fast as Sionna (target {speedup})")
+    print(f"  {one / fft:.1f} times as long as scipy.fft (target {multiple})", flush=True)
+    return other / one >= speedup and one / fft <= multiple and two <= SLOT_S
+
+
+def main() -> int:
+    with tempfile.TemporaryDirectory() as folder:
+        met = [compare(prbs, layers, Path(folder)) for prbs, layers in TARGETS]
+    return int(not all(met))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
