@@ -1,7 +1,7 @@
 """Peak memory of a short and a long run, and of `ota analyze` on a small and a large recording.
 
-The case is 51 PRBs at 30 kHz, 2x2, with decoding off. Each figure is the most that any one process of the whole
-command held, the report included. The large recording is written to the temporary folder (TMPDIR).
+The case is 51 PRBs at 30 kHz, 2x2, with decoding off. Each figure is the most that any one process of the
+whole command held, the report included. The large recording is written to the temporary folder (TMPDIR).
 """
 
 import argparse
@@ -29,10 +29,12 @@ decode = false
 def peak_mb(folder: Path, slots: int, *arguments: str) -> float:
     out = Path(tempfile.mkdtemp(dir=folder))
     command = [sys.executable, "-m", "ota", *arguments, "--out", str(out)]
-    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+    assert process.stderr
+    log = process.stderr.read().decode()
     _, status, usage = os.wait4(process.pid, 0)
     if status or json.loads((out / "summary.json").read_text())["slots_received"] != slots:
-        sys.exit(f"`ota {' '.join(arguments)}` did not receive its {slots} slots.")
+        sys.exit(f"`ota {' '.join(arguments)}` did not receive its {slots} slots:\n{log}")
     return usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 

@@ -142,7 +142,7 @@ def parse_csv(
 
 
 def _plain_cell(cell: str) -> str:
-    """Make full-width letters plain, and take off the ".0" that pandas and spreadsheets add to a whole number."""
+    """Make full-width letters plain, and take off the ".0" that pandas adds to a whole number."""
     cell = unicodedata.normalize("NFKC", cell).strip()
     return whole[1] if (whole := re.fullmatch(r"(-?\d+)\.0+", cell)) else cell
 

@@ -58,7 +58,7 @@ def parse_toml(text: str, where: str, faults: list[str] | None = None) -> dict[s
 
 
 def _with_uniform_headers(lines: list[str]) -> list[str]:
-    """Spell each table's name as it first was, or [[ue]] and [[UE]] would be two lists with no order between."""
+    """Spell each table's name as it first was, or [[ue]] and [[UE]] would be two separate lists."""
     spellings: dict[str, str] = {}
     uniform, open_quotes = [], ""
     for line in lines:

@@ -37,8 +37,8 @@ CHECKPOINT_S = 0.2
 FIRST_DOUBT_S = 0.05
 """After this much signal without a lock, and each time eight times as much, other tunings are tried."""
 NOTHING_DECODED = (
-    "No block passed its CRC. If the constellation is clean, check the UE's rnti, data_scrambling_id, mcs and rv. "
-    "If it is turned or smeared at a good SINR, check carrier.frequency_hz and carrier.phase_compensation."
+    "No block passed its CRC. If the constellation is clean, check the UE's rnti, data_scrambling_id, mcs "
+    "and rv. If it is turned at a good SINR, check carrier.frequency_hz and carrier.phase_compensation."
 )
 
 

@@ -59,8 +59,8 @@ class CellSearch:
             )
         if not ssb_search.spacings_that_fit(recording.rate_hz) or recording.rate_hz > MAX_RATE_HZ:
             raise InputError(
-                f"{recording.name}: its sample rate is {diagnosis.hertz(recording.rate_hz)}, and a search for SS "
-                f"blocks needs 1.92 MHz to 2 GHz. {needs}."
+                f"{recording.name}: its sample rate is {diagnosis.hertz(recording.rate_hz)}, and a search "
+                f"for SS blocks needs 1.92 MHz to 2 GHz. {needs}."
             )
         self._recording, self._rate_hz = recording, recording.rate_hz
         self._conjugate, self._skip_nans = conjugate, skip_nans
@@ -164,7 +164,7 @@ def _located(found: ssb_search.FoundBlock, start: int, center_hz: float | None, 
 
 
 def nearest_gscn(frequency_hz: float) -> tuple[int, float]:
-    """Return the nearest point of the synchronization raster and its frequency (TS 38.104 Table 5.4.3.1-1)."""
+    """Return the nearest point of the synchronization raster and its frequency (TS 38.104 5.4.3.1)."""
     low = min(max(round((frequency_hz - 150e3) / 1200e3), 1), 2499)
     middle = min(max(round((frequency_hz - 3000e6) / 1.44e6), 0), 14756)
     high = min(max(round((frequency_hz - 24250.08e6) / 17.28e6), 0), 4383)

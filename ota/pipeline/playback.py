@@ -19,6 +19,9 @@ from ota.rx.diagnosis import allocated_band_hz, hertz
 MAX_DECIMATION = 1024
 MAX_EXCERPT_VALUES = 1 << 22
 MAX_GUESSED_OFFSETS = 24
+MAX_GUESSED_VALUES = 1 << 23
+"""Samples searched over all guesses, so that a wide recording with no carrier in it fails in seconds."""
+MIN_GUESSES = 9
 MAX_CHECKED_BOUNDARIES = 2000
 
 
@@ -90,8 +93,8 @@ class Playback:
             notes.append(f"The carrier is {hertz(self._stated_hz(first), '+')} off centre, and was shifted.")
         if tuning.found_hz:
             notes.append(
-                f"The carrier was found about {hertz(tuning.found_hz, '+')} off centre, and was shifted. cfo_hz "
-                "includes that; give the recording's centre frequency with --center to leave it out."
+                f"The carrier was found about {hertz(tuning.found_hz, '+')} off centre, and was shifted. "
+                "cfo_hz includes that; give the recording's centre frequency with --center to leave it out."
             )
         return notes
 
@@ -145,7 +148,9 @@ class Playback:
         """Return another tuning, with which the excerpt locks though it does not with the given one."""
         if self._lock(excerpt, given):
             return None
-        for tuning in itertools.islice(self._guesses(excerpt, given), 2 * MAX_GUESSED_OFFSETS):
+        values = excerpt.count * self.recording.samples.channels
+        guesses = min(max(MAX_GUESSED_VALUES // values, MIN_GUESSES), 2 * MAX_GUESSED_OFFSETS)
+        for tuning in itertools.islice(self._guesses(excerpt, given), guesses):
             if lock := self._lock(excerpt, tuning):
                 centred_hz = round(tuning.found_hz + lock.cfo_hz, -3)
                 return replace(tuning, found_hz=centred_hz) if tuning.found_hz else tuning

@@ -120,7 +120,7 @@ def _tiles(summary: Summary) -> list[Tile]:
     if summary["nmse_db"] is not None:
         tiles.append(Tile("NMSE", shown(summary["nmse_db"], ".1f", " dB"), "against the true channel"))
     if summary["cfo_hz"] is not None:
-        clock = f"clock {shown(summary['clock_ppm'], '.2f', ' ppm')}"
+        clock = "" if summary["clock_ppm"] is None else f"clock {shown(summary['clock_ppm'], '.2f', ' ppm')}"
         tiles.append(Tile("Frequency offset", shown(summary["cfo_hz"], ",.0f", " Hz"), clock))
     return tiles
 

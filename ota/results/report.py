@@ -57,7 +57,7 @@ def constellation_image(run: Run, kept: Sequence[KeptSlot]) -> str:
 def _constellation_panel(run: Run, kept: Sequence[KeptSlot]) -> Iterator[Panel]:
     if image := constellation_image(run, kept):
         caption = f"Equalized data of {_some(kept)}, with each layer's DMRS port and its EVM over the run."
-        yield Panel("Constellations", caption, image=image, wide=True)
+        yield Panel("Constellations", caption, image=image, wide=len(run.header.ports) > 2)
 
 
 def _channel_panels(run: Run, kept: Sequence[KeptSlot]) -> Iterator[Panel]:
@@ -104,7 +104,7 @@ def _channel_panels(run: Run, kept: Sequence[KeptSlot]) -> Iterator[Panel]:
     others = ", ".join(map(str, last.co_scheduled_ports))
     yield Panel(
         "Resource grid",
-        f"Received power in slot {last.slot} of the frame, mean over the antennas. ▼ marks DMRS."
+        f"Received power in slot {last.slot} of the frame, mean over the antennas. ▼ starts a DMRS."
         + f" Other UEs' ports suppressed: {others}." * bool(others),
         image=embed(figures.resource_grid(decibels(last.grid_power), last.dmrs_positions)),
     )

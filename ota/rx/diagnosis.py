@@ -148,7 +148,8 @@ def compare_with_plan(
         return
     if tuned.shape[1] < ofdm.slot_lengths.min():
         advice.append(
-            f"There are {tuned.shape[1]:,} samples, and one slot has {ofdm.slot_lengths.min():,}. Record more."
+            f"There are {tuned.shape[1]:,} samples, and one slot has {ofdm.slot_lengths.min():,}. "
+            "Record more."
         )
         return
     if found:
@@ -170,8 +171,8 @@ def compare_with_plan(
         )
     else:
         advice.append(
-            "Check what sets the DMRS: carrier.cell_id or dmrs.scrambling_ids, dmrs.n_scid, dmrs.type, the ports, "
-            "the PRBs and symbols, carrier.first_crb and link."
+            "Check what sets the DMRS: carrier.cell_id or dmrs.scrambling_ids, dmrs.n_scid, dmrs.type, "
+            "the ports, the PRBs and symbols, carrier.first_crb and link."
         )
 
 
@@ -196,7 +197,8 @@ def _band_advice(band: survey.Band, plan: Plan, offset_hz: float) -> list[str]:
     if not 0.85 < band.width_hz / (high - low) < 1.25:
         prbs = round(band.width_hz / (12 * plan.ofdm.scs_hz))
         return [
-            f"The experiment is {_roughly(high - low)} wide, and the signal about {prbs} PRBs. Check the PRBs."
+            f"The experiment is {_roughly(high - low)} wide, and the signal about {prbs} PRBs. "
+            "Check the PRBs."
         ]
     error_hz, reach_hz = band.center_hz - offset_hz - (low + high) / 2, plan.experiment.receiver.max_cfo_hz
     if abs(error_hz) > reach_hz + plan.ofdm.scs_hz + abs(band.width_hz - (high - low)) / 2:

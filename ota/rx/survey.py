@@ -41,7 +41,7 @@ def clipped_share(samples: Complex) -> float:
 
 
 def impropriety(samples: Complex) -> float:
-    """Return |mean z^2| over mean |z|^2: 0 for circular samples, 1 for real ones, and 0 for too few to tell."""
+    """Return |mean z^2| over mean |z|^2: 1 for real samples, and 0 for circular ones or too few to tell."""
     centred = samples - samples.mean(axis=1, keepdims=True)
     power = float(np.vdot(centred, centred).real)
     return float(np.abs((centred**2).sum(axis=1)).sum() / power) if power and samples.shape[1] > 1000 else 0.0

@@ -166,3 +166,19 @@ def test_a_radios_recording_stops_where_its_run_did(tmp_path):
     summary, slots = analyzed(writer.meta_path, overrides=["receiver.decode=false"])
     assert places(slots) == [(n, 1384 + n * SLOT) for n in range(4)]
     assert (summary["labels"], summary["bler"]) == (["emulated"], None)
+
+
+def test_the_exported_channel_is_the_one_that_the_samples_went_through(tmp_path, cli):
+    taps = noise((2, 3, 2)) * np.array([1, 0.3])[:, None, None]  # [delay in samples, rx, tx]
+    sent = np.pad(8 * FRAME[:, : 3 * SLOT], ((0, 0), (500, 500)))
+    heard = sum(tap @ np.roll(sent, delay, axis=1) for delay, tap in enumerate(taps))
+    path = write_sigmf(tmp_path / "x", heard + 1e-3 * noise(heard.shape, 1), RATE)
+    analyze(path, EXPERIMENT, overrides=["record.channel_every=1"], out=tmp_path / "run")
+    assert cli("export", "run", "--out", "h.npz").status == 0
+    with np.load(tmp_path / "h.npz") as exported:
+        assert exported["h"].shape == (3, 3, 2, 2, 72)
+        for slot, (h, start) in enumerate(zip(exported["h"], exported["start_sample"], strict=True)):
+            delays = np.arange(2) + 500 + slot * SLOT - start
+            turns = np.exp(-2j * np.pi * np.outer(delays, np.arange(72) - 36) / 128)
+            assert np.abs(h - np.einsum("drt,dk->rtk", taps, turns)[:, :, None]).max() < 0.01
+    assert "x.sigmf-meta" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")

@@ -1,4 +1,4 @@
-"""The plainest receiver for one layer of type 1 DMRS, written from TS 38.211 with nothing from the project."""
+"""The plainest receiver for one layer of type 1 DMRS, written from TS 38.211 and not from the project."""
 
 import numpy as np
 

@@ -70,7 +70,7 @@ def turned(samples, hertz, rate):
 
 
 def at_rate(samples, rate, new_rate):
-    """Resample by the FFT, which shares nothing with the project's resampler. The length must convert exactly."""
+    """Resample by the FFT, unlike the project's resampler. The length must convert exactly."""
     count = samples.shape[1] * new_rate / rate
     assert count == round(count)
     half = min(samples.shape[1], round(count)) // 2

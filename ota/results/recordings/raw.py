@@ -44,8 +44,9 @@ def _recognise(member: Member, notes: list[str]) -> str:
     missing = "Its .sigmf-meta is missing, so the file" if is_orphan else "The file"
     if not is_float or bytes(values.data).isascii():
         raise InputError(
-            f"{member.name}: the sample type is unknown. {missing} does not say, and the bytes do not look like "
-            "cf32_le.\nName it with --format: ci16_le for UHD's default, cu8 for an RTL-SDR, ci8 for a HackRF."
+            f"{member.name}: the sample type is unknown. {missing} does not say, and the bytes do not "
+            "look like cf32_le.\n"
+            "Name it with --format: ci16_le for UHD's default, cu8 for an RTL-SDR, ci8 for a HackRF."
         )
     notes.append(
         f"{missing} does not say its sample type. It looks like cf32_le, and was read so (--format)."

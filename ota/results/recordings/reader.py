@@ -175,8 +175,8 @@ def _stack(parts: list[Recording]) -> Recording:
     for part in parts[1:]:
         if timing(part) != timing(first):
             raise InputError(
-                f"{part.name}: differs from {first.name} in sample rate, centre frequency or capture segments, "
-                "so the two are not channels of one recording. Analyze them one at a time."
+                f"{part.name}: differs from {first.name} in sample rate, centre frequency or capture "
+                "segments, so the two are not channels of one recording. Analyze them one at a time."
             )
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     if (longest := max(part.samples.length for part in parts)) > samples.length:

@@ -24,12 +24,12 @@ def is_sample_type(name: str) -> bool:
 
 
 def parse_sample_type(name: str, where: str) -> np.dtype:
-    """Return the type of I, and of Q, in a complex type such as "ci16_be". No byte order means little-endian."""
+    """Return the type of I and Q in a complex type such as "ci16_be". The default is little-endian."""
     match = _match(name)
     if match is None:
         raise InputError(
-            f"{where}: {shown(name)} is not a sample type. Use cf32_le (GNU Radio), ci16_le (UHD's sc16), ci8, "
-            "cu8, cf64_le, ci32_le, cu16_le or cu32_le; _be is big-endian."
+            f"{where}: {shown(name)} is not a sample type. Use cf32_le (GNU Radio), ci16_le (UHD's sc16), "
+            "ci8, cu8, cf64_le, ci32_le, cu16_le or cu32_le; _be is big-endian."
         )
     if match[1] == "r":
         raise real_valued(where, f"its sample type is {name}")

@@ -118,8 +118,8 @@ def read_origin(overall: Fields, samples: int) -> Origin | None:
     version = overall.count("ota:format_version")
     if version not in (None, FORMAT_VERSION):
         raise InputError(
-            f"{overall.where}: ota:format_version: is {version}, and this ota reads version {FORMAT_VERSION}. "
-            "Upgrade ota."
+            f"{overall.where}: ota:format_version: is {version}, and this ota reads version "
+            f"{FORMAT_VERSION}. Upgrade ota."
         )
     run = Fields(overall.get("ota:run") or {}, overall.where)
     radio = Fields(overall.get("ota:radio") or {}, overall.where)

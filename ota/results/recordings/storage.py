@@ -142,7 +142,7 @@ def whole_samples(name: str, size: int, dtype: np.dtype, channels: int, notes: l
         )
     if left:
         notes.append(
-            f"The last sample is truncated ({left} of {sample_bytes} bytes) and was left out. If the recorder "
-            "was not cut off, check the sample type and the number of channels."
+            f"The last sample is truncated ({left} of {sample_bytes} bytes) and was left out. If the "
+            "recorder was not cut off, check the sample type and the number of channels."
         )
     return count

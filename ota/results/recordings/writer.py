@@ -121,6 +121,7 @@ class RecordingWriter:
 
     def _failure(self, error: OSError) -> RunError:
         return RunError(
-            f"{self.data_path}: writing failed: {error.strerror}. The {self._samples:,} samples so far are kept.\n"
+            f"{self.data_path}: writing failed: {error.strerror}. "
+            f"The {self._samples:,} samples so far are kept.\n"
             "Free some space, or choose another place with --out."
         )
