@@ -1,15 +1,17 @@
-"""Speed and memory of the three-process run.
+"""Speed and memory of the three-process run, and how long `ota run` takes to give its first result.
 
-The case is 51 PRBs at 30 kHz, 2x2, 64QAM and two DMRS positions, through a loopback that only adds noise, with
-decoding off. Speed is taken over the steady part of the run, so it leaves out start-up and the report.
+The steady case is 51 PRBs at 30 kHz, 2x2, 64QAM and two DMRS positions, through a loopback that only adds
+noise, with decoding off. Its speed leaves out start-up and the report.
 """
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -30,8 +32,10 @@ snr_db = 30
 [receiver]
 decode = false
 """
+OTA_RUN = [sys.executable, "-m", "ota", "run"]
 SLOT_MS = 0.5
 MEMORY_LIMIT_MB = 500
+FIRST_RESULT_S = {"cold": 60, "warm": 5}
 
 
 class SlotCounter:
@@ -50,33 +54,23 @@ class SlotCounter:
 
 
 def measure(slots: int, overrides: list[str]) -> dict:
+    """Time the steady case from a tenth of its slots to just before its end."""
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "case.toml").write_text(EXPERIMENT)
-        command = [
-            sys.executable,
-            "-m",
-            "ota",
-            "run",
-            "case.toml",
-            "--out",
-            "run",
-            "--slots",
-            str(slots),
-            "--json",
-        ]
+        command = [*OTA_RUN, "case.toml", "--out", "run", "--slots", str(slots), "--json"]
         command += [part for override in overrides for part in ("--set", override)]
         parent = psutil.Popen(command, cwd=scratch, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
         counter, marks, memory = SlotCounter(Path(scratch, "run", "slots.jsonl")), [], {}
         while parent.poll() is None and (done := counter.count()) < 0.95 * slots:
-            try:
+            now = time.perf_counter()
+            with suppress(psutil.Error, IndexError):
                 nodes = {child.cmdline()[-1]: child for child in parent.children()} | {"supervisor": parent}
                 for name, node in nodes.items():
                     memory[name] = max(memory.get(name, 0), node.memory_info().rss / 1e6)
                 if done >= 0.1 * slots:
-                    cpu = {name: sum(node.cpu_times()[:2]) for name, node in nodes.items()}
-                    marks.append((done, time.perf_counter(), cpu))
-            except (psutil.Error, IndexError):
-                pass
+                    marks.append(
+                        (done, now, {name: sum(node.cpu_times()[:2]) for name, node in nodes.items()})
+                    )
             time.sleep(0.2)
         summary = json.loads(parent.communicate()[0])
     if parent.returncode or summary["slots_received"] != slots or not summary["evm_percent"] < 5:
@@ -99,27 +93,54 @@ def measure(slots: int, overrides: list[str]) -> dict:
     }
 
 
-def main() -> int:
+def first_results() -> dict[str, dict[str, float]]:
+    """Time `ota run` with no arguments, first with no compiled kernels and then with those that it left."""
+    with tempfile.TemporaryDirectory() as scratch:
+        return {state: _time_demo(scratch) for state in FIRST_RESULT_S}
+
+
+def _time_demo(scratch: str) -> dict[str, float]:
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(scratch, "kernels"))}
+    began = time.perf_counter()
+    with subprocess.Popen(
+        OTA_RUN, cwd=scratch, env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as run:
+        printed = {line.partition(b" ")[0]: time.perf_counter() - began for line in run.stdout}
+    if run.returncode:
+        sys.exit(f"ota run exited with status {run.returncode}.")
+    return {"table_s": printed[b"EVM"], "exit_s": time.perf_counter() - began}
+
+
+def _verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--slots", type=int, default=20_000)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--first-result", action="store_true", help="also time `ota run`, cold and warm")
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_args()
     result = measure(arguments.slots, arguments.set)
     met = result["real_time_factor"] >= 1 and max(result["peak_memory_mb"].values()) < MEMORY_LIMIT_MB
+    firsts = first_results() if arguments.first_result else {}
     if arguments.json:
-        print(json.dumps(result | {"targets_met": met}, indent=2))
-        return 0
-    print(
-        f"Three processes, 51 PRBs, 2x2, noise only, {result['slots']} slots, EVM {result['evm_percent']:.2f}%"
-    )
+        print(json.dumps(result | {"targets_met": met, "first_result": firsts}, indent=2))
+        return
+    print(f"Three processes, 51 PRBs, 2x2, {result['slots']} slots, EVM {result['evm_percent']:.2f}%")
     print(f"{'process':<12}{'CPU ms a slot':>15}{'peak MB':>10}")
     for name, cpu_ms in result["cpu_ms_per_slot"].items():
         print(f"{name:<12}{cpu_ms:>15.3f}{result['peak_memory_mb'][name]:>10.0f}")
     print(f"{result['ms_per_slot']:.3f} ms a slot: {result['real_time_factor']:.2f} times real time")
-    print(f"Real time, with each node under {MEMORY_LIMIT_MB} MB: {'met' if met else 'MISSED'}")
-    return 0
+    print(f"Real time, with each node under {MEMORY_LIMIT_MB} MB: {_verdict(met)}")
+    for state, times in firsts.items():
+        limit = FIRST_RESULT_S[state]
+        print(
+            f"ota run, {state}: the table after {times['table_s']:.1f} s, the report and exit after",
+            f"{times['exit_s']:.1f} s. A result within {limit} s: {_verdict(times['table_s'] <= limit)}",
+        )
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -12,9 +12,9 @@ from ota.cli.running import (
     RecordOption,
     SlotsOption,
     announce_live_view,
+    log,
     print_outcome,
     refuse_radio_keys,
-    log,
     showing_progress,
 )
 

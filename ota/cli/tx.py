@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from ota.cli.common import ExperimentArgument, JsonOption, SetOption, print_json
-from ota.cli.running import DEFAULT_ADDRESS, KeysOption, refuse_radio_keys, log
+from ota.cli.running import DEFAULT_ADDRESS, KeysOption, log, refuse_radio_keys
 
 
 def command(

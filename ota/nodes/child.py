@@ -66,7 +66,6 @@ def _follow_parent(parent: BinaryIO, stop: Stop) -> None:
 
 def _work(name: str, job: dict[str, Any], stop: Stop, events: _Events) -> None:
     plan = compile_plan(load_experiment(tomllib.loads(job["experiment"])))
-    stop.check()
     if name == "tx":
         from ota.nodes.tx import transmit
 
@@ -85,6 +84,7 @@ def _work(name: str, job: dict[str, Any], stop: Stop, events: _Events) -> None:
 
         profile = Profile.model_validate(job["profile"])
         try:
+            stop.check()
             serve_radio(plan, profile, job["role"], job["address"], None, stop, _ignore)
         finally:
             remove_private_address(job["address"])

@@ -1,8 +1,11 @@
 import subprocess
 import sys
 
+import pytest
+
 from ota.cli.main import COMMANDS
 
+NAMES = [name for names in COMMANDS.values() for name in names]
 HEAVY = ("numpy", "numba", "scipy", "matplotlib", "pydantic", "zmq", "h5py")
 
 
@@ -12,13 +15,20 @@ def test_help_lists_every_command_and_imports_nothing_heavy():
     )
     assert done.returncode == 0
     listed = {line.strip("│| ").partition(" ")[0] for line in done.stdout.splitlines()}
-    assert {name for names in COMMANDS.values() for name in names} <= listed
+    assert set(NAMES) <= listed
     assert not {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()} & set(HEAVY)
 
 
 def test_a_wrong_command_or_option_exits_2(cli):
     assert cli("rnu").status == 2
     assert cli("run", "--slots", "many").status == 2
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_command_takes_json_and_gives_one_document_even_for_a_usage_error(cli, name):
+    assert "--json" in cli(name, "--help").out
+    outcome = cli(name, "--no-such-flag", "--json")
+    assert (outcome.status, outcome.json["exit_status"]) == (2, 2) and "no-such-flag" in outcome.json["error"]
 
 
 def test_an_error_is_a_json_document_only_when_asked(cli):

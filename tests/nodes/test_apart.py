@@ -44,6 +44,26 @@ def test_they_start_in_any_order(threads, order):
     assert not any(nodes["radio"].result().counters.values())
 
 
+def test_once_the_radio_node_holds_a_frame_only_headers_travel(threads):
+    plan, chunks = small_plan(103), []
+    radio = threads.radio(plan)
+    with faulty_wire(radio.address, watch=chunks.append) as watched:
+        threads.tx(plan, watched)
+        run = threads.rx(plan, radio.address).result()
+    assert measured(run) == plain_objects(plan)
+    whole = sum(chunk.samples.shape[1] for chunk in chunks if not chunk.is_repeat)
+    assert plan.ofdm.frame_samples <= whole <= 3 * plan.ofdm.frame_samples and chunks[-1].is_repeat
+
+
+def test_a_device_is_never_given_part_of_a_frame(threads):
+    plan, cables = small_plan(), [free_address(), free_address()]
+    radio = threads.radio(plan, profile="gnuradio", role="tx", overrides={"radio.zmq.tx_addresses": cables})
+    with faulty_wire(radio.address, drop={7}) as faulty:
+        for node in (threads.tx(plan, faulty), radio):
+            with pytest.raises(RunError, match="nothing was sent"):
+                node.result()
+
+
 def test_harq_feedback_crosses_the_nodes(threads):
     plan = small_plan(70, HARQ)
     address = threads.radio(plan).address

@@ -1,7 +1,10 @@
 """Exit statuses and messages of `ota run`."""
 
+import re
+
 import pytest
 
+from ota.errors import RunError
 from ota.nodes.run import run
 from ota.pipeline.outcome import RunFailed
 from tests.support.nodes import SMALL, free_address, slot_lines
@@ -68,6 +71,23 @@ def test_a_run_never_overwrites_another(cli, small, tmp_path):
     assert cli("run", small, "--one-process", "--slots", 2, "--out", "run").status == 0
     assert cli("run", small, "--one-process", "--slots", 3, "--out", "run").status == 2
     assert len(slot_lines(tmp_path / "run")) == 2
+
+
+def test_the_sample_clock_is_printed_only_once_it_is_known(cli, small):
+    arguments = ("run", small, "--one-process", "--set", "channel.clock_ppm=30", "--slots")
+    assert "ppm" not in cli(*arguments, 1).out
+    assert float(re.search(r"sample clock (\S+) ppm", cli(*arguments, 200).out)[1]) == pytest.approx(
+        30, abs=2
+    )
+
+
+def test_the_table_is_printed_even_if_the_report_cannot_be_written(cli, small, monkeypatch):
+    def fail(run):
+        raise RunError("No space is left.")
+
+    monkeypatch.setattr("ota.results.report.write_report", fail)
+    outcome = cli("run", small, "--one-process", "--slots", 2)
+    assert outcome.status == 1 and "EVM" in outcome.out and "No space" in outcome.err
 
 
 def test_a_name_is_printed_as_text(cli, small):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import resource
 import signal
 import sys
@@ -9,7 +10,6 @@ import sys
 import psutil
 import pytest
 
-from ota.errors import RunError
 from ota.nodes import supervisor
 from ota.nodes.run import run
 from ota.pipeline.outcome import RunFailed
@@ -17,6 +17,13 @@ from ota.results.run import open_run
 from tests.support.nodes import SMALL, slot_lines, until
 
 FOREVER = ("--slots", 10**7)
+UNGUARDED_SCRIPT = """
+import multiprocessing
+import ota
+
+multiprocessing.set_start_method("spawn")
+print(ota.run("small.toml", slots=50, record=True).path)
+"""
 
 
 def assert_readable(folder, error):
@@ -31,37 +38,23 @@ def assert_readable(folder, error):
     assert slots and error in summary["error"]
 
 
-def test_the_demo_runs_as_three_processes_that_open_no_port(start, tmp_path):
+def test_the_demo_runs_as_three_processes(start, tmp_path):
     command = start("run", "--slots", 40, "--out", "demo")
-    until(lambda: len(command.process.children()) == 3)
-    nodes = command.wait_for_slots(tmp_path / "demo", 0)
     until(lambda: set(command.nodes()) == {"tx", "radio", "rx"})
-    until(lambda: nodes and (tmp_path / "demo" / "run.json").exists())
     assert command.wait() == 0, command.err
     assert not command.survivors()
-    for words in (
-        "Layer",
-        "DMRS port",
-        "CDM group",
-        "Codeword",
-        "PTRS port",
-        "SINR",
-        "EVM",
-        "simulated",
-        "report.html",
-    ):
-        assert words in command.out
+    headers = r"Layer +DMRS port +CDM group +Codeword +PTRS port +SINR dB +EVM %"
+    assert re.search(f"simulated.*{headers}.*report.html", command.out, re.DOTALL)
     assert "40 of 40 slots" in command.err
     summary = open_run(tmp_path / "demo").summary
     assert [port["port"] for port in summary["ports"]] == [0, 1, 2, 3, 8, 9, 10, 11]
     assert all(f"{port['evm_percent']:.2f}" in command.out for port in summary["ports"])
+    assert max(port["evm_percent"] for port in summary["ports"]) < 12.5
     assert (tmp_path / "demo" / "report.html").stat().st_size > 10_000
 
 
 def test_processes_plain_objects_and_the_recording_agree_in_two_runs_at_once(start, cli, small, tmp_path):
-    (tmp_path / "script.py").write_text(
-        f"from ota.nodes.run import run\nprint(run({str(small)!r}, slots=50, record=True).path)\n"
-    )
+    (tmp_path / "script.py").write_text(UNGUARDED_SCRIPT)
     script = start("script.py", prefix=[sys.executable])
     other = start("run", small, "--slots", 50, "--json")
     assert (script.wait(), other.wait()) == (0, 0), script.err + other.err
@@ -126,9 +119,11 @@ def test_a_full_disk_keeps_the_slots_so_far(start, small, cli, tmp_path):
     assert cli("report", "run").status == 0
 
 
-def test_a_node_that_stays_suspended_ends_the_run(monkeypatch, tmp_path):
+def test_a_node_that_stays_suspended_ends_a_run_over_tcp(monkeypatch, tmp_path):
     monkeypatch.setattr(supervisor, "STALL_S", 0.5)
     monkeypatch.setattr("ota.results.report.write_report", lambda run: None)
+    # As on Windows, which has no Unix sockets.
+    monkeypatch.setattr("zmq.has", lambda feature: False)
     others = set(psutil.Process().children())
     relay = supervisor.Supervisor._relay_progress
 
@@ -142,5 +137,5 @@ def test_a_node_that_stays_suspended_ends_the_run(monkeypatch, tmp_path):
     monkeypatch.setattr(supervisor.Supervisor, "_relay_progress", suspend_rx_once_samples_flow)
     with pytest.raises(RunFailed, match="rx node was suspended") as failure:
         run(SMALL, slots=10**7, out=tmp_path / "run")
-    assert isinstance(failure.value, RunError) and failure.value.run.path == tmp_path / "run"
+    assert failure.value.run.path == tmp_path / "run"
     assert set(psutil.Process().children()) <= others

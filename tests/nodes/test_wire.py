@@ -54,6 +54,12 @@ def test_states_come_back(sequence, state):
     assert decode(as_bytes(encode(sequence, state))) == (sequence, state)
 
 
+def test_a_repeat_is_a_header_that_keeps_its_length():
+    frames = as_bytes(encode(0, Chunk(np.ones((2, 100), np.complex64)[:0], start=700)))
+    back = decode(frames)[1]
+    assert (frames[1], back.is_repeat, back.start, back.samples.shape[1]) == (b"", True, 700, 100)
+
+
 def test_samples_are_not_copied_at_either_end():
     samples = np.ones((2, 100), np.complex64)
     assert np.shares_memory(decode(encode(0, Chunk(samples, 0)))[1].samples, samples)
@@ -78,7 +84,7 @@ def test_a_damaged_message_is_refused_or_is_still_well_formed(body, data):
         _, back = decode(frames)
     except BadMessage:
         return
-    assert isinstance(back, State) or back.samples.nbytes == len(frames[1]) > 0
+    assert isinstance(back, State) or back.samples.nbytes == len(frames[1])
 
 
 def test_each_kind_of_bad_message_has_its_counter():
@@ -166,6 +172,7 @@ def test_a_sender_stops_at_the_window_and_an_old_state_does_not_close_it():
     [
         (WINDOW, numbered(0)),
         (0, Chunk(np.ones((2, 5), np.complex64), 0)),
+        (0, Chunk(np.ones((0, 5), np.complex64), 0)),
         (0, RxState()),
         (0, TxState(taken=1)),
     ],

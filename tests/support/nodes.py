@@ -127,7 +127,7 @@ class Threads:
 
 
 @contextmanager
-def faulty_wire(radio_address, drop=(), repeat=(), delay=()):
+def faulty_wire(radio_address, drop=(), repeat=(), delay=(), watch=lambda chunk: None):
     """Yield an address that leads to a radio node, and mistreat the sample messages with these numbers."""
     context = zmq.Context()
     context.linger = 0
@@ -144,6 +144,7 @@ def faulty_wire(radio_address, drop=(), repeat=(), delay=()):
                 number, body = wire.decode(frames)
                 outgoing = [frames]
                 if isinstance(body, wire.Chunk):
+                    watch(body)
                     if number in delay:
                         held.append(frames)
                         continue
@@ -197,7 +198,8 @@ class Command:
     def nodes(self):
         """Return its child processes by name."""
         self._children = self.process.children()
-        return {child.cmdline()[-1]: child for child in self._children}
+        # For a moment while it starts, a process has no command line.
+        return {"".join(child.cmdline()[-1:]): child for child in self._children}
 
     def wait_for_slots(self, folder, count=20):
         def arrived():
