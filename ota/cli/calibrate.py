@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from ota.cli.common import JsonOption, console, print_json, print_notes, printable
+from ota.cli.common import JsonOption, print_json, print_notes
 
 
 def command(
@@ -16,9 +16,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Measure each RF chain's delay, gain and phase from a cabled run."""
-    from rich import box
-    from rich.table import Table
-
+    from ota.cli.tables import print_table, say
     from ota.results.chains import measure_chains, write_calibration
     from ota.results.run import open_run
 
@@ -34,16 +32,10 @@ def command(
     if as_json:
         print_json(calibration.model_dump(mode="json"))
         return
-    table = Table("Chain", box=box.SIMPLE_HEAD)
-    for heading in ("Delay (ns)", "Gain (dB)", "Phase (deg)"):
-        table.add_column(heading, justify="right")
-    for side, chains in (("TX", calibration.tx), ("RX", calibration.rx)):
-        for chain in chains:
-            table.add_row(
-                f"{side} {chain.channel}",
-                f"{chain.delay_ns:.1f}",
-                f"{chain.gain_db:.2f}",
-                f"{chain.phase_deg:.1f}",
-            )
-    console().print(table)
-    console().print(printable(f"Apply it with --set radio.calibration={out}"), soft_wrap=True)
+    rows = [
+        (f"{side} {chain.channel}", f"{chain.delay_ns:.1f}", f"{chain.gain_db:.2f}", f"{chain.phase_deg:.1f}")
+        for side, chains in (("TX", calibration.tx), ("RX", calibration.rx))
+        for chain in chains
+    ]
+    print_table(("Chain", "Delay (ns)", "Gain (dB)", "Phase (deg)"), rows, left=("Chain",))
+    say(f"Apply it with --set radio.calibration={out}")

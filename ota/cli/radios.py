@@ -2,7 +2,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ota.cli.common import JsonOption, console, print_json, printable
+from ota.cli.common import JsonOption, print_json, printable
 
 if TYPE_CHECKING:
     from ota.radio.profile import Profile
@@ -18,9 +18,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """List the shipped radio profiles and their limits. No radio is searched for."""
-    from rich import box
-    from rich.table import Table
-
+    from ota.cli.tables import print_table, say
     from ota.experiment.loader import find_file
     from ota.experiment.text import read_text
     from ota.radio.profile import load_profile, shipped_profiles
@@ -38,16 +36,9 @@ def command(
     if as_json:
         print_json([_document(profile) for profile in profiles])
         return
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading in ("Profile", "TX x RX", "Tunes (MHz)"):
-        table.add_column(heading, no_wrap=True)
-    table.add_column("Set-up")
-    for profile in profiles:
-        table.add_row(profile.name, *_capabilities(profile), profile.description)
-    console().print(table)
-    console().print(
-        "ota radios PROFILE prints all its limits. To use one: --radio PROFILE --set radio.uri=..."
-    )
+    headers = ("Profile", "TX x RX", "Tunes (MHz)", "Set-up")
+    print_table(headers, [(p.name, *_capabilities(p), p.description) for p in profiles], left=headers)
+    say("ota radios PROFILE prints all its limits. To use one: --radio PROFILE --set radio.uri=...")
 
 
 def _document(profile: "Profile") -> dict[str, object]:

@@ -13,7 +13,7 @@ class Block:
     samples: Complex
     """[antenna, sample], C-contiguous; a converter's full scale is 1."""
     start: int
-    """Index of the first sample in the stream. A jump from the previous block's end is a gap of known length."""
+    """Index of the first sample in the stream. A jump from the last block's end is a gap of that length."""
     new_capture: bool = False
     """A gap of unknown length comes before this block. It is no loss unless the status counts one."""
 

@@ -22,9 +22,9 @@ from tests.support.radios import assert_muted, experiment, wait_for
 TWO_UNITS = "driver=otatest,addr0=a,addr1=b"
 
 
-def run_here(tmp_path, source, name, slots=20, **keys):
+def run_here(tmp_path, source, name, slots=20, processes=False, **keys):
     out = tmp_path / f"run{len(list(tmp_path.glob('run*')))}"
-    return run_experiment(source, radio=load_profile(name, keys), slots=slots, out=out, processes=False)
+    return run_experiment(source, radio=load_profile(name, keys), slots=slots, out=out, processes=processes)
 
 
 @contextmanager
@@ -49,12 +49,13 @@ def endless_run(path, name, uri, on_air):
             node.kill()
 
 
-@pytest.mark.parametrize("ppm", [-25, 25])
-def test_a_pair_reports_the_trim_that_removes_its_offset(iiod, tmp_path, ppm):
+@pytest.mark.parametrize(("ppm", "processes"), [(-25, False), (25, True)])
+def test_a_pair_reports_the_trim_that_removes_its_offset(iiod, tmp_path, ppm, processes):
     sender = iiod()
     listener = iiod(source=sender.board, ppm=ppm)
     keys = {"uri": sender.uri, "rx_uri": listener.uri}
-    summary = run_here(tmp_path, experiment(), "pluto-pair", slots=100, **keys).summary
+    summary = run_here(tmp_path, experiment(), "pluto-pair", slots=100, processes=processes, **keys).summary
+    assert sender.board.muted
     assert (summary["slots_received"], summary["slots_lost"], summary["bler"]) == (100, 0, 0)
     assert summary["evm_percent"] < 3
     assert summary["cfo_hz"] == pytest.approx(-ppm * 2440, abs=20)

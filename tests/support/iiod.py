@@ -4,6 +4,7 @@ import errno
 import socket
 import socketserver
 import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 
 from tests.support.ad936x import Refused
@@ -64,6 +65,14 @@ class _Session(socketserver.StreamRequestHandler):
     def reply_text(self, text):
         self.reply(len(text), text.encode() + b"\n")
 
+    def compute(self, work, *arguments):
+        """Send empty lines meanwhile, which libiio skips, so that a loaded machine causes no timeout."""
+        with ThreadPoolExecutor(1) as pool:
+            result = pool.submit(work, *arguments)
+            while wait([result], timeout=0.5).not_done:
+                self.wfile.write(b"\n")
+        return result.result()
+
     def unknown(self, *words):
         raise Refused(errno.EINVAL)
 
@@ -106,7 +115,7 @@ class _Session(socketserver.StreamRequestHandler):
         self.reply(0)
         data = self.rfile.read(int(size))
         if len(data) == int(size):
-            self.board.push(data)
+            self.compute(self.board.push, data)
             self.reply(len(data))
 
     def do_readbuf(self, device, size):
@@ -114,5 +123,5 @@ class _Session(socketserver.StreamRequestHandler):
             self.server.drop_at_read = None
             self.server.drop()
             raise ConnectionResetError
-        data = self.board.refill()
+        data = self.compute(self.board.refill)
         self.reply(len(data), f"{self.mask}\n".encode() + data)
