@@ -42,6 +42,11 @@ def rx_antennas(plan: Plan) -> int:
     return plan.antennas if cabled else len(plan.received_layers)
 
 
+def slowest_doppler_hz(plan: Plan) -> float | None:
+    """Return the Doppler shift of the path that fades most slowly, or None if none fades."""
+    return min((s.keys.doppler_hz for s in _senders(plan) if s.keys.model != "AWGN"), default=None)
+
+
 class Scene:
     """The seeded channel of a plan. Antennas are the waveform's and the receiver's; delays are in samples."""
 
@@ -99,9 +104,8 @@ class Scene:
         at_tx, at_rx = ends if self.plan.experiment.link == "uplink" else reversed(ends)
         tx_correlation = profiles.array_correlation(len(sender.antennas), at_tx)
         if self.plan.experiment.link == "downlink":
-            tx_correlation = tx_correlation * np.equal.outer(
-                sender.groups, sender.groups
-            )  # TRPs stand apart.
+            same_trp = np.equal.outer(sender.groups, sender.groups)
+            tx_correlation = tx_correlation * same_trp
         rx_correlation = profiles.array_correlation(self.rx, at_rx)
         seed = self.plan.experiment.seed
         return Fading(profile, sender.keys.doppler_hz, tx_correlation, rx_correlation, seed, sender.ue)

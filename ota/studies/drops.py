@@ -1,12 +1,14 @@
 """The slots of a point, in drops, through the loopback or a radio."""
 
 import itertools
+import math
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ota.channel.scene import slowest_doppler_hz
 from ota.errors import RunError
 from ota.pipeline.feed import slots_to_send
 from ota.pipeline.link import Scored, run_link
@@ -22,6 +24,8 @@ from ota.studies.schema import StopSection
 class Drop:
     scored: list[Scored]
     slots_lost: int
+    fades: float = math.inf
+    """Independent states of the channel: its first, and one more each half Doppler period."""
 
 
 def drop_seed(seed: int, drop: int) -> int:
@@ -56,6 +60,7 @@ class Drops:
             sent = ofdm.slot_start(slots_to_send(self._plan, settle)) - ofdm.slot_lengths[0] / 2
             channel = experiment.channel
             settled = sent * (1 + channel.clock_ppm * 1e-6) + channel.delay_ns * 1e-9 * ofdm.sample_rate_hz
+        doppler_hz, slot_s = slowest_doppler_hz(self._plan), ofdm.slot_lengths[0] / ofdm.sample_rate_hz
         for index, slots in enumerate(_sizes(self._stop)):
             plan = replace(
                 self._plan,
@@ -68,7 +73,8 @@ class Drops:
                 if pair[0].start_sample > settled
             ]
             self.status = radio.status()
-            yield Drop(scored, slots - len(scored))
+            fades = math.inf if doppler_hz is None else 1 + 2 * doppler_hz * slot_s * (slots - 1)
+            yield Drop(scored, slots - len(scored), float(fades))
 
     def _over_the_air(self, profile: Profile) -> Generator[Drop, None, None]:
         """One run, cut into drops. If the signal is not found the rest is lost, which is a result too."""

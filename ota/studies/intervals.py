@@ -28,15 +28,18 @@ def power_ratio(drops: Fractions) -> Estimate:
     return value, value / factor, value * factor
 
 
-def proportion(drops: Fractions, independent_trials: int | None = None) -> Estimate:
+def proportion(drops: Fractions, trials: float = math.inf, fades: float = math.inf) -> Estimate:
     """Return a rate, with Wilson's interval for as many independent trials as would spread this widely.
 
-    That is never more than the trials made, or than `independent_trials` where events come in bursts.
+    That is never more than were made, or than `trials`. Until two drops have seen each outcome their spread
+    says nothing of bursts, and then only the `fades`, the channel's independent states, count as trials.
     """
     value, half = _ratio_and_half_width(drops)
     if math.isnan(value):
         return value, value, value
-    trials = sum(count for _, count in drops) if independent_trials is None else independent_trials
+    trials = min(trials, sum(whole for _, whole in drops))
+    if min(sum(part > 0 for part, _ in drops), sum(part < whole for part, whole in drops)) < 2:
+        trials = min(trials, fades)
     if half > 0:
         trials = min(trials, value * (1 - value) * (NORMAL_QUANTILE_95 / half) ** 2)
     return value, *wilson_interval(value * trials, trials)  # type: ignore[arg-type]

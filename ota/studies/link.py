@@ -40,6 +40,7 @@ class _Sums:
         self._blocks_per_slot, self._bits_per_slot = len(sizes) / slots, sum(sizes) / slots
         self._drops: dict[str, list[tuple[float, float]]] = defaultdict(list)
         self.blocks = self.errors = self._compared_blocks = 0
+        self._fades = 0.0
 
     def add(self, drop: Drop) -> None:
         counts = BlockCounts()
@@ -52,6 +53,8 @@ class _Sums:
         self.blocks += counts.blocks + missed
         self.errors += counts.errors + missed
         self._compared_blocks += counts.final_blocks
+        self._fades += drop.fades
+        offered_bits = counts.offered_bits + drop.slots_lost * self._bits_per_slot
         air_time_s = (len(drop.scored) + drop.slots_lost) / self._slots_per_s
         evm = np.array([result.port_evm_percent[self._ports] for result, _ in drop.scored], float)
         sinr_db = np.array([result.port_sinr_db[self._ports] for result, _ in drop.scored], float)
@@ -61,11 +64,8 @@ class _Sums:
             "first_bler": (counts.first_errors + missed, counts.first_blocks + missed),
             "residual_bler": (counts.final_errors + missed, counts.final_blocks + missed),
             "ber": (counts.bit_errors, counts.compared_bits),
-            "throughput_fraction": (
-                counts.delivered_bits,
-                counts.offered_bits + drop.slots_lost * self._bits_per_slot,
-            ),
-            "throughput_mbps": (counts.delivered_bits / 1e6, air_time_s * bool(self._bits_per_slot)),
+            "throughput_fraction": (counts.delivered_bits, offered_bits),
+            "offered_mbps": (offered_bits / 1e6, air_time_s),
             "evm_percent": (np.nansum(evm**2), np.isfinite(evm).sum()),
             "nmse_db": tuple(nmse[..., self._ports].sum(axis=(0, 2))),
             "sinr_db": (np.nansum(10 ** (sinr_db / 10)), np.isfinite(sinr_db).sum()),
@@ -75,31 +75,21 @@ class _Sums:
 
     def row(self) -> Row:
         drops = self._drops
-        estimates = {
-            name: intervals.proportion(drops[name]) for name in ("bler", "first_bler", "residual_bler")
-        }
-        estimates["ber"] = _bit_errors(drops["ber"], self._compared_blocks)
-        estimates["throughput_fraction"] = share = intervals.proportion(
-            drops["throughput_fraction"], self.blocks
-        )
-        offered = [
-            (bits / 1e6, time)
-            for (_, bits), (_, time) in zip(
-                drops["throughput_fraction"], drops["throughput_mbps"], strict=True
-            )
-        ]
-        estimates["throughput_mbps"] = intervals.mapped(lambda x: x * intervals.ratio(offered)[0], share)
+
+        def rate(name: str, trials: float = math.inf) -> intervals.Estimate:
+            return intervals.proportion(drops[name], trials, self._fades)
+
+        estimates = {name: rate(name) for name in ("bler", "first_bler", "residual_bler")}
+        # Bits fail a block at a time, so only blocks count as trials until the drops show their spread.
+        spread = sum(errors > 0 for errors, _ in drops["ber"]) > 1
+        estimates["ber"] = rate("ber", math.inf if spread else self._compared_blocks)
+        estimates["throughput_fraction"] = share = rate("throughput_fraction", self.blocks)
+        offered_mbps = intervals.ratio(drops["offered_mbps"])[0]
+        estimates["throughput_mbps"] = intervals.mapped(lambda x: x * offered_mbps, share)
         estimates["evm_percent"] = intervals.mapped(math.sqrt, intervals.power_ratio(drops["evm_percent"]))
         for name in "nmse_db", "sinr_db":
             estimates[name] = intervals.mapped(decibels, intervals.power_ratio(drops[name]))
         return {"blocks": self.blocks, "block_errors": self.errors} | intervals.columns(estimates)
-
-
-def _bit_errors(drops: intervals.Fractions, blocks: int) -> intervals.Estimate:
-    """With no error seen, only the blocks count as trials, since a block that fails brings many."""
-    return intervals.proportion(
-        drops, None if len(drops) > 1 and any(errors for errors, _ in drops) else blocks
-    )
 
 
 def measure_link(plan: Plan, stop: StopSection, radio: Profile | None = None) -> Outcome:

@@ -26,6 +26,18 @@ def test_the_interval_covers_a_rate_whose_errors_come_in_bursts():
     assert np.mean([low < 0.2 < high for low, high in naive]) < 0.5
 
 
+@pytest.mark.parametrize("drops", [1, 4, 10])
+def test_the_interval_covers_a_rate_whose_errors_fill_rare_drops(drops):
+    outages = np.random.default_rng(2).random((500, drops)) < 0.1
+
+    def coverage(fades):
+        ends = (intervals.proportion([(50 * out, 50) for out in row], fades=fades)[1:] for row in outages)
+        return np.mean([low < 0.1 < high for low, high in ends])
+
+    assert coverage(fades=np.inf) < 0.7
+    assert coverage(fades=drops) > 0.88
+
+
 def test_one_drop_gives_no_spread_and_none_gives_no_value():
     assert np.isnan(intervals.power_ratio([(3, 2)])).tolist() == [False, True, True]
     assert np.isnan(intervals.proportion([(0, 0)])).all()

@@ -6,6 +6,7 @@ import time
 
 import psutil
 import pytest
+from scipy import stats
 
 from ota.errors import InputError, RunError
 from ota.nodes.run import run
@@ -78,6 +79,18 @@ def test_a_point_stops_at_its_errors_or_else_its_slots(tmp_path):
     bad, good = sweep(small(stop=stop), {"channel.snr_db": [2, 40]}, out=tmp_path, workers=1).rows
     assert (bad["blocks"], bad["drops"]) == (40, 4)
     assert (good["blocks"], good["slots_received"], good["drops"]) == (95, 95, 10)
+
+
+def test_no_errors_in_a_channel_that_stands_still_prove_little(tmp_path):
+    frozen, cabled = sweep(
+        small(set={"channel": {"doppler_hz": 0, "snr_db": 40}}),
+        {"channel.model": ["TDLB100", "AWGN"]},
+        out=tmp_path,
+        workers=1,
+    ).rows
+    assert frozen["bler"] == cabled["bler"] == 0
+    assert frozen["bler_high"] == pytest.approx(stats.binomtest(0, 2).proportion_ci(method="wilson").high)
+    assert cabled["bler_high"] == pytest.approx(stats.binomtest(0, 40).proportion_ci(method="wilson").high)
 
 
 def test_slots_that_are_not_found_are_errors(tmp_path):
