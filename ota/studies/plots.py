@@ -73,7 +73,9 @@ def draw(result: SweepResult, part: Part, plot: PlotSection) -> Figure:
             _dots(axes, plot, [by_line.get(line, [{}])[0] for line in lines], names)
         axes.set_title(_name([plot.split], value) if plot.split and value else "")
     if plot.x and telling:
-        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=legend_columns)
+        figure.legend(
+            *grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=legend_columns
+        )
     return figure
 
 
@@ -133,7 +135,7 @@ def _curve(axes: Axes, plot: PlotSection, rows: list[Row], name: str, look: dict
     else:
         rows, x = sorted(rows, key=lambda row: row[plot.x or ""]), sorted(x)
     value, low, high = _estimates(rows, plot.y)
-    axes.plot(x, value, label=name, markerfacecolor="white", **look)
+    axes.plot(x, value, label=name, markerfacecolor="none", **look)
     axes.vlines(x, low, high, color=look["color"], alpha=0.35, linewidth=2.5)
 
 

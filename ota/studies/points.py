@@ -132,8 +132,8 @@ class _Expander:
         for key, values in self._axes.items():
             if key in options.overrides:
                 self._axes[key] = [options.overrides[key]]
-            elif options.quick and len(values) > 2 and is_numeric(key, values):
-                self._axes[key] = [values[0], values[-1]]
+            elif options.quick and len(values) > 3 and is_numeric(key, values):
+                self._axes[key] = [values[0], values[len(values) // 2], values[-1]]
         self.count = len(self._designs) * math.prod(map(len, self._axes.values()))
 
     def part(self) -> Part:

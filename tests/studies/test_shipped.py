@@ -1,7 +1,9 @@
 import csv
 
+import numpy as np
 import pytest
 
+from ota.plan.compile import compile_plan
 from ota.studies.loader import load_sweep, studies
 from ota.studies.points import Options, expand
 from ota.studies.sweep import sweep
@@ -34,7 +36,7 @@ def test_a_printed_copy_runs_as_a_sweep_of_its_own(cli, tmp_path):
     evm = {
         row["design"]: row["evm_percent"]
         for row in document["points"]
-        if row["channel.phase_noise_hz"] == 100
+        if row["channel.phase_noise_hz"] == 150
     }
     assert evm["Frequency codes, PTRS"] < evm["Time codes, PTRS"] < evm["Time codes"]
 
@@ -64,6 +66,27 @@ def test_published_sequence_figures_are_reproduced_and_misprints_named(tmp_path,
     assert all(abs(error) < 5.1e-5 for some in errors.values() for error in some)
     assert [round(row["mean_correlation"], 4) for row in result.rows[:3]] == [0.3610, 0.2096, 0.1616]
     assert "1.1840" in (tmp_path / "report.html").read_text()
+
+
+def test_the_ptrs_whose_collision_is_costed_do_collide():
+    cost = expand(load_sweep("ptrs-offsets"), Options(quick=True))[-1]
+    shared = {}
+    for point in cost.points:
+        first, second = (
+            grant.layout.ptrs[0].elements for grant in compile_plan(point.task.experiment).slots[0]
+        )
+        shared[point.design] = np.isin(first, second).mean()
+    assert shared["PTRS meets the other UE's PTRS"] == 1
+    assert shared["PTRS meets the other UE's data"] == 0
+
+
+def test_despreading_leaks_as_the_delay_spread_says():
+    keys = {"receiver.estimator": "despread", "channel.delay_spread_ns": 100, "channel.snr_db": 60}
+    points = expand(load_sweep("cover-codes"), Options(overrides=keys, stop={"slots": 60}))[0].points
+    for point, length in zip(points, (2, 4), strict=False):
+        # The slope of the channel across a code of pilots 60 kHz apart goes to the group's other ports.
+        leak = (2 * np.pi * 60e3 * 100e-9) ** 2 * (length**2 - 1) / 12
+        assert measure(point.task).values["nmse_db"] == pytest.approx(10 * np.log10(leak), abs=1.5)
 
 
 def test_collisions_equal_a_count_in_the_table(reference):
