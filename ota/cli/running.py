@@ -48,7 +48,7 @@ def refuse_radio_keys(overrides: list[str] | None) -> None:
 
 
 def announce_live_view(url: str) -> None:
-    log(f"Live view: {url}")
+    log(f"Live view: {url} (until the run ends; raise --slots to watch for longer)")
 
 
 @contextmanager
@@ -69,7 +69,7 @@ def showing_progress(slots: int) -> Iterator["Progress"]:
         refresh_per_second=5,
         redirect_stdout=False,
     ) as bar:
-        task = bar.add_task("Starting (a first run compiles for a while)", total=slots)
+        task = bar.add_task("Starting (slow the first time)", total=slots)
 
         def update(received: int, lost: int) -> None:
             doing = "Receiving" if received else "Looking for the signal"

@@ -165,6 +165,11 @@ def test_listening_beyond_this_host_needs_keys(cli, monkeypatch, address):
     assert outcome.status == 2 and "ota keys" in outcome.err
 
 
+def test_a_socket_never_replaces_a_file(cli, small):
+    outcome = cli("radio", small, "--listen", f"ipc://{small}")
+    assert outcome.status == 2 and "not a socket" in outcome.err and small.is_file()
+
+
 def test_one_command_makes_private_keys_and_never_replaces_them(cli, tmp_path):
     assert cli("keys", "lab").status == 0
     secret = tmp_path / "lab" / "client.key_secret"
