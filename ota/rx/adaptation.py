@@ -10,7 +10,7 @@ from ota.rx.wiener import WienerFilter
 
 _HISTORY = 128
 """Observations kept to learn from."""
-_LONGEST_REST = 128
+_LONGEST_REST = 64
 """Batches between learnings while the filter fits."""
 
 
@@ -53,7 +53,7 @@ class AdaptiveFilter:
         stale = misfit > self._patience
         self._remember(rows, max(1 / (self._batches + 1), 0.25 if stale else 1 / 32))
         self.filter = self._learn(self._history, 24 if self._batches == 1 else 4, self._noise_ceiling(pilots))
-        self._due = self._batches + min(1 + self._batches // 2, _LONGEST_REST)
+        self._due = self._batches + min(self._batches, _LONGEST_REST)
         before = residuals.sum() if np.isfinite(misfit) else np.inf
         weights, residuals = _apply(self.filter, pilots)
         if stale and self._batches > 1:

@@ -1,8 +1,10 @@
 """The samples that the receiver still needs."""
 
 import numpy as np
+from numba import njit
 
 from ota.arrays import Complex
+from ota.rx.simd import LANES, prefetch
 
 
 class SampleBuffer:
@@ -32,7 +34,11 @@ class SampleBuffer:
             self._origin = self.start = keep_from
         used = self.end - self._origin
         count = min(samples.shape[1], capacity - used)
-        self._store[:, used : used + count] = samples[:, :count]
+        taken = samples[:, :count]
+        if taken.dtype == np.complex64 and self.antennas > 1 and taken.T.flags.c_contiguous:
+            _deinterleave(taken.T, self._store, used)
+        else:
+            self._store[:, used : used + count] = taken
         self.end += count
         return count
 
@@ -48,3 +54,19 @@ class SampleBuffer:
         if low < high:
             samples[:, low - start : high - start] = self._store[:, low - self._origin : high - self._origin]
         return samples
+
+
+@njit(cache=True, nogil=True)
+def _deinterleave(source: Complex, target: Complex, first: int) -> None:
+    """Copy a recording's source[sample, antenna] to target[antenna, first:]."""
+    count, antennas = source.shape
+    read, written = source.ravel(), target.ravel()
+    for start in range(0, count - LANES + 1, LANES):
+        for antenna in range(antennas):
+            place = antenna * target.shape[1] + first + start
+            prefetch(target, place + 8 * LANES)
+            for n in range(LANES):
+                written[np.uint64(place + n)] = read[np.uint64((start + n) * antennas + antenna)]
+    for n in range(count - count % LANES, count):
+        for antenna in range(antennas):
+            target[antenna, first + n] = source[n, antenna]

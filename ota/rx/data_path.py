@@ -8,7 +8,7 @@ from ota.arrays import Complex, Real
 from ota.plan.frame import Plan
 from ota.rx.bundles import Row
 from ota.rx.common_phase import PhaseTracker
-from ota.rx.equalizer import Equalized, Equalizer, Setting
+from ota.rx.equalizer import Equalized, Equalizer
 from ota.rx.estimation import ChannelEstimate
 from ota.rx.evm import CodewordMeter
 from ota.rx.frontend import Windows, demodulate_symbols
@@ -80,10 +80,11 @@ class DataPath:
         evidence: list[list[tuple[float, float]]] = [[]] * len(slots)
 
         def work(first: int, last: int) -> None:
-            scratch = self._borrow()
+            scratch = self._borrow(estimate)
             for index in range(first, last):
                 slot = slots[index]
-                out = self._equalize(windows, setting, index, slot, scratch)
+                out = self._load(windows, estimate, index, slot, scratch)
+                self._equalizer.equalize(setting, index, out)
                 if self._settings.use_ptrs:
                     evidence[index] = self._phase_tracker.correct(phases[index], out, slot.slot)
                 self._compare(out.symbols, phases[index], slot, from_sent[index], from_nearest[index])
@@ -95,15 +96,16 @@ class DataPath:
             self._phase_tracker.learn(evidence)
         return DataErrors(self._equalizer.sinrs(setting), from_sent, from_nearest)
 
-    def _equalize(
-        self, windows: Windows, setting: Setting, index: int, slot: DataSlot, scratch: Equalized
+    def _load(
+        self, windows: Windows, estimate: ChannelEstimate, index: int, slot: DataSlot, scratch: Equalized
     ) -> Equalized:
+        """Return memory with a slot's grid and channel: `scratch`, unless the slot is to be kept."""
+        out, symbols = scratch, self._equalizer.symbols
         if slot.keep:
-            out = self._keep(windows, slot)
-        else:
-            out = scratch
-            demodulate_symbols(windows, slot.window, self._equalizer.symbols, out.grid)
-        self._equalizer.equalize(setting, index, out)
+            out, symbols = self._borrow(estimate), self._all_symbols
+            slot.equalized = out
+        demodulate_symbols(windows, slot.window, symbols, out.grid)
+        estimate.expand(index, out.h)
         return out
 
     def _compare(
@@ -116,26 +118,24 @@ class DataPath:
                 meter.against_nearest(symbols, phases, from_nearest)
 
     def _sound(self, windows: Windows, estimate: ChannelEstimate, slots: list[DataSlot]) -> DataErrors:
-        for slot in slots:
+        scratch = self._borrow(estimate)
+        for index, slot in enumerate(slots):
             if slot.keep:
-                self._keep(windows, slot)
+                self._load(windows, estimate, index, slot, scratch)
         sinrs = estimate.powers[:, : self._layers] / estimate.noise.mean(axis=1, keepdims=True)
         unknown = np.full(sinrs.shape, np.nan)
         return DataErrors(np.where(np.isnan(self.counts), np.nan, sinrs), unknown, unknown)
 
-    def _keep(self, windows: Windows, slot: DataSlot) -> Equalized:
-        slot.equalized = self._borrow()
-        demodulate_symbols(windows, slot.window, self._all_symbols, slot.equalized.grid)
-        return slot.equalized
-
-    def _borrow(self) -> Equalized:
+    def _borrow(self, estimate: ChannelEstimate) -> Equalized:
         """Return memory that is ours until the next batch. Any thread may ask."""
         try:
             room = self._spare.pop()
         except IndexError:
             grid = aligned_zeros((self._antennas, *self._shape), np.complex64)
             symbols = aligned_zeros((self._layers, *self._shape), np.complex64)
-            room = Equalized(grid, symbols, aligned_zeros(symbols.shape, np.float32))
+            _, rows, positions = estimate.weights.shape
+            h = aligned_zeros((rows, self._antennas, positions, self._shape[1]), np.complex64)
+            room = Equalized(grid, h, symbols, aligned_zeros(symbols.shape, np.float32))
             room.noise[:] = 1
         self._lent.append(room)
         return room

@@ -24,6 +24,8 @@ class Equalized:
 
     grid: Complex
     """As received, [rx, symbol, subcarrier]."""
+    h: Complex
+    """[row, rx, DMRS position, subcarrier]."""
     symbols: Complex
     """Unbiased, [layer, symbol, subcarrier]; after the inverse DFT with transform precoding."""
     noise: Real
@@ -98,13 +100,13 @@ class Equalizer:
             weights = np.tensordot(means, estimate.weights, 1)
             rows = region.rows[estimate.active[region.rows]]
             where = region.symbols, edges, weights, region.low, region.high
-            regions.append((estimate.h, whitening, rows, region.layers, *where))
+            regions.append((whitening, rows, region.layers, *where))
         return Setting(regions, np.zeros((len(whitening), self._layers)))
 
     def equalize(self, setting: Setting, slot: int, out: Equalized) -> None:
-        """Equalize `out.grid`. The symbols are not yet turned by the estimate's `symbol_phases`."""
+        """Equalize `out.grid` by `out.h`. The symbols are not yet turned by the estimate's `symbol_phases`."""
         for region in setting.regions:
-            equalize_region(out.grid, slot, out.symbols, out.noise, setting.noise_sums, *region)
+            equalize_region(slot, out.grid, out.h, out.symbols, out.noise, setting.noise_sums, *region)
         for row, _, _ in self._spread:
             setting.noise_sums[slot, row] = 0
         for row, chosen, band in self._spread:

@@ -12,6 +12,7 @@ from ota.rx.delay_profile import NOISE_FLOOR
 from ota.rx.despread import despreading_matrices, linear_weights
 from ota.rx.frontend import Alignment
 from ota.rx.pilots import PilotReader
+from ota.rx.synthesis import Expansion, expand
 from ota.rx.time_filter import Modes, Motion, TimeFilter, doppler, interpolation
 from ota.rx.wiener import WienerFilter
 
@@ -25,8 +26,7 @@ _ENOUGH_DEGREES = 24
 class ChannelEstimate:
     """The channel at symbol l is exp(1j * symbol_phases[l]) * sum over positions of weights[l] * h."""
 
-    h: Complex
-    """[row, slot, rx, DMRS position, subcarrier]."""
+    expansions: list[Expansion]
     weights: Real
     """[symbol, row, DMRS position]."""
     symbol_phases: Real
@@ -48,6 +48,11 @@ class ChannelEstimate:
     cfo_hz: float = 0.0
     cfo_weight: float = 0.0
     """0 when the DMRS shows no frequency offset of its own."""
+
+    def expand(self, slot: int, h: Complex) -> None:
+        """Write a slot's h[row, rx, DMRS position, subcarrier], wherever a row has a channel."""
+        for expansion in self.expansions:
+            expand(h, slot, *expansion)
 
 
 class Estimator:
@@ -82,8 +87,9 @@ class Estimator:
         self._despreading = None
         if plan.experiment.receiver.estimator == "despread":
             first_crb = plan.experiment.carrier.first_crb
-            self._despreading = [despreading_matrices(bundle, first_crb) for bundle in self._bundles]
-        self._h = np.zeros((0, 0, 0, 0, 0), np.complex64)
+            self._despreading = [
+                np.vstack(despreading_matrices(bundle, first_crb)) for bundle in self._bundles
+            ]
 
     def _symbols_of(self, plan: Plan, rows: tuple[Row, ...], slot: int, members: list[int]) -> Mask:
         """Return which symbols of each row a hop serves, [symbol, row]."""
@@ -107,7 +113,7 @@ class Estimator:
             each.forget()
 
     def estimate(self, grids: Complex, pilots: list[Complex], alignment: Alignment) -> ChannelEstimate:
-        """Estimate from grids[slot, rx, symbol, bin] and what `reader` read there. The last h is lost."""
+        """Estimate from grids[slot, rx, symbol, bin] and what `reader` read there."""
         ofdm = self._ofdm
         pilots = self.reader.separate(grids, alignment.slots, pilots, self._filters)
         estimate = self._blank(*grids.shape[:2])
@@ -125,7 +131,9 @@ class Estimator:
             for index in members:
                 weights, errors = time_filter.smooth(index, modes[index], motion.speeds)
                 self._describe(estimate, self._bundles[index], modes[index].wiener, weights, errors)
-                self._synthesize(estimate, index, modes[index].wiener, weights, pilots[index])
+                estimate.expansions.append(
+                    self._expansion(estimate, index, modes[index].wiener, weights, pilots[index])
+                )
             confidence = motion.confidence[self._known_oscillators]
             estimate.cfo_hz += float(confidence @ motion.offsets[self._known_oscillators]) * hz_per_slope
             estimate.cfo_weight += float(confidence.sum())
@@ -141,12 +149,10 @@ class Estimator:
         return estimate
 
     def _blank(self, slots: int, antennas: int) -> ChannelEstimate:
-        rows, positions, subcarriers = self.sent.shape
-        if self._h.shape[1:3] != (slots, antennas):
-            self._h = np.zeros((rows, slots, antennas, positions, subcarriers), np.complex64)
+        rows, positions, _ = self.sent.shape
         symbols = self._ofdm.symbols_per_slot
         return ChannelEstimate(
-            h=self._h,
+            expansions=[],
             weights=np.zeros((symbols, rows, positions), np.float32),
             symbol_phases=np.zeros((slots, rows, symbols)),
             position_phases=np.zeros((slots, rows, positions)),
@@ -208,30 +214,17 @@ class Estimator:
         estimate.delays[:, bundle.rows] += moments @ wiener.to_ports * scale
         estimate.errors[bundle.rows] += (errors @ wiener.to_ports + wiener.left_out) * _area(bundle)
 
-    def _synthesize(
+    def _expansion(
         self, estimate: ChannelEstimate, index: int, wiener: WienerFilter, weights: Complex, pilots: Complex
-    ) -> None:
+    ) -> Expansion:
         bundle, places = self._bundles[index], self._places[index]
-        whole = len(places) == len(self.positions) and len(bundle.starts) == 1
-        flat = weights.reshape(np.prod(weights.shape[:4]), -1)
-        for port, row in enumerate(bundle.rows):
-            if self._despreading is not None:
-                turns = np.exp(-1j * estimate.position_phases[:, row, places]).astype(np.complex64)
-                source = (pilots * turns[:, None, :, None, None]).reshape(len(flat), -1)
-                matrix = self._despreading[index][port]
-            else:
-                source, matrix = flat[:, wiener.modes[port]], wiener.synthesis[port]
-            if whole:
-                start = bundle.starts[0]
-                np.matmul(
-                    source,
-                    matrix,
-                    out=estimate.h[row].reshape(len(flat), -1)[:, start : start + bundle.width],
-                )
-                continue
-            segments = (source @ matrix).reshape(*weights.shape[:4], -1)
-            for segment, start in enumerate(bundle.starts):
-                estimate.h[row][:, :, places, start : start + bundle.width] = segments[:, :, :, segment]
+        basis, edges = wiener.basis, wiener.edges
+        if self._despreading is not None:
+            turns = np.exp(-1j * estimate.position_phases[:, bundle.rows][:, :, places]).astype(np.complex64)
+            by_port = pilots[..., None, :] * turns.swapaxes(1, 2)[:, None, :, None, :, None]
+            weights, basis = by_port.reshape(*pilots.shape[:4], -1), self._despreading[index]
+            edges = pilots.shape[4] * np.arange(len(bundle.rows) + 1)
+        return Expansion(np.ascontiguousarray(weights), basis, edges, bundle.rows, places, bundle.starts)
 
 
 def _times(bundle: Bundle) -> tuple[float, ...]:

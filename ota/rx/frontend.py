@@ -10,8 +10,11 @@ from numba import njit
 from ota.arrays import Complex, Index, Real
 from ota.nr.ofdm import Numerology
 from ota.rx.fft import FftTables, fft_tables, to_scratch, transform
-from ota.rx.simd import LANES, conj, first, get, load, put, real, splat, store, total
+from ota.rx.simd import LANES, conj, first, get, load, prefetch, put, real, splat, store, total
 from ota.rx.workers import Workers
+
+_AHEAD = 512
+"""Samples by which memory is asked for before it is read."""
 
 
 @dataclass(frozen=True)
@@ -192,6 +195,7 @@ def _survey(
             for symbol, opening in enumerate(windows.starts[slot]):
                 start, level = antenna * samples.shape[1] + opening, splat(0.0)
                 for n in range(start, start + size, LANES):
+                    prefetch(samples, n + _AHEAD)
                     value = load(samples, n, LANES) - offset
                     level += value
                     energy += real(value * conj(value))

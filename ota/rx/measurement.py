@@ -164,7 +164,7 @@ class Meter:
         since_origin = (result.start_sample - slots.phase_origin) / ofdm.sample_rate_hz
         phases = estimate.position_phases[index, :layers] + 2 * np.pi * slots.alignment.cfo_hz * since_origin
         h = detail.reported_channel(
-            ofdm, estimate.h[:layers, index], phases, times, slots.alignment, index, result.cfo_hz
+            ofdm, equalized.h[:layers], phases, times, slots.alignment, index, result.cfo_hz
         )
         h[:, ~estimator.sent[:layers]] = np.nan
         points, leakage = np.zeros((layers, 0), np.complex64), None

@@ -11,7 +11,6 @@ from ota.rx.simd import (
     first,
     get,
     load,
-    prefetch,
     put,
     real,
     reciprocal,
@@ -27,12 +26,12 @@ _ABREAST = 3
 
 @njit(cache=True, nogil=True)
 def equalize_region(
-    grid: Complex,
     slot: int,
+    grid: Complex,
+    h: Complex,
     out: Complex,
     noise: Real,
     noise_sums: Real,
-    h: Complex,
     whitening: Real,
     rows: Index,
     wanted: int,
@@ -46,11 +45,11 @@ def equalize_region(
 
     grid: [rx, symbol, subcarrier]. out, noise: [row, symbol, subcarrier]; noise is 1 / SINR.
     noise_sums: [slot, row], added to.
-    h: [row, slot, rx, DMRS position, subcarrier]. whitening: 1 / noise amplitude, [slot, rx].
+    h: [row, rx, DMRS position, subcarrier]. whitening: 1 / noise amplitude, [slot, rx].
     rows: the rows of h that are on the air; the first `wanted` are output, the others only suppressed.
     symbols[edges[g]:edges[g + 1]] share one factorization, of the channel weights[g, row, position] * h.
     """
-    _, slots, antennas, positions, width = h.shape
+    _, antennas, positions, width = h.shape
     plane, layers = grid.shape[1] * width, len(rows)
     entries = layers * antennas
     at_dmrs, channel = _scratch(entries * positions), _scratch(entries)
@@ -63,9 +62,8 @@ def equalize_region(
         count = high - k
         for i in range(layers):
             for r in range(antennas):
-                start = ((rows[i] * slots + slot) * antennas + r) * positions * width + k
+                start = (rows[i] * antennas + r) * positions * width + k
                 for d in range(positions):
-                    prefetch(h, start + d * width + LANES)
                     value = load(h, start + d * width, count) * splat(whitening[slot, r])
                     put(at_dmrs, d * entries + i * antennas + r, value)
 

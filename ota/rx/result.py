@@ -58,7 +58,7 @@ class SlotResult:
     start_sample: int
     cfo_hz: float
     clock_ppm: float
-    """How much faster the receiver's sample clock runs than the transmitter's; NaN until that is known."""
+    """How much faster the receiver's sample clock runs than the transmitter's; NaN until known."""
     timing_offset: float
     """Samples by which the slot lies later than nominal timing since the lock predicts."""
     noise_power: float

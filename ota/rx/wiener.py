@@ -16,7 +16,7 @@ class WienerFilter:
     def __init__(self, profile: DelayProfile, subcarriers: Index, covers: Complex, width: int) -> None:
         self.profile = profile
         frequencies = np.arange(width)
-        bases, delay_moments, self.modes = [], [], []
+        bases, delay_moments = [], []
         left_out = np.zeros(len(covers))
         for port in range(len(covers)):
             own = profile.ports == port
@@ -29,8 +29,6 @@ class WienerFilter:
             vectors = vectors[:, kept]
             bases.append(paths @ vectors)
             delay_moments.append(vectors.conj().T @ (gram * delays) @ vectors / width)
-            start = self.modes[-1].stop if self.modes else 0
-            self.modes.append(slice(start, start + int(kept.sum())))
 
         on_pilots = np.hstack(
             [cover[:, None] * basis[subcarriers] for cover, basis in zip(covers, bases, strict=True)]
@@ -41,23 +39,22 @@ class WienerFilter:
         self.analysis: Complex = (on_pilots.conj() @ covariance.T / profile.noise).astype(np.complex64)
         """[pilot, mode]: pilots to the modes' weights."""
         self.to_pilots: Complex = np.ascontiguousarray(on_pilots.T, np.complex64)
-        self.synthesis: list[Complex] = [np.ascontiguousarray(basis.T, np.complex64) for basis in bases]
-        """For each port, [its mode, subcarrier]."""
+        self.basis: Complex = np.ascontiguousarray(np.hstack(bases).T, np.complex64)
+        """[mode, subcarrier]."""
+        self.edges: Index = np.cumsum([0, *(basis.shape[1] for basis in bases)])
+        """Where each port's modes begin, and where the last one's end."""
         self.certainty: Real = (1 - covariance.diagonal().real).clip(1e-9, 1 - 1e-9)
         """The share of each mode that one DMRS reveals."""
         self.degrees_of_freedom = float(self.certainty.sum())
         self.residual_degrees = max(len(subcarriers) - self.degrees_of_freedom, 0.0)
         """The expected energy of pilots less their fit, in units of the noise."""
         self.mode_powers: Real = np.concatenate([(np.abs(basis) ** 2).mean(axis=0) for basis in bases])
-        self.mode_ports: Index = np.repeat(
-            np.arange(len(covers)), [each.stop - each.start for each in self.modes]
-        )
+        self.mode_ports: Index = np.repeat(np.arange(len(covers)), np.diff(self.edges))
         self.to_ports: Real = (self.mode_ports[:, None] == np.arange(len(covers))).astype(np.float32)
         """[mode, port]: adds up each port's modes."""
         self.delay_moment: Complex = scipy.linalg.block_diag(*delay_moments).T.astype(np.complex64)
         """The form whose value at a port's weights is its power times its mean delay."""
         self.left_out: Real = left_out
-        self.port_powers: Real = np.bincount(profile.ports, profile.powers, len(covers))
 
     def fit_unevenly(self, weighted: Complex, strengths: Real) -> Complex:
         """Return the pilots without their noise, when each was sent with a power of its own.
