@@ -97,19 +97,17 @@ def resolve_ptrs(experiment: Experiment, ue_index: int, ports: Ports, precoding:
     )
 
 
-def two_ports_obstacle(experiment: Experiment, ue: int, precoding: Precoding) -> str | None:
-    """Say why a UE can have only one PTRS port, if that is so."""
+def two_ports_obstacle(experiment: Experiment, ue: int, precoding: Precoding) -> tuple[str, str] | None:
+    """Return why a UE can have only one PTRS port, and the clause, if that is so."""
     if precoding.layer_trps:
         return None
     if experiment.link == "downlink":
-        return "a second downlink PTRS port needs two TRPs in two CDM groups (TS 38.214 5.1.6.3)"
+        return "a second downlink PTRS port needs two TRPs in two CDM groups", "TS 38.214 5.1.6.3"
+    clause = "TS 38.214 6.2.3.1"
     if precoding.entries and precoding.entries[0].coherence == "full":
-        return "a fully coherent UE has one PTRS port (TS 38.214 6.2.3.1)"
+        return "a fully coherent UE has one PTRS port", clause
     if precoding.layer_ptrs_ports is None and not precoding.entries:
-        return (
-            "a layer is on antennas of both PTRS ports, and layer_ports does not settle it "
-            "(TS 38.214 6.2.3.1)"
-        )
+        return "a layer is on antennas of both PTRS ports, and layer_ports does not settle it", clause
     return None
 
 

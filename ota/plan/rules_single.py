@@ -111,8 +111,7 @@ def second_ptrs_port(ue: Signalled) -> Iterator[Violation]:
     if section is None or section.max_ports == 1:
         return
     if obstacle := two_ports_obstacle(ue.experiment, ue.index, ue.precoding):
-        problem, _, clause = obstacle.removesuffix(")").rpartition(" (")
-        yield Violation(f"{ue.name}.ptrs.max_ports", problem, clause, "Use max_ports = 1")
+        yield Violation(f"{ue.name}.ptrs.max_ports", *obstacle, "Use max_ports = 1")
     table = ue.ports.table
     if section.association_scheme == "borrowed-bits" and table:
         spare = table.bits - max((row.value for row in table.rows), default=0).bit_length()

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ota.arrays import Real
+from ota.arrays import Mask, Real
 from ota.nr.port_tables import format_ports
 from ota.plan.frame import Plan
 from ota.results.run import Run
@@ -20,13 +20,14 @@ from ota.rx.result import SlotDetail
 SLOTS_USED = 8
 DEAD_DB = 20
 """A chain this far below the strongest of its kind is dead. Half will do for one lost in the noise."""
+LONE_DEAD_DB = 30
+"""The same for a receive chain with a single port to go by, which fading alone often puts 20 dB down."""
 ISOLATION_DB = 15
 """A receive antenna that hears one transmit antenna this far above the rest is taken to be cabled to it."""
 _LOST_IN_NOISE_DB = 15
 _MAX_CONDITION = 10
 
 Fault = Literal["missing-port", "wrong-layer", "dead-tx", "dead-rx", "dead-path", "swapped"]
-Mask = NDArray[np.bool_]
 Matrix = NDArray[np.complex128]
 
 
@@ -81,9 +82,9 @@ def _ports(plan: Plan) -> Iterator[_Port]:
         weights = np.zeros((plan.ofdm.prbs, plan.antennas), complex)
         weights[:, ue.antennas] = ue.precoder[:, :, layer.layer]
         allocated = np.isin(np.arange(plan.ofdm.prbs), plan.experiment.prbs_of(ue.index))
-        shares = {name: np.ones(plan.ofdm.prbs, bool)}
+        shares: dict[str, Mask] = {name: np.ones(plan.ofdm.prbs, bool)}
         if plan.experiment.ue[ue.index].multi_trp.startswith("fdm"):
-            first = weights[:, : ue.antennas.start + len(ue.antennas) // 2].any(axis=1)
+            first = np.count_nonzero(weights[:, : len(ue.antennas) // 2], axis=1) > 0
             shares = {f"{name} of TRP 0": first, f"{name} of TRP 1": ~first}
         for title, prbs in shares.items():
             yield _Port(index, ue.index, title, prbs.repeat(12), weights[prbs & allocated])
@@ -122,13 +123,13 @@ class _Heard:
     def deaf(self) -> Mask:
         """The receive antennas that are far behind the best on every port that arrives."""
         arriving = self.power.T[self.seen & ~self.missing]
-        weak = [_weak(port, self.noise) for port in arriving]
+        weak = [_weak(port, self.noise, DEAD_DB if len(arriving) > 1 else LONE_DEAD_DB) for port in arriving]
         return np.logical_and.reduce(weak) if weak else np.zeros(len(self.power), bool)
 
     @cached_property
     def idle(self) -> Mask:
         """The transmit antennas that carry none of the received layers."""
-        return ~np.vstack([port.weights for port in self.ports]).any(axis=0)
+        return np.count_nonzero(np.vstack([port.weights for port in self.ports]), axis=0) == 0
 
     @cached_property
     def weights(self) -> Matrix | None:
@@ -141,10 +142,10 @@ class _Heard:
         return weights if self.seen.all() and not (share_an_antenna & sent_apart).any() else None
 
 
-def _weak(power: Real, noise: float) -> Mask:
+def _weak(power: Real, noise: float, dead_db: float = DEAD_DB) -> Mask:
     top = power.max()
-    lost = (power < noise * 10 ** (-_LOST_IN_NOISE_DB / 10)) & (power < top * 10 ** (-DEAD_DB / 20))
-    return lost | (power <= top * 10 ** (-DEAD_DB / 10))
+    lost = (power < noise * 10 ** (-_LOST_IN_NOISE_DB / 10)) & (power < top * 10 ** (-dead_db / 20))
+    return lost | (power <= top * 10 ** (-dead_db / 10))
 
 
 def _weak_within_ues(power: Real, owners: Sequence[int], noise: float) -> Mask:
@@ -278,8 +279,8 @@ def _swaps(sources: Mask, misplaced: Sequence[int]) -> Iterator[Finding]:
 
 def _dead_rx(rx: int) -> Finding:
     text = (
-        f"Receive antenna {rx} hears next to nothing. Check its chain and, if it is cabled, that the cable "
-        "comes from a live antenna that the precoder uses."
+        f"Receive antenna {rx} hears next to nothing: its chain is dead, it is in a deep fade, or its cable "
+        "comes from an antenna that sends nothing."
     )
     return Finding("error", text, "dead-rx", (rx,))
 
