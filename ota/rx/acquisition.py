@@ -193,9 +193,9 @@ class Acquirer:
         streams = self._payload.streams(position.slot) if by_payload else None
         fits = excerpt.likely_starts(position.slot, [position.start])
         again = self._try(excerpt, streams or self._dmrs.slots[position.slot], position) if fits else None
-        if again and (position != best.position or again.lock.score > 0.9 * best.lock.score):
+        if again and (by_payload or position != best.position or again.lock.score > 0.9 * best.lock.score):
             return again.lock
-        return replace(best.lock, by_payload=by_payload)
+        return best.lock
 
     def _try(self, excerpt: Excerpt, streams: Streams, guess: Position) -> _Trial | None:
         """Refine a guess and score it."""
@@ -223,7 +223,7 @@ class Acquirer:
         paired = (streams.symbols[later] == streams.symbols[earlier] + 1) & (
             streams.firsts[later] == streams.firsts[earlier]
         )
-        if not paired.any():
+        if len(set(streams.symbols[later][paired].tolist())) < 2:
             return fallback_hz
         turn = np.vdot(fit.peaks[:, earlier[paired]], fit.peaks[:, later[paired]])
         symbol_s = (self._ofdm.fft_size + self._ofdm.short_cp) / self._ofdm.sample_rate_hz

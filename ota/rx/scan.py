@@ -38,7 +38,7 @@ class Scanner:
         self.step = (ofdm.fft_size + ofdm.short_cp) // 4
         self._most_shift = min(int(np.ceil(2 * max_cfo_hz / ofdm.scs_hz - 0.25)), ofdm.fft_size)
         self._slots = [slot for slot in signature.slots if signature.alike(slot)[0] == slot]
-        self._energies = np.zeros(len(self._slots))
+        self._energies, counts = np.zeros((2, len(self._slots)))
         by_band: dict[tuple[int, int], list[tuple[int, int, Complex]]] = {}
         for index, slot in enumerate(self._slots):
             streams = signature.slots[slot]
@@ -52,16 +52,13 @@ class Scanner:
                 reference = row.conj() * np.exp(2j * np.pi * self._lag * body / ofdm.fft_size)
                 by_band.setdefault((first, len(row)), []).append((index, window, reference))
                 self._energies[index] += np.vdot(row, row).real
+                counts[index] += np.count_nonzero(row)
         self._bands = [
             (first, [row[:2] for row in rows], np.array([row[2] for row in rows], np.complex64))
             for (first, _), rows in by_band.items()
         ]
         self._last_window = max(row[1] for rows in by_band.values() for row in rows)
-        self.products = min(
-            np.count_nonzero(streams.values[0, self._lag :] * streams.values[0, : -self._lag])
-            * len(set(streams.symbols.tolist()))
-            for streams in signature.slots.values()
-        )
+        self.products = int(counts.min())
         """How many products a slot has, which bounds the statistic."""
 
     def samples_needed(self, starts: int) -> int:

@@ -40,7 +40,7 @@ class FrequencyTracker:
         if doubtful:
             self.cfo_hz, self._weight = prefix_hz, 0.0
         # What the DMRS sees is also taken out within each slot, so only the leak between subcarriers counts.
-        worthwhile = 0.02 if not first else 0.002 if self._weight else 0.0002
+        worthwhile = 0.02 if not first else 0.002 if self._weight else 0.00002
         return abs(self.cfo_hz - applied) > worthwhile * self._scs_hz
 
     def refine(self, dmrs_hz: float, weight: float) -> None:
