@@ -55,6 +55,16 @@ class Bundle:
     """How far before the first strong path a weak one is still taken for early, where it could be late."""
 
     @property
+    def times(self) -> tuple[float, ...]:
+        """The middle of each position, in symbols."""
+        return tuple(position + (len(self.time_cover) - 1) / 2 for position in self.positions)
+
+    @property
+    def area(self) -> int:
+        """The number of channel values estimated for each port."""
+        return self.width * len(self.starts) * len(self.positions)
+
+    @property
     def noise_gain(self) -> float:
         """The noise on a pilot, once the sequence is removed, over that on a resource element."""
         return 1 / (self.power * len(self.time_cover))
@@ -94,7 +104,7 @@ class _Member:
 
 def find_bundles(plan: Plan, rows: tuple[Row, ...], slots: list[int]) -> list[Bundle]:
     """Return the bundles of `slots`, which have the same layouts."""
-    grants = {grant.ue.index: [] for grant in plan.received_grants(slots[0])}  # type: dict[int, list[Grant]]
+    grants: dict[int, list[Grant]] = {grant.ue.index: [] for grant in plan.received_grants(slots[0])}
     for slot in slots:
         for grant in plan.received_grants(slot):
             grants[grant.ue.index].append(grant)

@@ -104,7 +104,7 @@ class Equalizer:
         return Setting(regions, np.zeros((len(whitening), self._layers)))
 
     def equalize(self, setting: Setting, slot: int, out: Equalized) -> None:
-        """Equalize `out.grid` by `out.h`. The symbols are not yet turned by the estimate's `symbol_phases`."""
+        """Equalize `out.grid` by `out.h`. The symbols still hold the estimate's `symbol_phases`."""
         for region in setting.regions:
             equalize_region(slot, out.grid, out.h, out.symbols, out.noise, setting.noise_sums, *region)
         for row, _, _ in self._spread:

@@ -63,6 +63,7 @@ class Estimator:
         self._bundles = find_bundles(plan, rows, slots)
         self.reader = PilotReader(self._bundles)
         self._filters = [AdaptiveFilter(bundle) for bundle in self._bundles]
+        self._speeds = np.zeros(len(self._bundles), np.int64)
         self._oscillators = np.array([row.oscillator for row in rows])
         self._known = np.array([row.known for row in rows])
         self._known_oscillators = np.unique(self._oscillators[self._known])
@@ -75,8 +76,8 @@ class Estimator:
         self._coverage = np.zeros(len(rows))
         hops: dict[tuple[float, ...], list[int]] = {}
         for index, bundle in enumerate(self._bundles):
-            hops.setdefault(_times(bundle), []).append(index)
-            self._coverage[bundle.rows] += _area(bundle)
+            hops.setdefault(bundle.times, []).append(index)
+            self._coverage[bundle.rows] += bundle.area
             for start in bundle.starts:
                 self.sent[bundle.rows[:, None], self._places[index], start : start + bundle.width] = True
         self._coverage = np.maximum(self._coverage, 1)
@@ -115,7 +116,7 @@ class Estimator:
     def estimate(self, grids: Complex, pilots: list[Complex], alignment: Alignment) -> ChannelEstimate:
         """Estimate from grids[slot, rx, symbol, bin] and what `reader` read there."""
         ofdm = self._ofdm
-        pilots = self.reader.separate(grids, alignment.slots, pilots, self._filters)
+        pilots = self.reader.separate(grids, alignment.slots, pilots, self._filters, self._speeds)
         estimate = self._blank(*grids.shape[:2])
         modes = self._filter_in_frequency(pilots, estimate)
         symbol_samples = ofdm.fft_size + ofdm.short_cp
@@ -129,6 +130,7 @@ class Estimator:
             )
             self._interpolate(estimate, time_filter.times, motion, served, self._places[members[0]])
             for index in members:
+                self._speeds[index] = motion.speeds[self._oscillators[self._bundles[index].rows]].min()
                 weights, errors = time_filter.smooth(index, modes[index], motion.speeds)
                 self._describe(estimate, self._bundles[index], modes[index].wiener, weights, errors)
                 estimate.expansions.append(
@@ -207,12 +209,12 @@ class Estimator:
     ) -> None:
         """Add a bundle's share of each row's power, delay and error."""
         flat = weights.reshape(len(weights), np.prod(weights.shape[1:4]), -1)
-        scale = _area(bundle) / flat.shape[1]
+        scale = bundle.area / flat.shape[1]
         powers = np.vecdot(flat, flat, axis=1).real * wiener.mode_powers
         moments = np.vecdot(flat, flat @ wiener.delay_moment, axis=1).real
         estimate.powers[:, bundle.rows] += powers @ wiener.to_ports * scale
         estimate.delays[:, bundle.rows] += moments @ wiener.to_ports * scale
-        estimate.errors[bundle.rows] += (errors @ wiener.to_ports + wiener.left_out) * _area(bundle)
+        estimate.errors[bundle.rows] += (errors @ wiener.to_ports + wiener.left_out) * bundle.area
 
     def _expansion(
         self, estimate: ChannelEstimate, index: int, wiener: WienerFilter, weights: Complex, pilots: Complex
@@ -225,12 +227,3 @@ class Estimator:
             weights, basis = by_port.reshape(*pilots.shape[:4], -1), self._despreading[index]
             edges = pilots.shape[4] * np.arange(len(bundle.rows) + 1)
         return Expansion(np.ascontiguousarray(weights), basis, edges, bundle.rows, places, bundle.starts)
-
-
-def _times(bundle: Bundle) -> tuple[float, ...]:
-    """Return the middle of each DMRS position, in symbols."""
-    return tuple(position + (len(bundle.time_cover) - 1) / 2 for position in bundle.positions)
-
-
-def _area(bundle: Bundle) -> int:
-    return bundle.width * len(bundle.starts) * len(bundle.positions)

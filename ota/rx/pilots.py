@@ -7,6 +7,7 @@ import numpy as np
 from ota.arrays import Complex, Index, Real
 from ota.rx.adaptation import AdaptiveFilter
 from ota.rx.bundles import Bundle
+from ota.rx.time_filter import interpolation
 
 _PASSES = 4
 _FAINT = 0.01
@@ -60,18 +61,22 @@ class PilotReader:
         return measure, -np.angle(sums) / (2 * np.pi * (bundle.subcarriers[lag] - bundle.subcarriers[0]))
 
     def separate(
-        self, grids: Complex, slots: Index, pilots: list[Complex], filters: list[AdaptiveFilter]
+        self,
+        grids: Complex,
+        slots: Index,
+        pilots: list[Complex],
+        filters: list[AdaptiveFilter],
+        speeds: Index,
     ) -> list[Complex]:
-        """Return the pilots with what other bundles leak into them taken out."""
+        """Return the pilots less what other bundles leak into them. `speeds` gives each one's Doppler."""
         pilots = list(pilots)
         if self._tangled:
             self._cancel(grids, slots, pilots, filters)
         for a, b in self._partners:
-            positions = self._bundles[a].positions
-            if len(positions) > 1:
+            if len(self._bundles[a].positions) > 1:
                 # A channel that moves between the two symbols shows under the other time cover.
-                slopes = [np.gradient(pilots[each], np.float32(positions), axis=2) for each in (a, b)]
-                pilots[a], pilots[b] = pilots[a] + slopes[1] / 2, pilots[b] + slopes[0] / 2
+                steps = [_step(self._bundles[each], pilots[each], int(speeds[each])) for each in (a, b)]
+                pilots[a], pilots[b] = pilots[a] + steps[1] / 2, pilots[b] + steps[0] / 2
         return pilots
 
     def _cancel(
@@ -97,6 +102,13 @@ class PilotReader:
                 fitted[index] = fit
         for index in self._tangled:
             pilots[index] = fitted[index] + self._read(rest, slots, index)
+
+
+def _step(bundle: Bundle, pilots: Complex, speed: int) -> Complex:
+    """Return how far the pilots move from the first symbol of each double DMRS to its second."""
+    weights = interpolation(speed, bundle.times, bundle.positions[-1] + 2)
+    steps = np.diff(weights, axis=0)[list(bundle.positions)].astype(np.complex64)
+    return (steps @ pilots.reshape(*pilots.shape[:3], -1)).reshape(pilots.shape)
 
 
 def _is_flat(bundle: Bundle) -> bool:

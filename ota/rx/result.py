@@ -67,7 +67,7 @@ class SlotResult:
     """Root mean square over the ports. NaN with fewer antennas than layers, which only sounds them."""
     port_evm_percent: Real
     port_sinr_db: Real
-    """After the equalizer, predicted from the estimated channel and noise. When sounding, power over noise."""
+    """After the equalizer, from the estimated channel and noise. When sounding, power over noise."""
     port_power_db: Real
     """Mean of |h|^2 over antennas and subcarriers."""
     port_delay_s: Real
