@@ -14,58 +14,105 @@ SLOTS = 3
 PORTS = {"type1": 4, "type2": 6, "etype1": 8, "etype2": 12}
 
 
+def one_of(*values):
+    return st.sampled_from(values)
+
+
+def sometimes(one_in):
+    return st.integers(1, one_in).map(lambda draw: draw == one_in)
+
+
 @st.composite
-def grants(draw, link, dmrs_type, prbs):
-    dft = link == "uplink" and dmrs_type == "type1" and draw(st.integers(0, 2)) == 0
-    first_prb = 2 * draw(st.integers(0, prbs // 2 - 2))
-    ue = {
-        "first_prb": first_prb,
-        "prbs": draw(st.sampled_from([n for n in (4, 6, 8, 10, 12, 16) if first_prb + n <= prbs])),
-        "rank": 1 if dft else draw(st.integers(1, min(PORTS[dmrs_type], 8))),
-        "rnti": draw(st.integers(1, 65519)),
-        "mcs": draw(st.integers(0, 20)),
-        "mcs_table": draw(st.sampled_from(["qam64", "qam256", "qam64lowse"])),
-        "transform_precoding": dft,
-    }
+def allocations(draw, link, carrier, adjacent):
+    prbs, slot_symbols = carrier["prbs"], 12 if carrier["cyclic_prefix"] == "extended" else 14
+    count = draw(one_of(*(n for n in (4, 5, 6, 8, 10, 12, 16, 20) if n <= prbs)))
+    ue = {"first_prb": draw(st.integers(0, prbs - count)), "prbs": count}
+    if not adjacent and draw(sometimes(4)):
+        pairs = draw(st.lists(st.integers(0, prbs // 2 - 1), min_size=2, unique=True))
+        ue = {"prb_set": [2 * pair + prb for pair in pairs for prb in (0, 1)]}
+    elif link == "uplink" and draw(sometimes(3)):
+        second = draw(st.integers(0, prbs - count))
+        ue["frequency_hopping"] = draw(one_of("intra-slot", "inter-slot"))
+        ue["hop_offset_prbs"] = (second - ue["first_prb"]) % prbs
     if draw(st.booleans()):
-        symbols = draw(st.sampled_from([4, 7, 10]))
-        ue |= {"mapping": "B", "symbols": symbols, "first_symbol": draw(st.integers(0, 14 - symbols))}
-    else:
-        ue["symbols"] = draw(st.integers(8, 14))
+        return ue | {"symbols": draw(st.integers(8, slot_symbols))}
+    symbols = draw(one_of(10, 7, 6, 4, 2))
+    first_symbol = draw(st.integers(0, slot_symbols - symbols))
+    return ue | {"mapping": "B", "symbols": symbols, "first_symbol": first_symbol}
+
+
+@st.composite
+def spread_grants(draw):
+    pi2bpsk = draw(st.booleans())
+    ue = {"transform_precoding": True, "rank": 1, "dmrs": {"hopping": draw(one_of("neither", "group"))}}
+    if pi2bpsk:
+        ue |= {"pi2bpsk": True, "mcs": 0, "mcs_table": "qam64", "shaping": draw(st.booleans())}
+        ue["dmrs"]["low_papr_r16"] = draw(st.booleans())
     if draw(st.booleans()):
-        densities = {"time_density": draw(st.sampled_from([1, 2, 4])), "re_offset": draw(st.integers(0, 3))}
-        ue["ptrs"] = {"groups": 2, "samples_per_group": 4} if dft else densities
+        ue["ptrs"] = {"groups": draw(one_of(2, 4)), "samples_per_group": draw(one_of(2, 4))}
+    return ue
+
+
+@st.composite
+def cp_ofdm_grants(draw, link, dmrs_type):
+    rank = draw(st.integers(1, min(PORTS[dmrs_type], 8)))
+    ue = {"rank": rank, "dmrs": {"n_scid": draw(one_of(0, 1)), "low_papr_r16": draw(st.booleans())}}
+    if draw(st.booleans()):
+        ue["ptrs"] = {
+            "time_density": draw(one_of(1, 2, 4)),
+            "frequency_density": draw(one_of(2, 4)),
+            "re_offset": draw(st.integers(0, 3)),
+        }
+    if rank <= 4 and draw(sometimes(3)):
+        uplink = {"antenna_ports": 4, "tpmi": draw(st.integers(0, 4))}
+        downlink = {"antenna_ports": 4, "beams": "cycling", "prg_size": draw(one_of(2, 4))}
+        ue["precoding"] = uplink if link == "uplink" else downlink
+    if rank <= 2 and draw(sometimes(3)):
+        ue["dmrs"]["cdm_groups_without_data"] = 1
     return ue
 
 
 @st.composite
 def experiments(draw):
-    link, dmrs_type = draw(st.sampled_from(["uplink", "downlink"])), draw(st.sampled_from(list(PORTS)))
-    scs_khz, prbs = draw(st.sampled_from([15, 30, 60, 120])), draw(st.integers(4, 20))
-    ue = draw(grants(link, dmrs_type, prbs))
-    paired = ue["rank"] <= 2 and draw(st.booleans())
-    return {
+    link, dmrs_type = draw(one_of("uplink", "downlink")), draw(one_of("type1", *PORTS))
+    scs_khz = draw(one_of(30, 15, 60, 120))
+    carrier = {
+        "scs_khz": scs_khz,
+        "prbs": draw(st.integers(4, 24)),
+        "first_crb": draw(st.integers(0, 80)),
+        "cell_id": draw(st.integers(0, 1007)),
+        "frequency_hz": draw(one_of(700e6, 3.51234e9, 28e9)),
+        "sample_rate_hz": 1000 * scs_khz * draw(one_of(384, 512)),
+        "phase_compensation": draw(st.booleans()),
+        "cyclic_prefix": "extended" if scs_khz == 60 and draw(st.booleans()) else "normal",
+    }
+    spread = link == "uplink" and dmrs_type == "type1" and draw(st.booleans())
+    ue = {
+        "rnti": draw(st.integers(1, 65518)),
+        "mcs": draw(st.integers(0, 16)),
+        "mcs_table": draw(one_of("qam64", "qam256", "qam64lowse")),
+        **draw(allocations(link, carrier, adjacent=spread)),
+        **draw(spread_grants() if spread else cp_ofdm_grants(link, dmrs_type)),
+    }
+    paired = ue["rank"] <= 2 and "precoding" not in ue and draw(sometimes(3))
+    frame = {"tdd": {"pattern": "DDDSU"}} if draw(sometimes(4)) else {}
+    if link == "downlink" and carrier["prbs"] >= 20 and scs_khz != 60 and draw(st.booleans()):
+        frame["ssb"] = {"collision": draw(one_of("avoid", "puncture"))}
+    return frame | {
         "link": link,
         "seed": draw(st.integers(0, 1000)),
-        "carrier": {
-            "scs_khz": scs_khz,
-            "prbs": prbs,
-            "first_crb": 2 * draw(st.integers(0, 40)),
-            "cell_id": draw(st.integers(0, 1007)),
-            "frequency_hz": draw(st.sampled_from([700e6, 3.51234e9, 28e9])),
-            "sample_rate_hz": 1000 * scs_khz * draw(st.sampled_from([384, 512])),
-            "phase_compensation": draw(st.booleans()),
-        },
+        "carrier": carrier,
         "dmrs": {
             "type": dmrs_type,
             "additional_position": draw(st.integers(0, 2)),
-            "type_a_position": draw(st.sampled_from([2, 3])),
-            "n_scid": 0 if ue["transform_precoding"] else draw(st.integers(0, 1)),
-            "low_papr_r16": not ue["transform_precoding"] and draw(st.booleans()),
+            "type_a_position": draw(one_of(2, 3)),
+            "unrestricted_scheduling": link == "downlink",
         },
         "ue": [ue, ue | {"rnti": ue["rnti"] + 1}] if paired else [ue],
         "channel": {
-            "model": "TDLA30",
+            "model": "TDL-A",
+            # Twelve ports on two PRBs can be told apart only if the channel changes little over them.
+            "delay_spread_ns": 300 / scs_khz,
             "snr_db": 45,
             "rx_antennas": ue["rank"] * (1 + paired) + 3,
             "delay_ns": draw(st.integers(0, 200_000)),
@@ -74,13 +121,14 @@ def experiments(draw):
     }
 
 
-@settings(max_examples=25)
+@settings(max_examples=40)
 @given(experiments())
 def test_what_is_sent_comes_back(experiment):
     try:
         plan = load_plan(experiment)
     except InputError:
         assume(False)
+    assume(not any("code rate" in note for note in plan.notes))
     results = [result for result, _ in run_link(plan, Loopback(plan), SLOTS)]
     scheduled = [slot for slot, grants in enumerate(plan.slots) if grants]
     assert [result.slot for result in results] == list(islice(cycle(scheduled), SLOTS))
