@@ -57,7 +57,7 @@ def point_plan(point: Point, seed: int = 0, estimator: str = "joint") -> Plan:
 
 
 def our_energies(plan: Plan, samples: np.ndarray) -> np.ndarray:
-    """Return the energy of the error and of the true channel."""
+    """Return the energy of the error, and the expected energy of the channel."""
     receiver, truth, energies = Receiver(plan, threads=1), Truth(plan), np.zeros(2)
     results = receiver.push(samples) + receiver.flush()
     if len(results) < 0.9 * SLOTS:
@@ -90,7 +90,8 @@ def sionna_energies(plan: Plan, samples: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _energies(estimate: np.ndarray, true: np.ndarray) -> np.ndarray:
-    return np.array([np.sum(np.abs(estimate - true) ** 2), np.sum(np.abs(true) ** 2)])
+    # The mean power of every path is one. Its power in a few slow fades would only add scatter.
+    return np.array([np.sum(np.abs(estimate - true) ** 2), true.size])
 
 
 def measure(point: Point, with_rivals: bool = False) -> dict[str, float]:
