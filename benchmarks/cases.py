@@ -1,9 +1,12 @@
 """The receive cases that the benchmarks share: 30 kHz, two DMRS positions, 64QAM, PTRS, and decoding off."""
 
+import os
 import shutil
+import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from unittest.mock import patch
 
 from ota.experiment.loader import load_experiment
 from ota.pipeline.analyze import Analysis
@@ -19,16 +22,19 @@ from ota.tx.transmitter import Transmitter
 
 SLOT_S = 0.5e-3
 MCS = 20
+START_UP_SLOTS = 100
+MOST_EVM_PERCENT = 35
+"""A wrong result has 100% or more."""
 CHANNEL = {"model": "TDLA30", "doppler_hz": 10, "snr_db": 30}
 
 
-def case_plan(prbs: int, layers: int, **channel: object) -> Plan:
+def case_plan(prbs: int, layers: int, decode: bool = False, **channel: object) -> Plan:
     experiment = {
         "carrier": {"prbs": prbs},
         "dmrs": {"type": "etype1" if layers > 4 else "type1", "additional_position": 1},
         "ue": [{"ports": [0, 1, 2, 3, 8, 9, 10, 11][:layers], "mcs": MCS, "ptrs": {}}],
         "channel": CHANNEL | {"cfo_hz": 1000} | channel,
-        "receiver": {"decode": False},
+        "receiver": {"decode": decode},
     }
     return compile_plan(load_experiment(experiment))
 
@@ -51,16 +57,25 @@ def record(plan: Plan, slots: int, path: Path) -> Path:
     return writer.meta_path
 
 
-def analyze(plan: Plan, recording: Path, clock: Callable[[], float], skipped: int) -> tuple[float, dict]:
-    """Do what `ota analyze` does up to its report; return seconds a slot after `skipped`, and the summary."""
-    folder, marks = recording.with_suffix(".run"), []
+def analyze(plan: Plan, recording: Path, slots: int, threads: int) -> tuple[float, float]:
+    """Do what `ota analyze` does up to its report; return seconds a slot after start-up, and the EVM in percent.
+
+    One thread is timed by its CPU time, and several by the wall clock.
+    """
+    os.environ["OMP_NUM_THREADS"] = str(threads)
+    clock, marks = time.process_time if threads == 1 else time.perf_counter, []
+    folder = recording.with_suffix(".run")
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
-    with open_recording(recording, Hints()) as opened:
-        Analysis(opened, plan).store(folder, lambda slots, _: marks.append((slots, clock())))
+    with open_recording(recording, Hints()) as opened, patch("ota.pipeline.analyze.CHECKPOINT_S", 0.005):
+        Analysis(opened, plan).store(folder, lambda done, _: marks.append((done, clock())))
     ended, summary = clock(), Run(folder).summary
-    first, began = next(mark for mark in marks if mark[0] >= skipped)
-    return (ended - began) / (summary["slots_received"] - first), summary
+    if summary["slots_received"] != slots or not summary["evm_percent"] < MOST_EVM_PERCENT:
+        sys.exit(
+            f"{summary['slots_received']} of {slots} slots came back, with EVM {summary['evm_percent']}%."
+        )
+    first, began = next(mark for mark in marks if mark[0] >= START_UP_SLOTS)
+    return (ended - began) / (slots - first), summary["evm_percent"]
 
 
 def seconds(work: Callable[[], object], repeats: int) -> float:

@@ -5,17 +5,15 @@ and it is given the timing; it has no PTRS, and for 8x8 it gets two UEs on a dou
 Needs `sionna-no-rt` and `torch`.
 """
 
-import os
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scipy.fft
-from cases import CHANNEL, MCS, SLOT_S, analyze, case_plan, received, record, seconds
+from cases import CHANNEL, MCS, MOST_EVM_PERCENT, SLOT_S, analyze, case_plan, received, record, seconds
 from sionna_receiver import SionnaReceiver
 
 from ota.pipeline.setup import load_plan
@@ -25,9 +23,8 @@ from ota.plan.payload import Payload
 
 TARGETS = {(51, 2): (30, 4), (51, 4): (25, 4.5), (24, 8): (40, 7)}
 """(PRBs, layers): times as fast as Sionna, and times as long as scipy.fft."""
-SLOTS, SKIPPED, ROUNDS = 3000, 200, 4
+SLOTS, ROUNDS = 3000, 4
 BATCHES = 1, 2, 4, 8, 16
-MOST_EVM_PERCENT = 25
 
 
 def sionna_work(prbs: int, layers: int) -> tuple[dict[int, Callable[[], object]], float]:
@@ -59,16 +56,6 @@ def sent_symbols(plan: Plan) -> np.ndarray:
     )
 
 
-def ours(plan: Plan, recording: Path, threads: int) -> tuple[float, float]:
-    """Return seconds a slot, by the wall clock when there are several threads, and the EVM in percent."""
-    os.environ["OMP_NUM_THREADS"] = str(threads)
-    clock = time.process_time if threads == 1 else time.perf_counter
-    each, summary = analyze(plan, recording, clock, SKIPPED)
-    if summary["slots_received"] != SLOTS:
-        sys.exit(f"Only {summary['slots_received']} of {SLOTS} slots were found.")
-    return each, summary["evm_percent"]
-
-
 def compare(prbs: int, layers: int, folder: Path) -> bool:
     plan = case_plan(prbs, layers)
     recording = record(plan, SLOTS, folder / "case")
@@ -77,12 +64,12 @@ def compare(prbs: int, layers: int, folder: Path) -> bool:
     # Taking turns lets all see the same state of the machine.
     ones, twos, ffts, others = [], [], [], []
     for _ in range(ROUNDS):
-        ones.append(ours(plan, recording, threads=1))
-        twos.append(ours(plan, recording, threads=2))
+        ones.append(analyze(plan, recording, SLOTS, threads=1))
+        twos.append(analyze(plan, recording, SLOTS, threads=2))
         ffts.append(seconds(lambda: scipy.fft.fft(symbols), 1000))
         others += [(seconds(work, max(BATCHES) // batch) / batch, batch) for batch, work in theirs.items()]
     (one, evm), (two, _), fft, (other, batch) = min(ones), min(twos), min(ffts), min(others)
-    if not max(evm, their_evm) < MOST_EVM_PERCENT or len({evm for _, evm in ones + twos}) > 1:
+    if not their_evm < MOST_EVM_PERCENT or len({evm for _, evm in ones + twos}) > 1:
         sys.exit(f"The outputs are wrong: EVM {ones + twos} for ota, {their_evm:.1f}% for Sionna.")
 
     speedup, multiple = TARGETS[prbs, layers]

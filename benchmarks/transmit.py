@@ -6,11 +6,11 @@ Needs `sionna-no-rt` and `torch`.
 """
 
 import sys
-import time
 from collections.abc import Callable
 
 import numpy as np
 import torch
+from cases import seconds
 from sionna.phy.nr import PUSCHConfig, PUSCHTransmitter
 from sionna.phy.ofdm import OFDMModulator
 
@@ -65,13 +65,6 @@ def sionna(plan: Plan, tpmi: int | None, scrambled: np.ndarray, batch: int) -> C
         return values
 
     return transmit
-
-
-def seconds(work: Callable[[], object], repeats: int) -> float:
-    start = time.process_time()
-    for _ in range(repeats):
-        work()
-    return (time.process_time() - start) / repeats
 
 
 def compare(name: str, tpmi: int | None) -> float:

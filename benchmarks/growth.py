@@ -1,0 +1,53 @@
+"""How the receiver's time for a slot grows with the bandwidth, the antennas, Doppler and decoding."""
+
+import math
+import sys
+import tempfile
+from pathlib import Path
+
+from cases import SLOT_S, analyze, case_plan, record
+
+from ota.plan.frame import Plan
+
+PRBS, LAYERS = (24, 51, 106, 273), (1, 2, 4, 8)
+RECORDED_BYTES, FEWEST_SLOTS, ROUNDS = 400e6, 400, 2
+SIZES = (51, 2), (51, 4), (24, 8)
+
+
+def one_and_two(plan: Plan, folder: Path) -> tuple[float, float]:
+    """Return seconds a slot on one thread and on two."""
+    frames = int(RECORDED_BYTES / (8 * plan.antennas * plan.ofdm.frame_samples))
+    slots = FEWEST_SLOTS if plan.experiment.receiver.decode else max(20 * frames, FEWEST_SLOTS)
+    recording = record(plan, slots, folder / "case")
+    times = [[analyze(plan, recording, slots, threads)[0] for threads in (1, 2)] for _ in range(ROUNDS)]
+    one, two = map(min, zip(*times, strict=True))
+    return one, two
+
+
+def cell(times: tuple[float, float]) -> str:
+    text = " / ".join(f"{1e3 * each:.2f}" for each in times)
+    return f"**{text}**" if min(times) <= SLOT_S else text
+
+
+def main() -> int:
+    print("Milliseconds a slot on one thread / on two; bold keeps up with real time.\n")
+    print(f"| PRBs | {' | '.join(f'{n}x{n}' for n in LAYERS)} |\n|---{'|---' * len(LAYERS)}|")
+    with tempfile.TemporaryDirectory() as name:
+        folder, table = Path(name), []
+        for prbs in PRBS:
+            table.append([one_and_two(case_plan(prbs, layers), folder) for layers in LAYERS])
+            print(f"| {prbs} | {' | '.join(map(cell, table[-1]))} |", flush=True)
+        print("\n| Case | 300 Hz Doppler | Decoding on |\n|---|---|---|")
+        for prbs, layers in SIZES:
+            plans = case_plan(prbs, layers, doppler_hz=300), case_plan(prbs, layers, decode=True)
+            cells = " | ".join(cell(one_and_two(plan, folder)) for plan in plans)
+            print(f"| {prbs} PRBs, {layers}x{layers} | {cells} |", flush=True)
+    allowed = PRBS[-1] * math.log(PRBS[-1]) / (PRBS[0] * math.log(PRBS[0]))
+    growths = [wide[0] / narrow[0] for narrow, wide in zip(table[0], table[-1], strict=True)]
+    listed = ", ".join(f"{growth:.1f}" for growth in growths)
+    print(f"\nFrom {PRBS[0]} to {PRBS[-1]} PRBs the time grows {listed} times (target {allowed:.1f})")
+    return int(max(growths) > allowed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
