@@ -58,7 +58,7 @@ def record(plan: Plan, slots: int, path: Path) -> Path:
 
 
 def analyze(plan: Plan, recording: Path, slots: int, threads: int) -> tuple[float, float]:
-    """Do what `ota analyze` does up to its report; return seconds a slot after start-up, and the EVM in percent.
+    """Do what `ota analyze` does up to its report; return seconds a slot after start-up, and the EVM.
 
     One thread is timed by its CPU time, and several by the wall clock.
     """
