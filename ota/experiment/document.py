@@ -53,7 +53,7 @@ def load_sections(
         if isinstance(value, str) and value.lower().endswith(".csv"):
             value = Typed(value)
         try:
-            apply_override(document, key, _plain(value, where, [MAX_VALUES]))
+            apply_override(document, key, _plain(value, key, [MAX_VALUES]))
         except InputError as error:
             problems.append(str(error))
 

@@ -18,10 +18,9 @@ from ota.rx.diagnosis import allocated_band_hz, hertz
 
 MAX_DECIMATION = 1024
 MAX_EXCERPT_VALUES = 1 << 22
-MAX_GUESSED_OFFSETS = 24
-MAX_GUESSED_VALUES = 1 << 23
+MIN_GUESSES, MAX_GUESSES = 12, 48
+MAX_GUESSED_VALUES = 1 << 24
 """Samples searched over all guesses, so that a wide recording with no carrier in it fails in seconds."""
-MIN_GUESSES = 9
 MAX_CHECKED_BOUNDARIES = 2000
 
 
@@ -149,7 +148,7 @@ class Playback:
         if self._lock(excerpt, given):
             return None
         values = excerpt.count * self.recording.samples.channels
-        guesses = min(max(MAX_GUESSED_VALUES // values, MIN_GUESSES), 2 * MAX_GUESSED_OFFSETS)
+        guesses = min(max(MAX_GUESSED_VALUES // values, MIN_GUESSES), MAX_GUESSES)
         for tuning in itertools.islice(self._guesses(excerpt, given), guesses):
             if lock := self._lock(excerpt, tuning):
                 centred_hz = round(tuning.found_hz + lock.cfo_hz, -3)
@@ -164,15 +163,28 @@ class Playback:
         # An image or an alias of the carrier can lock too, so the strongest goes first.
         yield from sorted(stated, key=lambda tuning: -_energy(self.tuned(excerpt, tuning)))
         bands = survey.occupied_bands(survey.power_spectrum(self.raw(excerpt)), self.rate_hz)
-        step_hz = 1.8 * max(self.plan.experiment.receiver.max_cfo_hz, self.plan.ofdm.scs_hz)
+        places = [self._places_hz(band) for band in bands[:3]]
+        # Each band's likeliest places come before any band's unlikely ones.
+        for rank in range(max(map(len, places), default=0)):
+            for (band, offsets), conjugate in itertools.product(zip(bands, places, strict=False), inversions):
+                if rank < len(offsets):
+                    yield Tuning(conjugate, 0, (-1 if conjugate else 1) * band.center_hz + offsets[rank])
+
+    def _places_hz(self, band: survey.Band) -> list[float]:
+        """Return where the carrier's centre may be from the centre of a band, the likeliest first.
+
+        The allocation may lie anywhere in a wider band, or stick out of one whose edge has faded.
+        """
         width_hz, middle_hz = self._high_hz - self._low_hz, (self._high_hz + self._low_hz) / 2
-        # The allocation may lie anywhere in a wider band, or stick out of one whose edge has faded.
-        for steps in sorted(range(-MAX_GUESSED_OFFSETS, MAX_GUESSED_OFFSETS + 1), key=abs):
-            for band, conjugate in itertools.product(bands[:3], inversions):
-                is_in_reach = (2 * abs(steps) - 1) * step_hz < abs(band.width_hz - width_hz)
-                if band.width_hz > width_hz / 2 and is_in_reach:
-                    found_hz = (-1 if conjugate else 1) * band.center_hz - middle_hz + steps * step_hz
-                    yield Tuning(conjugate, 0, found_hz)
+        if band.width_hz < width_hz / 2:
+            return []
+        step_hz = 1.8 * max(self.plan.experiment.receiver.max_cfo_hz, self.plan.ofdm.scs_hz)
+        slack_hz = abs(band.width_hz - width_hz) / 2
+        reach = min(round(slack_hz / step_hz), MAX_GUESSES)
+        # The band is the allocation, or the whole carrier, or shares an edge with the allocation.
+        likeliest = [round(hertz / step_hz) for hertz in (0, middle_hz, slack_hz, -slack_hz)]
+        steps = dict.fromkeys([*likeliest, *sorted(range(-reach, reach + 1), key=abs)])
+        return [count * step_hz - middle_hz for count in steps]
 
     def _lock(self, excerpt: Segment, tuning: Tuning) -> Lock | None:
         return self._acquirer.search(self.tuned(excerpt, tuning))

@@ -204,6 +204,7 @@ def _band_advice(band: survey.Band, plan: Plan, offset_hz: float) -> list[str]:
     if abs(error_hz) > reach_hz + plan.ofdm.scs_hz + abs(band.width_hz - (high - low)) / 2:
         return [
             f"The signal is {_roughly(error_hz, '+')} from where it should be, and the search reaches "
-            f"{hertz(reach_hz)}. Correct the frequency, or raise receiver.max_cfo_hz."
+            f"{hertz(reach_hz)}. Correct the frequency (--center for a recording), or raise "
+            "receiver.max_cfo_hz."
         ]
     return []

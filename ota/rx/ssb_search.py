@@ -86,7 +86,7 @@ def _overlaps(block: FoundBlock, start: int, offset_hz: float, rate_hz: float) -
 
 def _phases(values: Complex) -> Complex:
     """Keeping only phases makes a spur count as one bin, however strong it is."""
-    return values / np.maximum(np.abs(values), np.float32(1e-20))
+    return np.divide(values, np.maximum(np.abs(values), np.float32(1e-20)))
 
 
 def _proposals(samples: Complex, rate_hz: float, scs_khz: int) -> list[tuple[int, float]]:

@@ -206,6 +206,10 @@ def test_bad_overrides(load, override, expected):
     assert expected in refusal(load, CLEAN, [override])
 
 
+def test_an_override_over_a_limit_is_named_by_its_key(load):
+    assert "mine.toml: slots: has a whole number over" in refusal(load, CLEAN, {"slots": 10**23})
+
+
 def test_an_override_leaves_its_source_alone():
     source = {"carrier": {"prbs": 6}}
     changed = load_experiment(load_experiment(source, ["carrier.cell_id=9"]), {"seed": 5})

@@ -63,6 +63,15 @@ def test_a_carrier_off_centre(tmp_path, clean, stated, inverted):
     assert warned(result[0], "inverted") == (inverted != "no")
 
 
+def test_a_carrier_off_centre_at_the_edge_of_a_wider_band(tmp_path):
+    wide = at_rate(SAMPLES, RATE, 20e6)
+    others = np.fft.ifft(noise(wide.shape, 2) * (abs(np.fft.fftfreq(wide.shape[1], 1 / 20e6) - 5e6) < 3.8e6))
+    moved = turned(wide + others * (2 * wide.std() / others.std()), -4e6, 20e6)
+    summary, slots = analyzed(write_sigmf(tmp_path / "x", moved, 20e6), EXPERIMENT, ["receiver.decode=false"])
+    assert [slot["slot"] for slot in slots] == list(range(6))
+    assert summary["cfo_hz"] == pytest.approx(-4e6, abs=50)
+
+
 @pytest.mark.parametrize("center_hz", [70e6, CARRIER_HZ + 1e6])
 def test_a_stated_centre_that_is_wrong(tmp_path, clean, center_hz):
     result = analyzed(

@@ -48,7 +48,7 @@ def _invalid(samples: Complex) -> Mask | None:
     with np.errstate(over="ignore", invalid="ignore"):
         if np.dot(floats, floats) < MAX_MAGNITUDE**2:
             return None
-        invalid = ~(np.abs(samples) < MAX_MAGNITUDE).all(axis=0)
+        invalid = ~np.asarray((np.abs(samples) < MAX_MAGNITUDE).all(axis=0))
     return invalid if invalid.any() else None
 
 
