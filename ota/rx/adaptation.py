@@ -79,8 +79,8 @@ class AdaptiveFilter:
     def _noise_ceiling(self, pilots: Complex) -> float:
         """Return the most that the noise can be, from how little the pilots change from DMRS to DMRS."""
         positions = len(self._bundle.positions)
-        by_time = pilots.reshape(len(pilots), -1, positions, len(self._bundle.starts) * pilots.shape[2])
-        by_time = by_time.swapaxes(1, 2).reshape(len(pilots), positions, -1).astype(np.complex128)
+        by_antenna = pilots.reshape(len(pilots), -1, positions, len(self._bundle.starts) * pilots.shape[2])
+        by_time = by_antenna.swapaxes(1, 2).reshape(len(pilots), positions, -1).astype(np.complex128)
         if positions == 1:
             by_time = by_time.swapaxes(0, 1)
         if by_time.shape[1] == 1:

@@ -108,7 +108,7 @@ class BatchProcessor:
         grids = self._demodulator.demodulate(samples, origin, alignment, self._dc.dc)
         if not np.isfinite(grids.powers).all():
             grids.values[~np.isfinite(grids.powers).all(axis=1)] = 0
-        pilots = []
+        pilots: list[tuple[Chain, Index, list[Complex]]] = []
         owners = self._chain_of[slots]
         for owner in sorted(set(owners.tolist())):
             chain, places = self._chains[owner], np.flatnonzero(owners == owner)

@@ -44,7 +44,9 @@ def learn_profile(
     """
     power = max(float(np.mean(np.abs(snapshots.astype(np.complex128)) ** 2)), 1e-60)
     pilots = snapshots.astype(np.complex128) / np.sqrt(power)
-    paths, powers, noise = np.zeros(0, np.int64), np.zeros(0), 1.0
+    paths: Index = np.zeros(0, np.int64)
+    powers: Real = np.zeros(0)
+    noise = 1.0
     if grid.pilots <= _FEW_PILOTS:
         paths, powers, noise = fit_smooth(grid, pilots, max(ceiling / power, NOISE_FLOOR))
     elif start is not None:

@@ -130,12 +130,12 @@ def _undo_transform_precoding(symbols: Complex, noise: Real, chosen: Index, band
 
 
 def _data_symbols(plan: Plan, grant: Grant) -> set[int]:
-    used = (each.elements for each in (*grant.layout.codewords, *grant.layout.ptrs))
+    used = [each.elements for each in grant.layout.codewords] + [each.elements for each in grant.layout.ptrs]
     return {int(symbol) for elements in used for symbol in np.unique(elements // plan.ofdm.subcarriers)}
 
 
 def _dft_blocks(plan: Plan, grant: Grant) -> list[tuple[Index, slice]]:
-    blocks = []
+    blocks: list[tuple[Index, slice]] = []
     for hop in dict.fromkeys(part.symbols for part in grant.layout.parts):
         bands = [part.subcarriers for part in grant.layout.parts if part.symbols == hop]
         chosen = np.array(sorted(_data_symbols(plan, grant).intersection(hop)), np.int64)

@@ -110,8 +110,10 @@ class Estimator:
 
     def forget(self) -> None:
         """Start learning afresh, after the timing or the frequency has jumped."""
-        for each in (*self._filters, *(time_filter for time_filter, _ in self._hops)):
-            each.forget()
+        for adaptive in self._filters:
+            adaptive.forget()
+        for time_filter, _ in self._hops:
+            time_filter.forget()
 
     def estimate(self, grids: Complex, pilots: list[Complex], alignment: Alignment) -> ChannelEstimate:
         """Estimate from grids[slot, rx, symbol, bin] and what `reader` read there."""
@@ -193,7 +195,7 @@ class Estimator:
         centre = wander.mean(axis=1)
         phases = np.einsum("osd,bdo->bos", weights, wander - centre[:, None])
         phases += centre[:, :, None] + np.multiply.outer(motion.slopes, np.arange(symbols))
-        rows = served.any(axis=0)
+        rows = np.asarray(served.any(axis=0))
         estimate.weights[:, :, places] += weights[self._oscillators].swapaxes(0, 1) * served[:, :, None]
         estimate.symbol_phases += phases[:, self._oscillators] * served.T
         estimate.position_phases[:, :, places] += (
@@ -210,8 +212,8 @@ class Estimator:
         """Add a bundle's share of each row's power, delay and error."""
         flat = weights.reshape(len(weights), np.prod(weights.shape[1:4]), -1)
         scale = bundle.area / flat.shape[1]
-        powers = np.vecdot(flat, flat, axis=1).real * wiener.mode_powers
-        moments = np.vecdot(flat, flat @ wiener.delay_moment, axis=1).real
+        powers = np.vecdot(flat.mT, flat.mT).real * wiener.mode_powers
+        moments = np.vecdot(flat.mT, (flat @ wiener.delay_moment).mT).real
         estimate.powers[:, bundle.rows] += powers @ wiener.to_ports * scale
         estimate.delays[:, bundle.rows] += moments @ wiener.to_ports * scale
         estimate.errors[bundle.rows] += (errors @ wiener.to_ports + wiener.left_out) * bundle.area

@@ -119,5 +119,5 @@ def _is_flat(bundle: Bundle) -> bool:
 def _differ_in_time_cover_alone(one: Bundle, other: Bundle) -> bool:
     if len(one.time_cover) != 2 or not np.array_equal(one.elements, other.elements):
         return False
-    flipped = other.sequences * np.float32([1, -1])[:, None, None, None]
+    flipped = other.sequences * np.array([1, -1])[:, None, None, None]
     return bool(np.allclose(one.sequences, flipped, atol=1e-3))

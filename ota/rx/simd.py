@@ -22,7 +22,8 @@ _HALF = ir.VectorType(ir.FloatType(), LANES)
 _INTERLEAVED = ir.VectorType(ir.FloatType(), 2 * LANES)
 _PAIR = ir.LiteralStructType([_HALF, _HALF])
 _ZERO = ir.Constant(_HALF, [0.0] * LANES)
-_FAST = ("fast",)
+_FLAGS = ("nnan", "nsz")
+"""These let products with zero drop out. Reordering would round differently from build to build."""
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Any:
@@ -64,9 +65,11 @@ def _repeat(builder: Any, scalar: Any, count: int = LANES) -> Any:
     return builder.shuffle_vector(vector, vector, _indices([0] * count))
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def _call(builder: Any, name: str, result: Any, *arguments: Any, flags: tuple[str, ...] = ()) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, name), arguments, fastmath=flags
+    )
 
 
 def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -173,7 +176,7 @@ def splat(builder: Any, number: Any) -> Any:
 @_operation(_lanes)
 def conj(builder: Any, value: Any) -> Any:
     real_part, imag_part = _split(builder, value)
-    return _join(builder, real_part, builder.fneg(imag_part, flags=_FAST))
+    return _join(builder, real_part, builder.fneg(imag_part, flags=_FLAGS))
 
 
 @_operation(_lanes)
@@ -186,7 +189,7 @@ def real(builder: Any, value: Any) -> Any:
 def turn_back(builder: Any, value: Any) -> Any:
     """Multiply by -1j."""
     real_part, imag_part = _split(builder, value)
-    return _join(builder, imag_part, builder.fneg(real_part, flags=_FAST))
+    return _join(builder, imag_part, builder.fneg(real_part, flags=_FLAGS))
 
 
 def _weave(builder: Any, values: tuple[Any, ...], grain: int) -> Any:
@@ -268,16 +271,18 @@ def total(builder: Any, value: Any) -> Any:
 
 
 def _add(builder: Any, a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
-    return builder.fadd(a, c, flags=_FAST), builder.fadd(b, d, flags=_FAST)
+    return builder.fadd(a, c, flags=_FLAGS), builder.fadd(b, d, flags=_FLAGS)
 
 
 def _subtract(builder: Any, a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
-    return builder.fsub(a, c, flags=_FAST), builder.fsub(b, d, flags=_FAST)
+    return builder.fsub(a, c, flags=_FLAGS), builder.fsub(b, d, flags=_FLAGS)
 
 
 def _multiply(builder: Any, a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
-    ac, bd, ad, bc = (builder.fmul(x, y, flags=_FAST) for x, y in ((a, c), (b, d), (a, d), (b, c)))
-    return builder.fsub(ac, bd, flags=_FAST), builder.fadd(ad, bc, flags=_FAST)
+    name = f"llvm.fmuladd.v{LANES}f32"
+    bd, ad = builder.fmul(b, d, flags=_FLAGS), builder.fmul(a, d, flags=_FLAGS)
+    real_part = _call(builder, name, _HALF, a, c, builder.fneg(bd, flags=_FLAGS), flags=_FLAGS)
+    return real_part, _call(builder, name, _HALF, b, c, ad, flags=_FLAGS)
 
 
 def _overload(function: Any, emit: Callable[..., tuple[Any, Any]]) -> None:

@@ -187,4 +187,4 @@ class TimeFilter:
 def _energy(weights: Complex) -> Real:
     """Return the energy in each mode."""
     rows = weights.reshape(np.prod(weights.shape[:-1]), -1)
-    return np.asarray(np.vecdot(rows, rows, axis=0).real)
+    return np.asarray(np.vecdot(rows.T, rows.T).real)
