@@ -16,7 +16,7 @@ from ota.rx.estimation import Estimator
 from ota.rx.frontend import Alignment, Demodulator, Grids, best_backoff
 from ota.rx.measurement import Chain, Estimated, Meter
 from ota.rx.result import SlotResult
-from ota.rx.tracking import ClockTracker, DcTracker, FrequencyTracker
+from ota.rx.tracking import ClockTracker, DcTracker, FrequencyTracker, LevelTracker
 from ota.rx.wiener import WienerFilter
 from ota.rx.workers import Workers
 
@@ -48,6 +48,8 @@ class Batch:
     grids: Grids
     pilots: list[tuple[Chain, Index, list[Complex]]]
     """For each chain, its slots' places in the batch and their pilots."""
+    drowned: Mask
+    """Slots that nothing may be learnt from."""
 
 
 class BatchProcessor:
@@ -70,7 +72,7 @@ class BatchProcessor:
             symbol for grants in plan.slots for grant in grants for symbol in grant.layout.dmrs_symbols
         }
         self._demodulator = Demodulator(plan.ofdm, buffer.antennas, most_slots, workers, dmrs_symbols)
-        self._dc = DcTracker(plan.ofdm, buffer.antennas, dmrs_symbols)
+        self._dc, self._level = DcTracker(plan.ofdm, buffer.antennas, dmrs_symbols), LevelTracker()
         self.meter = Meter(plan, rows, payload, feedback)
         alike: dict[tuple[object, ...], list[int]] = {}
         for slot in range(len(plan.slots)):
@@ -96,7 +98,7 @@ class BatchProcessor:
     def demodulate(self, track: Track, counts: Index) -> Batch:
         """Demodulate scheduled slots; overwrites the last batch."""
         batch = self._demodulate(track, counts)
-        return self._demodulate(track, counts) if self._dc.update(batch.grids) else batch
+        return self._demodulate(track, counts) if self._dc.update(batch.grids, ~batch.drowned) else batch
 
     def _demodulate(self, track: Track, counts: Index) -> Batch:
         slots, starts = counts % len(self._chain_of), track.clock.starts(counts)
@@ -115,7 +117,7 @@ class BatchProcessor:
             pilots.append(
                 (chain, places, chain.estimator.reader.read(_some(grids.values, places), slots[places]))
             )
-        return Batch(counts, alignment, grids, pilots)
+        return Batch(counts, alignment, grids, pilots, self._level.drowned(grids))
 
     def presence(self, track: Track, batch: Batch) -> list[Presence]:
         coherences, delays = np.zeros((2, len(batch.counts)))
@@ -137,7 +139,9 @@ class BatchProcessor:
     def results(self, track: Track, batch: Batch, found: Mask) -> list[SlotResult]:
         """Learn from the slots that were found, and return their results."""
         estimated = self._estimate(batch, found)
-        if self._update(track, batch, found, estimated):
+        if batch.drowned[found].any():
+            self.forget()
+        elif self._update(track, batch, found, estimated):
             self.forget()
             track.usual_delay = None
             batch = self._demodulate(track, batch.counts)

@@ -104,6 +104,7 @@ class Demodulator:
             _survey(windows, first_slot, last_slot, clean_prefix, sums, self._symbols, values)
 
         self._workers.share(work, count, values.size)
+        sums[~np.isfinite(sums)] = np.nan
         per_slot = ofdm.symbols_per_slot * ofdm.fft_size
         compared = len(samples) * ofdm.symbols_per_slot * (clean_prefix[1] - clean_prefix[0])
         products = sums[:, :, 1:3].sum(axis=1) * (np.exp(1j * turn * ofdm.fft_size) / compared)
@@ -113,7 +114,9 @@ class Demodulator:
     def _windows(
         self, samples: Complex, origin: int, alignment: Alignment, dc: Complex, turn: float
     ) -> Windows:
-        ofdm, size, starts = self._ofdm, self._ofdm.fft_size, alignment.starts - origin
+        # Rounding must not depend on `origin`, which moves with the size of the chunks.
+        base = int(alignment.starts[0])
+        ofdm, size, starts = self._ofdm, self._ofdm.fft_size, alignment.starts - base
         # The clock also drifts within a symbol, so it is the middles that are lined up.
         bodies = starts[:, None] + ofdm.body_starts[alignment.slots] * (1 + alignment.drift)
         bodies += alignment.drift * size / 2
@@ -122,6 +125,7 @@ class Demodulator:
         phases = np.exp(1j * (turn * (openings - starts[0]) - centre * slopes))
         phases = (phases * self._undo_compensation[alignment.slots]).astype(np.complex64)
         ramp = to_scratch(_ramp(turn + 2 * np.pi * centre / size, size))
+        openings += base - origin
         return Windows(samples, dc, openings, phases, slopes, ramp, fft_tables(size), ofdm.subcarriers)
 
 

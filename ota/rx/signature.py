@@ -128,7 +128,7 @@ def _data_rows(plan: Plan, payload: Payload, grant: Grant) -> list[tuple[int, Co
     for codeword, transmission in zip(grant.layout.codewords, scheduled(plan, grant), strict=True):
         layers = slice(codeword.layers.start, codeword.layers.stop)
         grid[layers, codeword.elements] = payload.symbols(grant, codeword, transmission)
-    rows = []
+    rows: list[tuple[int, Complex]] = []
     elements, most_rows = 0, max(_PAYLOAD_STREAMS // len(plan.received_layers), 2) * len(grid)
     for symbol, layer_rows in enumerate(grid.reshape(len(grid), ofdm.symbols_per_slot, -1).swapaxes(0, 1)):
         if not layer_rows.any() or elements >= _PAYLOAD_ELEMENTS or len(rows) >= most_rows:
@@ -137,7 +137,7 @@ def _data_rows(plan: Plan, payload: Payload, grant: Grant) -> list[tuple[int, Co
             parts = [part.subcarriers for part in grant.layout.parts if symbol in part.symbols]
             band = slice(parts[0].start, parts[-1].stop)
             layer_rows[:, band] = scipy.fft.fft(layer_rows[:, band], norm="ortho")
-        elements += min(np.count_nonzero(layer_rows[0]), _PAYLOAD_WIDEST)
+        elements += min(int(np.count_nonzero(layer_rows[0])), _PAYLOAD_WIDEST)
         rows += [(symbol, row) for row in layer_rows]
     return rows
 
@@ -182,7 +182,7 @@ def match(grid: Complex, streams: Streams, reach: float) -> Match:
     stride, score, paths = int(np.ceil(length / occupied)), 0.0, 1
     while paths == 1 or ((paths - 1) * stride < len(steps) and 2 * paths * sharing.max() <= pilots):
         starts = len(steps) - (paths - 1) * stride
-        gathered = sum(profile[path * stride : path * stride + starts] for path in range(paths)).max() * count
+        gathered = count * np.sum([profile[path * stride :][:starts] for path in range(paths)], axis=0).max()
         shape = looks * count * paths
         dimensions = len(sharing) * pilots
         if streams.orthogonal and 2 * count * paths <= dimensions:

@@ -40,19 +40,19 @@ class SlipDetector:
 
     def review(self, batch: Batch, states: list[Presence]) -> list[Presence]:
         """Return the states of a batch's slots, with those that may have slipped marked as displaced."""
-        if self.relies_on_payload:
+        if self.relies_on_payload and not batch.drowned.any():
             states = [
                 Presence.PRESENT
                 if state is Presence.ABSENT and self._carries_payload(batch, place)
                 else state
                 for place, state in enumerate(states)
             ]
-        present = np.array([state is Presence.PRESENT for state in states])
+        present = np.array([state is Presence.PRESENT for state in states]) & ~batch.drowned
         if not present.any():
             return states
         slipped = self._prefixes_vanished(batch, present)
-        if self._checks_numbers and not self._carries_payload(batch, np.flatnonzero(present)[-1]):
-            for place in np.flatnonzero(present):
+        if self._checks_numbers and not self._carries_payload(batch, int(np.flatnonzero(present)[-1])):
+            for place in np.flatnonzero(present).tolist():
                 slipped[place] |= not self._carries_payload(batch, place)
         return [
             Presence.DISPLACED if slip else state

@@ -5,11 +5,11 @@ Every decision rests on sample indices alone, never on how many samples happen t
 
 import numpy as np
 
-from ota.arrays import Index
+from ota.arrays import Index, Mask
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
 from ota.rx.acquisition import Acquirer, Lock
-from ota.rx.batch import BatchProcessor, Presence, Track
+from ota.rx.batch import Batch, BatchProcessor, Presence, Track
 from ota.rx.buffer import SampleBuffer
 from ota.rx.result import SlotResult
 from ota.rx.slips import SlipDetector
@@ -154,10 +154,25 @@ class Synchronizer:
             return counts[: sum(map(self._is_whole, ends))]
         return counts[: size * (self.buffer.end >= self.newest_needed)]
 
-    def _receive(self, track: Track, counts: Index) -> list[SlotResult]:
+    def _demodulate(self, track: Track, counts: Index) -> tuple[Index, Mask, Batch | None]:
+        """Return the slots to work on now, which of them are scheduled, and those demodulated.
+
+        The batch is cut short so that a drowned slot comes alone, and spoils no other's estimate.
+        """
         scheduled = self._processor.is_scheduled(counts)
-        starts = np.rint(track.clock.starts(counts)).astype(np.int64).tolist()
         batch = self._processor.demodulate(track, counts[scheduled]) if scheduled.any() else None
+        if batch and len(counts) > 1 and batch.drowned.any():
+            first = int(batch.counts[batch.drowned][0] - counts[0])
+            return self._demodulate(track, counts[: max(first, 1)])
+        return counts, scheduled, batch
+
+    def _receive(self, track: Track, counts: Index) -> list[SlotResult]:
+        counts, scheduled, batch = self._demodulate(track, counts)
+        drowned = bool(batch and batch.drowned[0])
+        if drowned and counts[0] == self._locked_count:
+            self._following = False
+            return []
+        starts = np.rint(track.clock.starts(counts)).astype(np.int64).tolist()
         states = iter(self._slips.review(batch, self._processor.presence(track, batch)) if batch else ())
         found = np.zeros(len(counts), bool)
         new_lock = None
@@ -183,8 +198,9 @@ class Synchronizer:
 
         results = []
         if batch and found.any():
-            self._batches += 1
-            self._heard_power = float(batch.grids.powers[found[scheduled]].mean())
+            if not drowned:
+                self._batches += 1
+                self._heard_power = float(batch.grids.powers[found[scheduled]].mean())
             results = self._processor.results(track, batch, found[scheduled])
         elif batch:
             for slot in batch.alignment.slots.tolist():
@@ -202,7 +218,8 @@ class Synchronizer:
         if earliest >= latest:
             return None
         # Between bursts a search is skipped while the level stays at that of an earlier, fruitless one.
-        power = float(np.var(self.buffer.copy(start, start + self._slot_samples), axis=1).mean())
+        with np.errstate(over="ignore", invalid="ignore"):
+            power = float(np.var(self.buffer.copy(start, start + self._slot_samples), axis=1).mean())
         silent = power <= min(1.1 * self._silent_power, 0.5 * self._heard_power) and not sure_of_signal
         skip, self._was_silent = silent and self._was_silent, silent
         if skip:

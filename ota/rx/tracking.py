@@ -1,4 +1,4 @@
-"""Following the frequency offset, the sample clock and the DC offset of a locked signal."""
+"""Following the frequency offset, the sample clock, the level and the DC offset of a locked signal."""
 
 from copy import copy
 
@@ -13,6 +13,8 @@ _CLOCK_MEMORY_SLOTS = 2000
 _FASTEST_DRIFT = 250e-6
 _HALF_AMBIGUITY = 0.04
 """In subcarriers: the DMRS cannot tell apart offsets of a turn in 9 to 14 symbols."""
+_DROWNING = 20.0
+"""A slot's power over the usual."""
 _FINE_DRIFT = 1e-6
 """A drift that could be larger than this and go unseen is reported as unknown."""
 
@@ -122,7 +124,7 @@ class ClockTracker:
         self._anchor_time = self._anchor_offset = 0.0
         self._home: float | None = None
         self._last: tuple[float, float] | None = None
-        self._before_update = self._trend, self._last
+        self._before_update: tuple[_Trend, tuple[float, float] | None] = self._trend, None
 
     def _times(self, counts: Index) -> Real:
         frames, slots = np.divmod(counts, self._ofdm.slots_per_frame)
@@ -191,6 +193,23 @@ class ClockTracker:
         self._trend.add(times, positions)
 
 
+class LevelTracker:
+    """Finds slots under interference so strong that they would outweigh all that was learnt before."""
+
+    def __init__(self) -> None:
+        self._level = np.inf
+
+    def drowned(self, grids: Grids) -> Mask:
+        """Return which slots are far above the usual level, without prefixes to show that this is signal."""
+        powers = grids.powers.mean(axis=1, dtype=np.float64)
+        heard = np.sort(powers[powers > 0])
+        level = min(heard[(len(heard) - 1) // 2], self._level) if len(heard) else self._level
+        calm = (powers <= _DROWNING * level) | (np.abs(grids.prefix_products) > 0.3 * powers)
+        kept = powers[calm & (powers > 0)]
+        self._level = float(kept.mean()) if len(kept) else 2 * self._level
+        return np.asarray(~calm)
+
+
 class DcTracker:
     """The receiver's own DC offset, taken out only where the signal's centre could not have caused it."""
 
@@ -206,11 +225,11 @@ class DcTracker:
         self._variance = np.zeros(antennas)
         self._slots = 0
 
-    def update(self, grids: Grids) -> bool:
-        """Take in a batch demodulated with `dc`; say whether it is worth demodulating again."""
-        means, power = grids.means @ self._symbols, grids.powers.mean(axis=0)
-        if not np.isfinite(power).all():
+    def update(self, grids: Grids, usable: Mask) -> bool:
+        """Take in some slots of a batch demodulated with `dc`; say whether it is worth demodulating again."""
+        if not usable.any():
             return False
+        means, power = grids.means[usable] @ self._symbols, grids.powers[usable].mean(axis=0)
         count, mean = len(means), means.mean(axis=0)
         error = np.abs(mean - self.dc) ** 2
         plain = error > 8 * (power - error) / self._ofdm.subcarriers
