@@ -1,0 +1,77 @@
+"""Following the sample clock, the frequency and the DC offset after a lock."""
+
+import numpy as np
+import pytest
+import scipy.signal
+
+from tests.support.streams import assert_found, expected, faded, impaired, quick_plan, receive, sent
+
+
+@pytest.mark.parametrize("extra", [-23, 23])
+def test_a_clock_50_ppm_off_is_measured_and_followed(extra):
+    plan = quick_plan()
+    frames = sent(plan, range(60))
+    ratio = 1 + extra / frames.shape[1]
+    stretched = scipy.signal.resample(frames, frames.shape[1] + extra, axis=1)
+    results = receive(plan, impaired(plan, stretched, cfo_hz=122e3, snr_db=40))
+    assert_found(results, [(slot, start * ratio) for slot, start in expected(plan, range(60))], 122e3)
+    np.testing.assert_allclose([result.clock_ppm for result in results], (ratio - 1) * 1e6, atol=0.3)
+    assert results[-1].timing_offset == pytest.approx(extra * 59 / 60, abs=1)
+    assert max(result.evm_percent for result in results) < 1.6
+
+
+@pytest.mark.parametrize("sections", [{}, {"tdd": {"pattern": "DDDDU"}}], ids=["every slot", "one in five"])
+def test_the_clock_is_followed_through_fading_past_the_prefix(sections):
+    channel = {"model": "TDLC300", "doppler_hz": 100, "rx_antennas": 2, "snr_db": 10, "clock_ppm": -50}
+    plan = quick_plan(channel=channel | {"delay_ns": 1e6 / 15.36}, **sections)
+    results = receive(plan, faded(plan, range(160)))
+    wanted = [(slot, start * (1 - 50e-6) + 1000) for slot, start in expected(plan, range(160))]
+    assert_found(results, wanted, 0, plan.ofdm.short_cp / 2, 100)
+    assert results[-1].clock_ppm == pytest.approx(-50, abs=2)
+
+
+def test_fading_is_not_taken_for_a_clock_offset():
+    plan = quick_plan(channel={"model": "TDLC300", "doppler_hz": 20, "snr_db": 20})
+    results = receive(plan, faded(plan, range(100)))
+    assert len(results) == 100
+    assert all(np.isnan(result.clock_ppm) or result.clock_ppm == 0 for result in results)
+
+
+@pytest.mark.parametrize("additional_position", [0, 1])
+def test_a_drifting_oscillator_is_followed(additional_position):
+    plan, hz_per_s = quick_plan(dmrs={"additional_position": additional_position}), 1000
+    samples = sent(plan, range(200))
+    seconds = np.arange(samples.shape[1]) / plan.ofdm.sample_rate_hz
+    results = receive(
+        plan, impaired(plan, samples * np.exp(1j * np.pi * hz_per_s * seconds**2), cfo_hz=-50e3)
+    )
+    true_hz = [-50e3 + hz_per_s * seconds[result.start_sample] for result in results]
+    assert_found(results, expected(plan, range(200)), true_hz, 0, 50)
+    assert max(result.evm_percent for result in results) < 4.5
+
+
+@pytest.mark.parametrize("seed", [5, 24, 34, 35])
+def test_the_dmrs_alias_of_the_frequency_is_avoided_at_low_snr(seed):
+    """Two DMRS nine symbols apart look the same 1556 Hz away."""
+    channel = {"model": "TDLB100", "doppler_hz": 400, "rx_antennas": 2, "snr_db": -4.3, "cfo_hz": 700}
+    plan = quick_plan(seed=seed, carrier={"scs_khz": 15, "prbs": 25}, channel=channel)
+    assert_found(receive(plan, faded(plan, range(24))), expected(plan, range(24)), 700, 4, 300)
+
+
+def test_a_low_papr_lock_is_kept_through_deep_fades():
+    """Its sequence, shifted by a few subcarriers and samples, fits as well as the true one."""
+    channel = {"model": "TDLB100", "doppler_hz": 400, "snr_db": -5, "cfo_hz": 700}
+    plan = quick_plan({"transform_precoding": True}, channel=channel)
+    results = receive(plan, faded(plan, range(100)))
+    assert len(results) > 90
+    counts = [round(result.start_sample / 7680) for result in results]
+    assert_found(results, expected(plan, counts), 700, 6, 400)
+
+
+def test_the_receivers_dc_is_taken_out_and_the_signals_own_is_not():
+    plan = quick_plan()
+    samples = impaired(plan, sent(plan, range(24)), cfo_hz=11e3, snr_db=60)
+    for offset in (0, 20 - 10j):
+        assert max(result.evm_percent for result in receive(plan, samples + offset)[8:]) < (
+            0.2 if not offset else 2
+        )
