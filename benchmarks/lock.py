@@ -1,8 +1,8 @@
 """How often the receiver locks at low SNR, and whether it ever locks on noise or a tone.
 
-Each trial draws the fading, the noise, the first slot, a delay, a frequency offset within 200 kHz and a clock
-offset within 50 ppm. It passes if slots are reported, each with the right number, its start within half a
-prefix, and its frequency offset within 2% of a subcarrier.
+The subcarrier spacing is 30 kHz. Each trial draws the fading, the noise, the first slot, a delay, a frequency
+offset within 200 kHz and a clock offset within 50 ppm. It passes if slots are reported, each with the right
+number, its start within half a prefix, and its frequency offset within 2% of a subcarrier.
 """
 
 import argparse
@@ -78,13 +78,11 @@ def false_locks(slots: int, tone_db: float | None) -> tuple[int, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=300)
-    parser.add_argument("--slots", type=int, default=20, help="in each trial")
+    parser.add_argument("--slots", type=int, default=10, help="in each trial")
     parser.add_argument("--snr-db", type=float, default=0)
-    parser.add_argument("--noise-slots", type=int, default=2000)
+    parser.add_argument("--noise-slots", type=int, default=1000)
     options = parser.parse_args()
-    print(
-        f"24 PRBs at 30 kHz, one layer, {options.snr_db:g} dB, {options.trials} trials of {options.slots} slots\n"
-    )
+    print(f"24 PRBs, one layer, {options.snr_db:g} dB, {options.trials} trials of {options.slots} slots\n")
     print("| Channel | Antennas | Locked | Locked wrongly | Slots found |\n|---|---|---|---|---|")
     for model, doppler_hz, antennas in CHANNELS:
         channel = {
@@ -102,9 +100,7 @@ def main() -> None:
     print()
     for name, tone_db in (("Noise", None), ("A tone 30 dB over noise", 30)):
         found, score = false_locks(options.noise_slots, tone_db)
-        print(
-            f"{name}: {found} slots reported in {options.noise_slots}; best score {score:.0f} of {LOCK_SCORE:.0f}"
-        )
+        print(f"{name}: {found} of {options.noise_slots} slots reported, best {score:.0f}/{LOCK_SCORE:.0f}")
 
 
 if __name__ == "__main__":

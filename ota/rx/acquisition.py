@@ -132,6 +132,9 @@ class Acquirer:
             # A stronger UE in the same CDM group lowers the score, but not the scan's strength.
             promising = max(ranked[0].lock.score, guesses[0].strength) > _PRESENT_SCORE
             lock = self._settle(excerpt, ranked) if promising else ranked[0].lock
+            may_be_shifted = self._chirp_like and not lock.by_payload
+            if may_be_shifted and not excerpt.shows_prefixes(lock.slot, lock.start_sample):
+                continue
             self.best_score = max(self.best_score, lock.score)
             if lock.score > LOCK_SCORE:
                 return replace(lock, start_sample=lock.start_sample + earliest - self.margin)
@@ -161,6 +164,7 @@ class Acquirer:
         return (low - centre) / self._ofdm.fft_size, (high - centre) / self._ofdm.fft_size
 
     def _starts(self, guess: Candidate, lag: int, skipped: int) -> list[int]:
+        """Return each start near a guess's coarse one that its fine one allows."""
         period = self._ofdm.fft_size / lag
         nearest = guess.fine_start + period * round((guess.start - guess.fine_start) / period)
         starts = nearest + period * np.arange(-lag, lag + 1)
@@ -176,15 +180,9 @@ class Acquirer:
         position, by_payload = best.position, best.lock.by_payload
         if not by_payload and (rivals := self._aliases.rivals(excerpt, position)):
             # Each shift of a chirp-like sequence was a guess of its own.
-            shifted = [
-                trial.position
-                for trial in ranked[1:]
-                if self._chirp_like and trial.lock.score > _PRESENT_SCORE
-            ]
-            confirmed = self._aliases.by_payload(excerpt, rivals) or self._aliases.by_payload(
-                excerpt, shifted
-            )
-            if confirmed:
+            others = ranked[1:] if self._chirp_like else []
+            shifted = [trial.position for trial in others if trial.lock.score > _PRESENT_SCORE]
+            if confirmed := self._aliases.by_payload(excerpt, rivals + shifted):
                 position, by_payload = confirmed, True
             elif best.lock.score > _PRESENT_SCORE:
                 position = self._aliases.by_dmrs(excerpt, rivals)

@@ -42,12 +42,16 @@ class Excerpt:
     def prefix_evidence(self, slot: int, start: int, cfo_hz: float) -> tuple[float, float]:
         """Return the frequency offset near `cfo_hz` that the prefixes show, and their log-likelihood."""
         ofdm = self._ofdm
-        symbols = sorted({symbol for part in self._parts(slot) for symbol in part.symbols})
-        chosen = self._products[start + ofdm.body_starts[slot, symbols, None] + np.arange(-ofdm.short_cp, 0)]
+        bodies = start + ofdm.body_starts[slot, self._symbols(slot), None]
+        chosen = self._products.take(bodies + np.arange(-ofdm.short_cp, 0), mode="clip")
         correlation = complex(chosen.sum())
         merit = self._bandwidth * abs(correlation) ** 2 / max(float((np.abs(chosen) ** 2).sum()), 1e-30)
         shift = (np.angle(correlation) / (2 * np.pi) - cfo_hz / ofdm.scs_hz + 0.5) % 1 - 0.5
         return cfo_hz + (float(shift) * ofdm.scs_hz if merit > 3 else 0.0), merit
+
+    def shows_prefixes(self, slot: int, start: int) -> bool:
+        """Say whether the prefixes bear out this timing, as they do not that of a shifted chirp."""
+        return self.prefix_evidence(slot, start, 0)[1] > len(self._symbols(slot)) / 2
 
     def band_evidence(self, grid: Complex, slot: int) -> float:
         """Return a log-likelihood that falls when subcarriers at the allocation's edges are empty."""
@@ -58,6 +62,9 @@ class Excerpt:
             energies = (np.abs(inside) ** 2).sum(axis=(0, 1), dtype=np.float64) + 1e-30
             evidence -= len(symbols) * (_emptiness(energies) + _emptiness(energies[::-1]))
         return evidence
+
+    def _symbols(self, slot: int) -> list[int]:
+        return sorted({symbol for part in self._parts(slot) for symbol in part.symbols})
 
     def _parts(self, slot: int) -> list[Part]:
         return [part for grant in self._plan.received_grants(slot) for part in grant.layout.parts]

@@ -61,18 +61,11 @@ class Scanner:
         self.products = int(counts.min())
         """How many products a slot has, which bounds the statistic."""
 
-    def samples_needed(self, starts: int) -> int:
-        """Return the length that `scan` reads, margins included, to try `starts` start samples."""
-        return (self._steps(starts) + self._last_window) * self.step + self._ofdm.fft_size
-
-    def _steps(self, starts: int) -> int:
-        return -(-starts // self.step) + 1 + 2 * MARGIN_STEPS
-
     def scan(self, samples: Complex, starts: int, most: int) -> list[Candidate]:
         """Return the best guesses at a slot that starts within `starts` samples after the first margin."""
         if not self.products:
             return []
-        ofdm, steps = self._ofdm, self._steps(starts)
+        ofdm, steps = self._ofdm, -(-starts // self.step) + 1 + 2 * MARGIN_STEPS
         sums = self._correlate(self._products(samples, steps + self._last_window), steps)
         statistic = np.abs(sums) ** 2 / np.maximum(self._energies, 1e-30)[:, None]
         threshold = min(10.0, 0.4 * self.products)

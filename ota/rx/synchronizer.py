@@ -25,6 +25,8 @@ _LOOK_BACK = 4
 
 
 class Synchronizer:
+    """Slots are counted from the start of the frame in which the last lock fell."""
+
     def __init__(
         self, plan: Plan, antennas: int, acquirer: Acquirer, payload: Payload, feedback: bool, threads: int
     ) -> None:
@@ -54,8 +56,12 @@ class Synchronizer:
         """`advance` has nothing to do until the buffer reaches this sample."""
         self._track: Track | None = None
         self._following = False
-        self._next = self._locked_count = self._missing = self._batch_start = self._batches = 0
-        self._floor = self._searched_to = 0
+        self._next = self._locked_count = 0
+        self._missing = self._batches = 0
+        """Scheduled slots since the last that was found, and batches since the lock."""
+        self._batch_start = self._searched_to = 0
+        self._floor = 0
+        """No slot that starts before this sample may still be reported."""
         self._heard_power = 0.0
         self._silent_power = 0.0
         self._was_silent = False

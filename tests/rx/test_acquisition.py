@@ -135,6 +135,14 @@ def test_every_trial_locks_at_0_db(antennas):
         assert_found(receive(plan, faded(plan, counts)), wanted, cfo_hz, 8, 200)
 
 
+def test_a_shifted_low_papr_sequence_is_not_locked_on_at_low_snr():
+    """In this draw the first slot fits best four subcarriers up and a prefix late."""
+    channel = {"model": "TDLB100", "doppler_hz": 400, "rx_antennas": 2, "snr_db": -8}
+    plan = quick_plan(SPREAD, seed=0, channel=channel | {"cfo_hz": 54784.67, "delay_ns": 161872.03})
+    results = receive(plan, faded(plan, range(6, 16)))
+    assert_found(results, expected(plan, range(6, 16), 2486 - 6 * 7680), 54785, 6, 600)
+
+
 @pytest.mark.parametrize("spur_hz", [0, 61e3, -2.345e6], ids=["DC", "carrier leakage", "tone"])
 def test_a_spur_20_db_over_the_signal_does_not_prevent_a_lock(spur_hz):
     plan = quick_plan()

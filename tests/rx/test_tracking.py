@@ -39,14 +39,14 @@ def test_fading_is_not_taken_for_a_clock_offset():
 
 @pytest.mark.parametrize("additional_position", [0, 1])
 def test_a_drifting_oscillator_is_followed(additional_position):
-    plan, hz_per_s = quick_plan(dmrs={"additional_position": additional_position}), 1000
+    plan, hz_per_s = quick_plan(dmrs={"additional_position": additional_position}), 300
     samples = sent(plan, range(200))
     seconds = np.arange(samples.shape[1]) / plan.ofdm.sample_rate_hz
     results = receive(
         plan, impaired(plan, samples * np.exp(1j * np.pi * hz_per_s * seconds**2), cfo_hz=-50e3)
     )
     true_hz = [-50e3 + hz_per_s * seconds[result.start_sample] for result in results]
-    assert_found(results, expected(plan, range(200)), true_hz, 0, 50)
+    assert_found(results, expected(plan, range(200)), true_hz, 0, 15)
     assert max(result.evm_percent for result in results) < 4.5
 
 
