@@ -139,7 +139,7 @@ class Synchronizer:
         clock = ClockTracker(
             self._ofdm, lock.slot, lock.start_sample, earlier.clock if earlier and same_radios else None
         )
-        frequency = FrequencyTracker(self._ofdm, lock.cfo_hz, self._occupied)
+        frequency = FrequencyTracker(self._ofdm, lock.cfo_hz, self._occupied, lock.by_payload)
         self._track = Track(clock, earlier.frequency if earlier and same_radios else frequency, lock.backoff)
         self._following, self._missing, self._locked_count = True, 0, lock.slot
         self._batches = 0

@@ -22,8 +22,12 @@ _FINE_DRIFT = 1e-6
 class FrequencyTracker:
     """The DMRS gives the offset finely but modulo a few kHz; the cyclic prefix says which value is meant."""
 
-    def __init__(self, ofdm: Numerology, cfo_hz: float, occupied: float) -> None:
-        """`occupied` is the share of the FFT's bins that the signal fills."""
+    def __init__(self, ofdm: Numerology, cfo_hz: float, occupied: float, by_payload: bool) -> None:
+        """`occupied` is the share of the FFT's bins that the signal fills.
+
+        An offset measured `by_payload` has no aliases, so the prefixes need more evidence to overrule it.
+        """
+        self._deviations = 4.0 if by_payload else 2.5
         self._scs_hz, self._occupied = ofdm.scs_hz, occupied
         self.cfo_hz = cfo_hz
         self._weight = 0.0
@@ -36,7 +40,8 @@ class FrequencyTracker:
         self._weight *= 1 - found.sum() / _FREQUENCY_MEMORY_SLOTS
         self.refine(dmrs_hz, dmrs_weight)
         if self._weight:
-            doubtful = abs(prefix_hz - self.cfo_hz) > max(2.5 * doubt_hz, _HALF_AMBIGUITY * self._scs_hz)
+            allowed_hz = max(self._deviations * doubt_hz, _HALF_AMBIGUITY * self._scs_hz)
+            doubtful = abs(prefix_hz - self.cfo_hz) > allowed_hz
         else:
             doubtful = doubt_hz < 0.003 * self._scs_hz or abs(prefix_hz - self.cfo_hz) > 4 * doubt_hz
         if doubtful:

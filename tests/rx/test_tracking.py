@@ -58,6 +58,15 @@ def test_the_dmrs_alias_of_the_frequency_is_avoided_at_low_snr(seed):
     assert_found(receive(plan, faded(plan, range(24))), expected(plan, range(24)), 700, 4, 300)
 
 
+def test_noisy_prefixes_do_not_overrule_the_offset_that_the_payload_gave():
+    """In this draw the first eight slots' prefixes lie nearer to the DMRS's alias, 3111 Hz up."""
+    offsets = np.random.default_rng(115).uniform([0, -200e3, -50], [500e3, 200e3, 50]).tolist()
+    channel = dict(zip(("delay_ns", "cfo_hz", "clock_ppm"), offsets, strict=True))
+    plan = quick_plan(seed=115, channel=channel | {"model": "TDLA30", "doppler_hz": 10, "snr_db": 0})
+    wanted = expected(plan, range(9, 19), 5394 - 9 * 7680)
+    assert_found(receive(plan, faded(plan, range(9, 19))), wanted, channel["cfo_hz"], 3, 200)
+
+
 def test_a_low_papr_lock_is_kept_through_deep_fades():
     """Its sequence, shifted by a few subcarriers and samples, fits as well as the true one."""
     channel = {"model": "TDLB100", "doppler_hz": 400, "snr_db": -5, "cfo_hz": 700}
