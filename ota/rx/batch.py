@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import partial
 
 import numpy as np
 
@@ -14,11 +15,10 @@ from ota.rx.bundles import estimated_rows
 from ota.rx.data_path import DataPath
 from ota.rx.estimation import Estimator
 from ota.rx.frontend import Alignment, Demodulator, Grids, best_backoff
-from ota.rx.measurement import Chain, Estimated, Meter
-from ota.rx.result import SlotResult
+from ota.rx.measurement import Chain, Estimated, Meter, Tracked
 from ota.rx.tracking import ClockTracker, DcTracker, FrequencyTracker, LevelTracker
 from ota.rx.wiener import WienerFilter
-from ota.rx.workers import Workers
+from ota.rx.workers import Backlog, Workers
 
 _SURE_COHERENCE = 20.0
 
@@ -71,9 +71,14 @@ class BatchProcessor:
         dmrs_symbols = {
             symbol for grants in plan.slots for grant in grants for symbol in grant.layout.dmrs_symbols
         }
-        self._demodulator = Demodulator(plan.ofdm, buffer.antennas, most_slots, workers, dmrs_symbols)
+        self._demodulator = Demodulator(plan.ofdm, buffer.antennas, most_slots, dmrs_symbols)
         self._dc, self._level = DcTracker(plan.ofdm, buffer.antennas, dmrs_symbols), LevelTracker()
-        self.meter = Meter(plan, rows, payload, feedback)
+        self._meter = Meter(plan, rows, payload, feedback)
+        # With feedback, the transmitter waits for each batch's results before it sends more.
+        overlapped = threads > 1 and not feedback
+        self.backlog = Backlog(overlapped)
+        if overlapped:
+            buffer.protect_views()
         alike: dict[tuple[object, ...], list[int]] = {}
         for slot in range(len(plan.slots)):
             if grants := plan.received_grants(slot):
@@ -87,6 +92,12 @@ class BatchProcessor:
             self._chain_of[slots] = index
         self._profiled: list[WienerFilter] = []
         self._wander, self._backoff = 0.0, 0
+
+    @property
+    def meter(self) -> Meter:
+        """The meter, once the backlog has done with it."""
+        self.backlog.wait()
+        return self._meter
 
     def is_scheduled(self, counts: Index) -> Mask:
         return np.asarray(self._chain_of[counts % len(self._chain_of)] >= 0)
@@ -136,8 +147,8 @@ class BatchProcessor:
                 states.append(Presence.ABSENT)
         return states
 
-    def results(self, track: Track, batch: Batch, found: Mask) -> list[SlotResult]:
-        """Learn from the slots that were found, and return their results."""
+    def accept(self, track: Track, batch: Batch, found: Mask) -> None:
+        """Learn from the slots that were found, and leave it to the backlog to measure them."""
         estimated = self._estimate(batch, found)
         if batch.drowned[found].any():
             self.forget()
@@ -149,20 +160,9 @@ class BatchProcessor:
             track.frequency.refine(*_dmrs_offset(estimated))
             self._read_profiles()
             track.clock.revise(batch.counts[found], self._delays_in_order(estimated), self._wander)
-        offsets = (batch.alignment.starts - track.clock.nominal_starts(batch.counts)).tolist()
-        where, ranks = {}, np.cumsum(found) - 1
-        for slots in estimated:
-            measured = self.meter.measure(slots, batch.grids.windows, ranks[slots.places])
-            where.update({place: (measured, index) for index, place in enumerate(slots.places.tolist())})
-        results = []
-        for place, slot in enumerate(batch.alignment.slots.tolist()):
-            if place in where:
-                results.append(
-                    self.meter.result(*where[place], track.frequency.cfo_hz, track.clock.ppm, offsets[place])
-                )
-            else:
-                self.meter.skip(slot)
-        return results
+        offsets = batch.alignment.starts - track.clock.nominal_starts(batch.counts)
+        tracked = Tracked(batch.alignment.slots, offsets, track.frequency.cfo_hz, track.clock.ppm)
+        self.backlog.add(partial(self._meter.results, batch.grids.windows, tracked, estimated))
 
     def _estimate(self, batch: Batch, found: Mask) -> list[Estimated]:
         estimated = []

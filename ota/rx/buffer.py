@@ -12,6 +12,7 @@ class SampleBuffer:
 
     def __init__(self, antennas: int, capacity: int) -> None:
         self._store = np.zeros((antennas, capacity), np.complex64)
+        self._spare = self._store
         self._origin = 0
         self.start = 0
         self.end = 0
@@ -19,6 +20,10 @@ class SampleBuffer:
     @property
     def antennas(self) -> int:
         return len(self._store)
+
+    def protect_views(self) -> None:
+        """From now on, keep what `view` returned in place until samples have been given up a second time."""
+        self._spare = np.zeros_like(self._store)
 
     def restart(self, start: int) -> None:
         self._origin = self.start = self.end = start
@@ -28,9 +33,11 @@ class SampleBuffer:
         capacity = self._store.shape[1]
         keep_from = min(max(keep_from, self.start), self.end)
         # Moving the samples down is cheapest just after most have been given up.
-        if self.end - keep_from <= keep_from - self._origin or self.end - self._origin == capacity:
-            for row in self._store:
-                row[: self.end - keep_from] = row[keep_from - self._origin : self.end - self._origin]
+        given_up, kept = keep_from - self._origin, self.end - keep_from
+        if given_up and (kept <= given_up or given_up + kept == capacity):
+            for source, target in zip(self._store, self._spare, strict=True):
+                target[:kept] = source[given_up : given_up + kept]
+            self._store, self._spare = self._spare, self._store
             self._origin = self.start = keep_from
         used = self.end - self._origin
         count = min(samples.shape[1], capacity - used)

@@ -7,7 +7,6 @@ from ota.arrays import Complex, Real
 from ota.plan.frame import Plan
 from ota.plan.grant import Part
 from ota.rx.frontend import Alignment, Demodulator
-from ota.rx.workers import Workers
 
 _RULED_OUT = 20.0
 """Log-likelihood by which the prefixes must prefer one timing for another to be dropped."""
@@ -24,7 +23,7 @@ class Excerpt:
         self.samples = _clean(samples, band)
         size = self._ofdm.fft_size
         self._products = (self.samples[:, size:] * self.samples[:, :-size].conj()).sum(axis=0)
-        self._demodulator = Demodulator(self._ofdm, len(samples), 1, Workers(1))
+        self._demodulator = Demodulator(self._ofdm, len(samples), 1)
 
     def likely_starts(self, slot: int, starts: list[int]) -> list[int]:
         """Return those starts at which the slot fits, less any that the cyclic prefixes rule out."""

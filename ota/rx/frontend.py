@@ -11,10 +11,11 @@ from ota.arrays import Complex, Index, Real
 from ota.nr.ofdm import Numerology
 from ota.rx.fft import FftTables, fft_tables, to_scratch, transform
 from ota.rx.simd import LANES, conj, first, get, load, prefetch, put, real, splat, store, total
-from ota.rx.workers import Workers
 
 _AHEAD = 512
 """Samples by which memory is asked for before it is read."""
+_LEAST_STRETCH = 1e-3
+"""Drift times subcarriers. Below this, the leak between subcarriers is under -65 dB."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Windows(NamedTuple):
     """Radians a subcarrier that undo the window's opening early."""
     ramp: Complex
     """Scratch that undoes the frequency offset within a window, and brings subcarrier 0 to bin 0."""
+    stretch: Complex
+    """Scratch with two rows for each of the FFT's, for `_unstretch`; empty if the clocks agree well enough."""
     tables: FftTables
     subcarriers: int
 
@@ -72,12 +75,9 @@ class Grids:
 class Demodulator:
     """Holds the memory for a batch of grids; each call overwrites the last one's."""
 
-    def __init__(
-        self, ofdm: Numerology, antennas: int, most_slots: int, workers: Workers, symbols: Iterable[int] = ()
-    ) -> None:
+    def __init__(self, ofdm: Numerology, antennas: int, most_slots: int, symbols: Iterable[int] = ()) -> None:
         """`symbols` are those to demodulate; none means all."""
         self._ofdm = ofdm
-        self._workers = workers
         self._symbols = np.array(sorted(symbols) or range(ofdm.symbols_per_slot))
         self._values = np.zeros((most_slots, antennas, ofdm.symbols_per_slot, ofdm.fft_size), np.complex64)
         self._undo_compensation = ofdm.symbol_phases.conj() / np.sqrt(ofdm.fft_size)
@@ -99,11 +99,8 @@ class Demodulator:
         sums = np.empty((count, len(samples), 3 + ofdm.symbols_per_slot), np.complex64)
         backoff, quarter = alignment.backoff, ofdm.short_cp // 4
         clean_prefix = max(-quarter, backoff - ofdm.short_cp), min(quarter, backoff - backoff // 4)
+        _survey(windows, clean_prefix, sums, self._symbols, values)
 
-        def work(first_slot: int, last_slot: int) -> None:
-            _survey(windows, first_slot, last_slot, clean_prefix, sums, self._symbols, values)
-
-        self._workers.share(work, count, values.size)
         sums[~np.isfinite(sums)] = np.nan
         per_slot = ofdm.symbols_per_slot * ofdm.fft_size
         compared = len(samples) * ofdm.symbols_per_slot * (clean_prefix[1] - clean_prefix[0])
@@ -126,7 +123,19 @@ class Demodulator:
         phases = (phases * self._undo_compensation[alignment.slots]).astype(np.complex64)
         ramp = to_scratch(_ramp(turn + 2 * np.pi * centre / size, size))
         openings += base - origin
-        return Windows(samples, dc, openings, phases, slopes, ramp, fft_tables(size), ofdm.subcarriers)
+        stretch = self._stretch(alignment)
+        return Windows(
+            samples, dc, openings, phases, slopes, ramp, stretch, fft_tables(size), ofdm.subcarriers
+        )
+
+    def _stretch(self, alignment: Alignment) -> Complex:
+        size, subcarriers = self._ofdm.fft_size, self._ofdm.subcarriers
+        if abs(alignment.drift) * subcarriers < _LEAST_STRETCH:
+            return np.empty((0, LANES), np.complex64)
+        points = np.arange(size)
+        derivative = 2j * np.pi * (points - subcarriers // 2) / size * (points < subcarriers)
+        lateness = alignment.drift * (points - alignment.backoff - size / 2)
+        return to_scratch(np.concatenate([derivative / size, lateness]).astype(np.complex64))
 
 
 def best_backoff(ofdm: Numerology, delays: Real, powers: Real) -> int:
@@ -153,10 +162,10 @@ def _ramp(step: float, count: int) -> Complex:
 @njit(cache=True, nogil=True)
 def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Complex) -> None:
     """Fill in some symbols of grid[rx, symbol, subcarrier] for one of the windows' slots."""
-    samples, dc, starts, phases, slopes, ramp, tables, subcarriers = windows
+    samples, dc, starts, phases, slopes, ramp, stretch, tables, subcarriers = windows
     antennas, slot_symbols, width = grid.shape
     count, length = len(tables.roots) // LANES, samples.shape[1]
-    rows = np.empty((2 * count + 1, LANES), np.complex64)
+    rows = np.empty((3 * count + 1, LANES), np.complex64)
     turns = np.empty((count + 1, LANES), np.complex64)
     for index, symbol in enumerate(symbols):
         within = load(_ramp(slopes[slot, symbol], LANES), 0, LANES)
@@ -170,6 +179,8 @@ def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Comple
             for row in range(count):
                 put(rows, row, (load(samples, start + row * LANES, LANES) - offset) * get(ramp, row))
             result = transform(rows, tables, samples, start + length if antenna + 1 < antennas else following)
+            if stretch.size:
+                result = _unstretch(rows, result, stretch, tables)
             target = (antenna * slot_symbols + symbol) * width
             for row in range(-(-subcarriers // LANES)):
                 value = get(rows, result + row) * get(turns, row)
@@ -177,14 +188,28 @@ def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Comple
 
 
 @njit(cache=True, nogil=True)
+def _unstretch(rows: Complex, result: int, stretch: Complex, tables: FftTables) -> int:
+    """Resample a symbol to the sender's clock, to first order: add each sample's slope times its lateness.
+
+    The spectrum begins at row `result`; return where the new one begins.
+    """
+    count = len(tables.roots) // LANES
+    for row in range(count):
+        value = get(rows, result + row)
+        put(rows, 2 * count + row, value)
+        put(rows, row, conj(value * get(stretch, row)))
+    result = transform(rows, tables, stretch, 0)
+    for row in range(count):
+        put(rows, row, conj(get(rows, result + row)) * real(get(stretch, count + row)))
+    result = transform(rows, tables, stretch, 0)
+    for row in range(count):
+        put(rows, 2 * count + row, get(rows, 2 * count + row) + get(rows, result + row))
+    return 2 * count
+
+
+@njit(cache=True, nogil=True)
 def _survey(
-    windows: Windows,
-    first_slot: int,
-    last_slot: int,
-    clean_prefix: tuple[int, int],
-    sums: Complex,
-    symbols: Index,
-    grids: Complex,
+    windows: Windows, clean_prefix: tuple[int, int], sums: Complex, symbols: Index, grids: Complex
 ) -> None:
     """Demodulate some symbols of each slot, and sum over all of them.
 
@@ -192,7 +217,7 @@ def _survey(
     `clean_prefix` counts from a window's start.
     """
     samples, size = windows.samples, len(windows.tables.roots)
-    for slot in range(first_slot, last_slot):
+    for slot in range(len(grids)):
         for antenna in range(len(samples)):
             offset = splat(windows.dc[antenna])
             energy = product = stray = splat(0.0)

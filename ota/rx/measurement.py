@@ -26,6 +26,16 @@ class Chain:
 
 
 @dataclass(frozen=True)
+class Tracked:
+    """A batch's scheduled slots, found or not, and what tracking made of them."""
+
+    slots: Index
+    timing_offsets: Real
+    cfo_hz: float
+    clock_ppm: float
+
+
+@dataclass(frozen=True)
 class Estimated:
     """Slots of one chain."""
 
@@ -65,7 +75,22 @@ class Meter:
         self._ours = {ue.index for ue in plan.ues if self._settings.evm_reference == "sent"}
         self._reported = 0
 
-    def measure(self, slots: Estimated, windows: Windows, ranks: Index) -> Measured:
+    def results(self, windows: Windows, tracked: Tracked, estimated: list[Estimated]) -> list[SlotResult]:
+        """Return the results of a batch, whose slots that were found are in `estimated`."""
+        found = np.sort(np.concatenate([slots.places for slots in estimated]))
+        where = {}
+        for slots in estimated:
+            measured = self._measure(slots, windows, np.searchsorted(found, slots.places))
+            where.update({place: (measured, index) for index, place in enumerate(slots.places.tolist())})
+        results = []
+        for place, slot in enumerate(tracked.slots.tolist()):
+            if place in where:
+                results.append(self._result(*where[place], tracked))
+            else:
+                self.skip(slot)
+        return results
+
+    def _measure(self, slots: Estimated, windows: Windows, ranks: Index) -> Measured:
         """`ranks` says how many results of the batch will come before each slot's."""
         path, estimate, ofdm = slots.chain.data, slots.estimate, self._plan.ofdm
         data = [
@@ -106,9 +131,7 @@ class Meter:
         every = self._plan.experiment.record.channel_every
         return every > 0 and number % every == 0
 
-    def result(
-        self, measured: Measured, index: int, cfo_hz: float, clock_ppm: float, timing_offset: float
-    ) -> SlotResult:
+    def _result(self, measured: Measured, index: int, tracked: Tracked) -> SlotResult:
         """Return the result of one of the slots. Call it in the order of the stream."""
         path, data = measured.slots.chain.data, measured.data[index]
         is_ours = self._is_ours(path, data)
@@ -116,9 +139,9 @@ class Meter:
         result = SlotResult(
             slot=data.slot,
             start_sample=round(measured.slots.alignment.starts[index]),
-            cfo_hz=cfo_hz,
-            clock_ppm=clock_ppm,
-            timing_offset=timing_offset,
+            cfo_hz=tracked.cfo_hz,
+            clock_ppm=tracked.clock_ppm,
+            timing_offset=float(tracked.timing_offsets[data.window]),
             noise_power=measured.noise_power[index],
             evm_reference="sent" if is_ours else "nearest",
             evm_percent=whole[index],

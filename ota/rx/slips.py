@@ -10,7 +10,6 @@ from ota.rx.acquisition import Acquirer, Lock
 from ota.rx.batch import Batch, Presence
 from ota.rx.buffer import SampleBuffer
 from ota.rx.frontend import Demodulator
-from ota.rx.workers import Workers
 
 _MEMORY_SLOTS = 8
 
@@ -26,7 +25,7 @@ class SlipDetector:
     ) -> None:
         """`occupied` is the share of the FFT's bins that the signal fills."""
         self._buffer, self._acquirer, self._occupied, self._feedback = buffer, acquirer, occupied, feedback
-        self._demodulator = Demodulator(ofdm, buffer.antennas, 1, Workers(1))
+        self._demodulator = Demodulator(ofdm, buffer.antennas, 1)
         self._usual_match = 0.0
         self.relies_on_payload = self._checks_numbers = False
 

@@ -93,16 +93,16 @@ class Synchronizer:
         self._move_to(self._track, after)
 
     def advance(self, at_end: bool) -> list[SlotResult]:
-        """Work through the buffer as far as it goes."""
-        results: list[SlotResult] = []
+        """Work through the buffer as far as it goes. The last batch's results may come with the next call."""
         while True:
             if not self._track or not self._following:
                 if not self._search_onwards(at_end):
-                    return results
+                    break
             elif len(counts := self._next_counts(self._track, at_end)):
-                results += self._receive(self._track, counts)
+                self._receive(self._track, counts)
             elif not (at_end and self._missing and self._search_onwards(at_end)):
-                return results
+                break
+        return self._processor.backlog.take(everything=at_end)
 
     def _move_to(self, track: Track, count: int) -> None:
         self._next = count
@@ -172,12 +172,12 @@ class Synchronizer:
             return self._demodulate(track, counts[: max(first, 1)])
         return counts, scheduled, batch
 
-    def _receive(self, track: Track, counts: Index) -> list[SlotResult]:
+    def _receive(self, track: Track, counts: Index) -> None:
         counts, scheduled, batch = self._demodulate(track, counts)
         drowned = bool(batch and batch.drowned[0])
         if drowned and counts[0] == self._locked_count:
             self._following = False
-            return []
+            return
         starts = np.rint(track.clock.starts(counts)).astype(np.int64).tolist()
         states = iter(self._slips.review(batch, self._processor.presence(track, batch)) if batch else ())
         found = np.zeros(len(counts), bool)
@@ -202,19 +202,17 @@ class Synchronizer:
             elif state:
                 self._missing += 1
 
-        results = []
         if batch and found.any():
             if not drowned:
                 self._batches += 1
                 self._heard_power = float(batch.grids.powers[found[scheduled]].mean())
-            results = self._processor.results(track, batch, found[scheduled])
+            self._processor.accept(track, batch, found[scheduled])
         elif batch:
             for slot in batch.alignment.slots.tolist():
                 self._processor.meter.skip(slot)
         self._move_to(track, int(counts[-1]) + 1)
         if new_lock:
             self._lock_on(new_lock, look_back=0)
-        return results
 
     def _search_behind(self, start: int, sure_of_signal: bool) -> Lock | None:
         """Look for a slot on another timing that starts in the slot's time before `start`, or just after."""

@@ -1,9 +1,11 @@
-"""Sharing a batch of slots between threads."""
+"""Sharing the receiver's work between threads, in ways that change no result."""
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import pairwise
+
+from ota.rx.result import SlotResult
 
 _MOST_THREADS = 4
 _SMALLEST_SHARE = 100_000
@@ -20,7 +22,7 @@ def default_threads() -> int:
 
 
 class Workers:
-    """Runs work that is independent from slot to slot, so that no result depends on the thread count."""
+    """Runs work that is independent from slot to slot."""
 
     def __init__(self, threads: int) -> None:
         self._threads = threads
@@ -39,3 +41,32 @@ class Workers:
         finally:
             for future in futures:
                 future.result()
+
+
+class Backlog:
+    """Finishes one batch on a thread of its own, if it may, while the caller begins the next."""
+
+    def __init__(self, threaded: bool) -> None:
+        self._pool = ThreadPoolExecutor(1, "ota-rx-backlog") if threaded else None
+        self._pending: Future[list[SlotResult]] | None = None
+        self._is_fresh = False
+        self._results: list[SlotResult] = []
+
+    def add(self, job: Callable[[], list[SlotResult]]) -> None:
+        self.wait()
+        if self._pool is None:
+            self._results += job()
+        else:
+            self._pending, self._is_fresh = self._pool.submit(job), True
+
+    def wait(self) -> None:
+        if self._pending is not None:
+            results, self._pending = self._pending.result(), None
+            self._results += results
+
+    def take(self, everything: bool) -> list[SlotResult]:
+        """Return the results so far. Unless `everything`, a job added since the last call is left to run."""
+        if everything or not self._is_fresh:
+            self.wait()
+        results, self._results, self._is_fresh = self._results, [], False
+        return results
