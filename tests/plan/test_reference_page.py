@@ -4,8 +4,9 @@ from pathlib import Path
 import pytest
 
 from ota.experiment.carrier import CarrierSection, SsbSection, TddSection
+from ota.experiment.channel import ChannelSection, UeChannelSection
 from ota.experiment.dmrs import DmrsSection
-from ota.experiment.receiver import ReceiverSection, RecordSection
+from ota.experiment.receiver import LimitsSection, ReceiverSection, RecordSection
 from ota.experiment.schema import Experiment
 from ota.experiment.ue import UeSection
 
@@ -23,6 +24,9 @@ PAGE = Path(__file__).parents[2] / "docs/experiment.md"
         UeSection,
         ReceiverSection,
         RecordSection,
+        LimitsSection,
+        ChannelSection,
+        UeChannelSection,
     ],
 )
 def test_every_key_is_in_the_reference(section):
