@@ -34,8 +34,7 @@ class Truth:
         for oscillator, antennas in scene.tx_oscillators.items():
             turns[antennas] += shifts[antennas, None, None] * self._lags[oscillator]
         self._taps = np.exp(2j * np.pi * turns).astype(np.complex64)
-        slip = np.sinc(self._frequencies * ofdm.fft_size * (1 / scene.clock_ratio - 1))
-        chains = np.exp(-2j * np.pi * on_air * scene.rx_delays[:, None]) * slip
+        chains = np.exp(-2j * np.pi * on_air * scene.rx_delays[:, None])
         self._chains = (chains * scene.iq_direct * scene.converter_gain).astype(np.complex64)
 
     @property

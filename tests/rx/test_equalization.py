@@ -24,6 +24,12 @@ def test_in_noise_alone_evm_and_sinr_equal_the_snr(snr_db):
     assert {result.evm_reference for result in results} == {"sent"}
 
 
+@pytest.mark.parametrize("clock_ppm", [-50, 50])
+def test_a_clock_offset_leaks_nothing_between_the_subcarriers_of_a_wide_carrier(clock_ppm):
+    plan = make_plan({"snr_db": 45, "clock_ppm": clock_ppm}, carrier={"prbs": 106}, receiver=NO_DECODING)
+    assert evm_db(receive(plan, sent_through(plan, 12))) == pytest.approx(-45, abs=0.5)
+
+
 def test_each_layer_has_the_sinr_of_an_mmse_receiver_that_knows_the_channel():
     plan = make_plan({"model": "TDLB100", "snr_db": 20, "rx_antennas": 6}, range(4), receiver=NO_DECODING)
     result = receive(plan, sent_through(plan, 21))[20]

@@ -13,7 +13,6 @@ from ota.rx.evm import CodewordMeter
 from ota.rx.frontend import Alignment, Demodulator
 from ota.rx.mmse import equalize_region
 from ota.rx.synthesis import expand
-from ota.rx.workers import Workers
 from tests.support.plans import plan_of
 
 seeds = st.integers(0, 2**32)
@@ -23,20 +22,24 @@ def gaussian(rng, *shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)).astype(np.complex64)
 
 
+@pytest.mark.parametrize("drift", [0, 5e-5])
 @pytest.mark.parametrize("size", [128, 256, 384, 512, 640, 896, 1024, 1152, 1536, 1920, 4096, 6144])
-def test_the_demodulator_is_a_dft_of_each_window(size):
+def test_the_demodulator_is_a_dft_of_each_window(size, drift):
     ofdm, rng = Numerology(30, min(size // 14, 275), size, False, 3.5e9), np.random.default_rng(size)
     samples, dc = gaussian(rng, 2, 32 * size), np.complex64([0.3, -0.2j])
     starts = 1007.3 + np.array([0, ofdm.slot_lengths[4]])
-    alignment = Alignment(np.array([4, 5]), starts, cfo_hz=12345.0, drift=4e-5, backoff=3)
-    grids = Demodulator(ofdm, 2, 2, Workers(1)).demodulate(samples, 1000, alignment, dc)
+    alignment = Alignment(np.array([4, 5]), starts, cfo_hz=12345.0, drift=drift, backoff=3)
+    grids = Demodulator(ofdm, 2, 2).demodulate(samples, 1000, alignment, dc)
 
     bins = np.arange(ofdm.subcarriers) - ofdm.subcarriers // 2
     for index, slot in enumerate(alignment.slots):
-        bodies = starts[index] + ofdm.body_starts[slot] * (1 + 4e-5) + 4e-5 * size / 2
+        bodies = starts[index] + ofdm.body_starts[slot] * (1 + drift) + drift * size / 2
         times = np.rint(bodies).astype(int)[:, None] - 3 + np.arange(size)
         windows = samples[:, times - 1000] - dc[:, None, None]
         turned = windows * np.exp(-2j * np.pi * 12345.0 * (times - starts[0]) / ofdm.sample_rate_hz)
+        spectrum = np.zeros_like(turned)
+        spectrum[..., bins] = np.fft.fft(turned)[..., bins] * 2j * np.pi * bins / size
+        turned += np.fft.ifft(spectrum) * drift * (np.arange(size) - 3 - size / 2)
         expected = np.fft.fft(turned, norm="ortho")[..., bins] / ofdm.symbol_phases[slot][:, None]
         expected *= np.exp(2j * np.pi * bins * (bodies - times[:, 0])[:, None] / size)
         np.testing.assert_allclose(grids.values[index, :, :, : ofdm.subcarriers], expected, atol=2e-5)
