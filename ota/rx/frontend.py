@@ -48,7 +48,7 @@ class Windows(NamedTuple):
     ramp: Complex
     """Scratch that undoes the frequency offset within a window, and brings subcarrier 0 to bin 0."""
     stretch: Complex
-    """Scratch with two rows for each of the FFT's, for `_unstretch`; empty if the clocks agree well enough."""
+    """Scratch with two rows for each of the FFT's, for `_unstretch`; empty if the clocks agree."""
     tables: FftTables
     subcarriers: int
 
