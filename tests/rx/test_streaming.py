@@ -3,6 +3,7 @@
 import dataclasses
 import tracemalloc
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -62,6 +63,27 @@ def test_chunks_do_not_change_one_bit(cuts, longest):
 def test_threads_and_memory_order_do_not_change_one_bit():
     plan, samples, whole = eventful_stream()
     np.testing.assert_equal(numbers(receive(plan, np.asfortranarray(samples), threads=3)), numbers(whole))
+
+
+def test_a_batch_measured_late_still_has_its_samples(monkeypatch):
+    plan = quick_plan(carrier={"prbs": 6})
+    samples = impaired(plan, sent(plan, range(330)), cfo_hz=31e3)
+    alone = receive(plan, samples, threads=1)
+
+    class Procrastinator:
+        """Runs a job only when its result is asked for, which is the latest that a thread could."""
+
+        def __init__(self, *_):
+            pass
+
+        def submit(self, job, *arguments):
+            return SimpleNamespace(result=lambda: job(*arguments))
+
+    monkeypatch.setattr("ota.rx.workers.ThreadPoolExecutor", Procrastinator)
+    receiver = Receiver(plan, threads=2)
+    results = [result for chunk in np.array_split(samples, 99, axis=1) for result in receiver.push(chunk)]
+    assert len(alone) == 330
+    np.testing.assert_equal(numbers(results + receiver.flush()), numbers(alone))
 
 
 @pytest.mark.parametrize("ue", [{}, SPREAD], ids=["CP-OFDM", "DFT-s-OFDM"])
