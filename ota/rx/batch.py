@@ -18,7 +18,7 @@ from ota.rx.frontend import Alignment, Demodulator, Grids, best_backoff
 from ota.rx.measurement import Chain, Estimated, Meter, Tracked
 from ota.rx.tracking import ClockTracker, DcTracker, FrequencyTracker, LevelTracker
 from ota.rx.wiener import WienerFilter
-from ota.rx.workers import Backlog, Workers
+from ota.rx.workers import Workers
 
 _SURE_COHERENCE = 20.0
 
@@ -66,7 +66,11 @@ class BatchProcessor:
         threads: int,
     ) -> None:
         self._ofdm, self._buffer, self._acquirer = plan.ofdm, buffer, acquirer
-        workers, rows = Workers(threads), estimated_rows(plan)
+        # With feedback, the transmitter waits for each batch's results before it sends more.
+        self.workers = Workers(threads, overlap=not feedback)
+        if self.workers.overlaps:
+            buffer.protect_views()
+        rows = estimated_rows(plan)
         self._layers = len(plan.received_layers)
         dmrs_symbols = {
             symbol for grants in plan.slots for grant in grants for symbol in grant.layout.dmrs_symbols
@@ -74,17 +78,12 @@ class BatchProcessor:
         self._demodulator = Demodulator(plan.ofdm, buffer.antennas, most_slots, dmrs_symbols)
         self._dc, self._level = DcTracker(plan.ofdm, buffer.antennas, dmrs_symbols), LevelTracker()
         self._meter = Meter(plan, rows, payload, feedback)
-        # With feedback, the transmitter waits for each batch's results before it sends more.
-        overlapped = threads > 1 and not feedback
-        self.backlog = Backlog(overlapped)
-        if overlapped:
-            buffer.protect_views()
         alike: dict[tuple[object, ...], list[int]] = {}
         for slot in range(len(plan.slots)):
             if grants := plan.received_grants(slot):
                 alike.setdefault(tuple(grant.layout for grant in grants), []).append(slot)
         self._chains = [
-            Chain(Estimator(plan, rows, slots), DataPath(plan, rows, slots, buffer.antennas, workers))
+            Chain(Estimator(plan, rows, slots), DataPath(plan, rows, slots, buffer.antennas, self.workers))
             for slots in alike.values()
         ]
         self._chain_of = np.full(len(plan.slots), -1)
@@ -95,8 +94,8 @@ class BatchProcessor:
 
     @property
     def meter(self) -> Meter:
-        """The meter, once the backlog has done with it."""
-        self.backlog.wait()
+        """The meter, once the last batch has done with it."""
+        self.workers.wait()
         return self._meter
 
     def is_scheduled(self, counts: Index) -> Mask:
@@ -148,7 +147,7 @@ class BatchProcessor:
         return states
 
     def accept(self, track: Track, batch: Batch, found: Mask) -> None:
-        """Learn from the slots that were found, and leave it to the backlog to measure them."""
+        """Learn from the slots that were found, and leave it to the workers to measure them."""
         estimated = self._estimate(batch, found)
         if batch.drowned[found].any():
             self.forget()
@@ -162,7 +161,7 @@ class BatchProcessor:
             track.clock.revise(batch.counts[found], self._delays_in_order(estimated), self._wander)
         offsets = batch.alignment.starts - track.clock.nominal_starts(batch.counts)
         tracked = Tracked(batch.alignment.slots, offsets, track.frequency.cfo_hz, track.clock.ppm)
-        self.backlog.add(partial(self._meter.results, batch.grids.windows, tracked, estimated))
+        self.workers.finish(partial(self._meter.results, batch.grids.windows, tracked, estimated))
 
     def _estimate(self, batch: Batch, found: Mask) -> list[Estimated]:
         estimated = []

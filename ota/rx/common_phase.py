@@ -9,12 +9,11 @@ from ota.arrays import Complex, Index, Real
 from ota.plan.frame import Plan
 from ota.plan.grant import Layout
 from ota.rx.despread import linear_weights
-from ota.rx.equalizer import Equalized
 
 _MEMORY_SLOTS = 16
 
 
-class _Port(NamedTuple):
+class TrackedPort(NamedTuple):
     carrier: int
     """The layer that carries it."""
     followers: Index
@@ -30,23 +29,31 @@ class _Port(NamedTuple):
     """Earlier slots' squared phase errors beyond their noise, and their precision."""
 
 
+def no_port() -> TrackedPort:
+    """Return one of the right types with no elements."""
+    none = np.zeros(0, np.int64)
+    return TrackedPort(
+        0, none, none, np.zeros((0, 0), np.complex64), none, none, np.zeros((0, 0)), np.zeros(2)
+    )
+
+
 class PhaseTracker:
     """For slots that share a layout."""
 
     def __init__(self, plan: Plan, slots: list[int]) -> None:
-        self._ports = []
+        self.ports: list[TrackedPort] = []
         for position, grant in enumerate(plan.received_grants(slots[0])):
             first = plan.received_layers.index(grant.ue.layers[0])
             for index, port in enumerate(grant.layout.ptrs):
                 symbols, firsts = np.unique(port.elements // plan.ofdm.subcarriers, return_index=True)
-                if not len(symbols):
+                if not len(symbols) or not plan.experiment.receiver.use_ptrs:
                     continue
                 conjugates = np.zeros((plan.ofdm.slots_per_frame, len(port.elements)), np.complex64)
                 for slot in slots:
                     conjugates[slot] = plan.received_grants(slot)[position].ptrs_values[index].conj()
                 followers = [first + layer.layer for layer in grant.ue.layers if layer.ptrs_port == port.port]
-                self._ports.append(
-                    _Port(
+                self.ports.append(
+                    TrackedPort(
                         carrier=first + port.layer,
                         followers=np.array(followers),
                         elements=port.elements.astype(np.int64),
@@ -58,32 +65,19 @@ class PhaseTracker:
                     )
                 )
 
-    def correct(self, phases: Real, equalized: Equalized, slot: int) -> list[tuple[float, float]]:
-        """Add to phases[layer, symbol] what the PTRS shows; return each port's evidence for `learn`."""
-        return [_correct(phases, equalized.symbols, equalized.noise, slot, *port) for port in self._ports]
-
-    def learn(self, evidence: list[list[tuple[float, float]]]) -> None:
-        """Take in what `correct` returned for each slot of a batch."""
+    def learn(self, evidence: Real) -> None:
+        """Take in what `correct_phases` left for a batch, [slot, port, 2]."""
         share = min(len(evidence) / _MEMORY_SLOTS, 1)
-        for port, mean in zip(self._ports, np.mean(evidence, axis=0), strict=True):
+        for port, mean in zip(self.ports, evidence.mean(axis=0), strict=True):
             port.history[:] += share * (_MEMORY_SLOTS * mean - port.history)
 
 
 @njit(cache=True, nogil=True)
-def _correct(
-    phases: Real,
-    received: Complex,
-    noise: Real,
-    slot: int,
-    carrier: int,
-    followers: Index,
-    elements: Index,
-    conjugates: Complex,
-    symbols: Index,
-    edges: Index,
-    to_symbols: Real,
-    history: Real,
-) -> tuple[float, float]:
+def correct_phases(
+    phases: Real, evidence: Real, received: Complex, noise: Real, slot: int, port: TrackedPort
+) -> None:
+    """Add to phases[layer, symbol] what a port shows in received[layer, symbol, subcarrier]."""
+    carrier, followers, elements, conjugates, symbols, edges, to_symbols, history = port
     values, variances = received[carrier].ravel(), noise[carrier].ravel()
     errors, precisions = np.empty(len(symbols)), np.empty(len(symbols))
     excess = weight = 0.0
@@ -105,7 +99,7 @@ def _correct(
         for layer in followers:
             for symbol in range(phases.shape[1]):
                 phases[layer, symbol] += believed * to_symbols[index, symbol]
-    return excess, weight
+    evidence[0], evidence[1] = excess, weight
 
 
 def _to_symbols(layout: Layout, ptrs_symbols: Index, slot_symbols: int) -> Real:

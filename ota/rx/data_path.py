@@ -1,18 +1,22 @@
 """A slot's data symbols, from samples to error energies, one slot at a time so that it stays in the cache."""
 
 from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
 
 import numpy as np
 
-from ota.arrays import Complex, Real
+from ota.arrays import Complex, Index, Real
 from ota.plan.frame import Plan
 from ota.rx.bundles import Row
-from ota.rx.common_phase import PhaseTracker
+from ota.rx.common_phase import PhaseTracker, no_port
 from ota.rx.equalizer import Equalized, Equalizer
 from ota.rx.estimation import ChannelEstimate
 from ota.rx.evm import CodewordMeter
 from ota.rx.frontend import Windows, demodulate_symbols
 from ota.rx.simd import aligned_zeros
+from ota.rx.slot_kernel import Findings, kernel_list, run_slots
+from ota.rx.synthesis import expand
 from ota.rx.workers import Workers
 
 
@@ -29,8 +33,6 @@ class DataSlot:
     """Whether `equalized` is wanted."""
     equalized: Equalized | None = None
     """With the whole grid, and symbols turned into place. The next batch overwrites it."""
-    is_sent: tuple[bool, ...] = ()
-    """For each meter, whether the symbols plainly are `sent`."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class DataErrors:
     from_sent: Real
     from_nearest: Real
     """Left at 0 where `is_sent` holds throughout, unless always asked for."""
+    is_sent: list[list[bool]]
+    """For each meter, whether the symbols plainly are those sent."""
 
 
 class DataPath:
@@ -56,7 +60,7 @@ class DataPath:
         self._phase_tracker = PhaseTracker(plan, slots)
         self._all_symbols = np.arange(plan.ofdm.symbols_per_slot)
         self._spare: list[Equalized] = []
-        self._lent: list[Equalized] = []
+        self._kept: list[Equalized] = []
         self.separates_layers = self._equalizer.most_layers <= antennas
         self.meters = [
             CodewordMeter(grant.ue, codeword, plan)
@@ -68,66 +72,75 @@ class DataPath:
         for meter in self.meters:
             self.counts[meter.layers] += meter.count
         self.counts[self.counts == 0] = np.nan
+        self._ports = kernel_list(self._phase_tracker.ports, like=no_port())
+        self._codewords = kernel_list([meter.elements for meter in self.meters])
 
     def run(self, windows: Windows, estimate: ChannelEstimate, slots: list[DataSlot]) -> DataErrors:
-        self._spare += self._lent
-        self._lent.clear()
+        self._spare[:0] = self._kept
+        self._kept.clear()
         if not self.separates_layers:
             return self._sound(windows, estimate, slots)
-        setting = self._equalizer.setting(estimate)
-        phases = estimate.symbol_phases[:, : self._layers].copy()
-        from_sent, from_nearest = np.zeros((2, len(slots), self._layers))
-        evidence: list[list[tuple[float, float]]] = [[]] * len(slots)
+        findings = Findings(
+            estimate.symbol_phases[:, : self._layers].copy(),
+            *np.zeros((3, len(slots), self._layers)),
+            is_sent=np.zeros((len(slots), len(self.meters)), bool),
+            phase_evidence=np.zeros((len(slots), len(self._phase_tracker.ports), 2)),
+        )
+        kernel = partial(
+            run_slots,
+            windows,
+            np.array([slot.window for slot in slots]),
+            np.array([slot.slot for slot in slots]),
+            kernel_list(estimate.expansions),
+            kernel_list(self._equalizer.settings(estimate)),
+            self._ports,
+            self._codewords,
+            kernel_list([sent for slot in slots for sent in slot.sent]),
+            self._settings.evm_reference == "nearest",
+            findings,
+        )
+
+        def one_slot(index: int, symbols: Index, room: Equalized) -> None:
+            kernel(index, index + 1, symbols, room, True, False)
+            self._equalizer.undo_transform_precoding(room, findings.noise_sums[index])
+            kernel(index, index + 1, symbols, room, False, True)
 
         def work(first: int, last: int) -> None:
             scratch = self._borrow(estimate)
-            for index in range(first, last):
-                slot = slots[index]
-                out = self._load(windows, estimate, index, slot, scratch)
-                self._equalizer.equalize(setting, index, out)
-                if self._settings.use_ptrs:
-                    evidence[index] = self._phase_tracker.correct(phases[index], out, slot.slot)
-                self._compare(out.symbols, phases[index], slot, from_sent[index], from_nearest[index])
-                if slot.keep:
-                    out.symbols[:] *= np.exp(-1j * phases[index, :, :, None]).astype(np.complex64)
+            for keep, group in groupby(range(first, last), lambda index: slots[index].keep):
+                indices = list(group)
+                if not keep and not self._equalizer.has_transform_precoding:
+                    kernel(indices[0], indices[-1] + 1, self._equalizer.symbols, scratch, True, True)
+                    continue
+                for index in indices:
+                    room = self._keep(slots[index], estimate) if keep else scratch
+                    one_slot(index, self._all_symbols, room)
+                    room.symbols[:] *= np.exp(-1j * findings.phases[index, :, :, None]).astype(np.complex64)
+            self._spare.append(scratch)
 
-        self._workers.share(work, len(slots), len(slots) * self._antennas * self._shape[0] * self._shape[1])
-        if self._settings.use_ptrs:
-            self._phase_tracker.learn(evidence)
-        return DataErrors(self._equalizer.sinrs(setting), from_sent, from_nearest)
-
-    def _load(
-        self, windows: Windows, estimate: ChannelEstimate, index: int, slot: DataSlot, scratch: Equalized
-    ) -> Equalized:
-        """Return memory with a slot's grid and channel: `scratch`, unless the slot is to be kept."""
-        out, symbols = scratch, self._equalizer.symbols
-        if slot.keep:
-            out, symbols = self._borrow(estimate), self._all_symbols
-            slot.equalized = out
-        demodulate_symbols(windows, slot.window, symbols, out.grid)
-        estimate.expand(index, out.h)
-        return out
-
-    def _compare(
-        self, symbols: Complex, phases: Real, slot: DataSlot, from_sent: Real, from_nearest: Real
-    ) -> None:
-        pairs = zip(self.meters, slot.sent, strict=True)
-        slot.is_sent = tuple(meter.against_sent(symbols, phases, sent, from_sent) for meter, sent in pairs)
-        if self._settings.evm_reference == "nearest" or not all(slot.is_sent):
-            for meter in self.meters:
-                meter.against_nearest(symbols, phases, from_nearest)
+        self._workers.share(work, len(slots), self._antennas * self._shape[0] * self._shape[1])
+        self._phase_tracker.learn(findings.phase_evidence)
+        sinrs = self._equalizer.sinrs(findings.noise_sums)
+        return DataErrors(sinrs, findings.from_sent, findings.from_nearest, findings.is_sent.tolist())
 
     def _sound(self, windows: Windows, estimate: ChannelEstimate, slots: list[DataSlot]) -> DataErrors:
-        scratch = self._borrow(estimate)
         for index, slot in enumerate(slots):
             if slot.keep:
-                self._load(windows, estimate, index, slot, scratch)
+                room = self._keep(slot, estimate)
+                demodulate_symbols(windows, slot.window, self._all_symbols, room.grid)
+                for expansion in estimate.expansions:
+                    expand(room.h, index, expansion)
         sinrs = estimate.powers[:, : self._layers] / estimate.noise.mean(axis=1, keepdims=True)
-        unknown = np.full(sinrs.shape, np.nan)
-        return DataErrors(np.where(np.isnan(self.counts), np.nan, sinrs), unknown, unknown)
+        unknown, never = np.full(sinrs.shape, np.nan), [[False] * len(self.meters)] * len(slots)
+        return DataErrors(np.where(np.isnan(self.counts), np.nan, sinrs), unknown, unknown, never)
+
+    def _keep(self, slot: DataSlot, estimate: ChannelEstimate) -> Equalized:
+        slot.equalized = self._borrow(estimate)
+        self._kept.append(slot.equalized)
+        return slot.equalized
 
     def _borrow(self, estimate: ChannelEstimate) -> Equalized:
-        """Return memory that is ours until the next batch. Any thread may ask."""
+        """Return memory for a slot. Any thread may ask."""
         try:
             room = self._spare.pop()
         except IndexError:
@@ -137,5 +150,4 @@ class DataPath:
             h = aligned_zeros((rows, self._antennas, positions, self._shape[1]), np.complex64)
             room = Equalized(grid, h, symbols, aligned_zeros(symbols.shape, np.float32))
             room.noise[:] = 1
-        self._lent.append(room)
         return room

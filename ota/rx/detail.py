@@ -29,6 +29,12 @@ def reported_channel(
     return np.ascontiguousarray((h * turns.astype(np.complex64)).swapaxes(0, 1))
 
 
+def grid_power(grid: Complex) -> Real:
+    """Return the mean over the antennas of grid[rx, symbol, subcarrier]."""
+    squares = np.einsum("rsk,rsk->sk", grid.view(np.float32), grid.view(np.float32))
+    return np.asarray((squares[:, ::2] + squares[:, 1::2]) / np.float32(len(grid)))
+
+
 def constellation(symbols: Complex, meters: list[CodewordMeter]) -> Complex:
     """Return data symbols spread evenly over symbols[layer, symbol, subcarrier], NaN for a layer not sent."""
     elements: dict[tuple[int, int], list[np.ndarray]] = {}
@@ -37,10 +43,8 @@ def constellation(symbols: Complex, meters: list[CodewordMeter]) -> Complex:
     count = min(_CONSTELLATION_POINTS, *(sum(map(len, each)) for each in elements.values()))
     points = np.full((len(symbols), count), np.nan, np.complex64)
     for (start, stop), each in elements.items():
-        used = np.concatenate(each)
-        points[start:stop] = symbols[start:stop].reshape(stop - start, -1)[
-            :, used[np.arange(count) * len(used) // count]
-        ]
+        chosen = np.concatenate(each)[np.arange(count) * sum(map(len, each)) // count]
+        points[start:stop] = symbols[start:stop].reshape(stop - start, -1).take(chosen, axis=1)
     return points
 
 
@@ -52,8 +56,9 @@ def leakage(symbols: Complex, meters: list[CodewordMeter], sent: list[Complex]) 
     layers, slot_symbols, subcarriers = symbols.shape
     reference = np.zeros((layers, slot_symbols * subcarriers), np.complex64)
     for meter, each in zip(meters, sent, strict=True):
+        elements = meter.codeword.elements.astype(np.intp)
         for row, values in zip(reference[meter.layers], each, strict=True):
-            row[meter.codeword.elements] = values
+            row[elements] = values
 
     def by_prb(grid: Complex) -> Complex:
         return (

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -12,14 +12,13 @@ from ota.plan.frame import Plan
 from ota.plan.grant import Grant
 from ota.rx.bundles import Row
 from ota.rx.estimation import ChannelEstimate
-from ota.rx.mmse import equalize_region
+from ota.rx.mmse import RegionSetting
 
 _HOLDING_LOSS = 0.015
 """Symbols share an equalizer while the channel's change over them stays below this share of the noise."""
 
 
-@dataclass(frozen=True)
-class Equalized:
+class Equalized(NamedTuple):
     """One slot. Only the elements that carry data or PTRS are set."""
 
     grid: Complex
@@ -30,16 +29,6 @@ class Equalized:
     """Unbiased, [layer, symbol, subcarrier]; after the inverse DFT with transform precoding."""
     noise: Real
     """1 / SINR of each."""
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What the equalizer takes from the estimate of some slots."""
-
-    regions: list[tuple[Any, ...]]
-    """The kernel's arguments for each."""
-    noise_sums: Real
-    """Of the slots equalized so far, [slot, layer]."""
 
 
 @dataclass(frozen=True)
@@ -85,10 +74,11 @@ class Equalizer:
             if grant.ue.transform_precoding
             for symbols, band in _dft_blocks(plan, grant)
         ]
+        self.has_transform_precoding = bool(self._spread)
         self.symbols: Index = np.array(sorted({int(n) for region in self._regions for n in region.symbols}))
         """Those that it reads."""
 
-    def setting(self, estimate: ChannelEstimate) -> Setting:
+    def settings(self, estimate: ChannelEstimate) -> list[RegionSetting]:
         slot_symbols = self._ofdm.symbols_per_slot
         disturbance = estimate.noise + estimate.errors.sum()
         whitening = (disturbance**-0.5).astype(np.float32)
@@ -100,22 +90,19 @@ class Equalizer:
             weights = np.tensordot(means, estimate.weights, 1)
             rows = region.rows[estimate.active[region.rows]]
             where = region.symbols, edges, weights, region.low, region.high
-            regions.append((whitening, rows, region.layers, *where))
-        return Setting(regions, np.zeros((len(whitening), self._layers)))
+            regions.append(RegionSetting(whitening, rows, region.layers, *where))
+        return regions
 
-    def equalize(self, setting: Setting, slot: int, out: Equalized) -> None:
-        """Equalize `out.grid` by `out.h`. The symbols still hold the estimate's `symbol_phases`."""
-        for region in setting.regions:
-            equalize_region(slot, out.grid, out.h, out.symbols, out.noise, setting.noise_sums, *region)
-        for row, _, _ in self._spread:
-            setting.noise_sums[slot, row] = 0
+    def undo_transform_precoding(self, slot: Equalized, noise_sums: Real) -> None:
+        """Finish the layers of DFT-s-OFDM UEs in place, and their noise_sums[layer]."""
+        noise_sums[[row for row, _, _ in self._spread]] = 0
         for row, chosen, band in self._spread:
-            _undo_transform_precoding(out.symbols[row], out.noise[row], chosen, band)
-            setting.noise_sums[slot, row] += out.noise[row, chosen, band].sum()
+            _undo_transform_precoding(slot.symbols[row], slot.noise[row], chosen, band)
+            noise_sums[row] += slot.noise[row, chosen, band].sum()
 
-    def sinrs(self, setting: Setting) -> Real:
+    def sinrs(self, noise_sums: Real) -> Real:
         """Return each layer's, from its mean noise, [slot, layer]."""
-        return self._elements / np.where(self._elements > 0, setting.noise_sums, np.nan)
+        return self._elements / np.where(self._elements > 0, noise_sums, np.nan)
 
 
 def _undo_transform_precoding(symbols: Complex, noise: Real, chosen: Index, band: slice) -> None:

@@ -12,7 +12,7 @@ from ota.rx.delay_profile import NOISE_FLOOR
 from ota.rx.despread import despreading_matrices, linear_weights
 from ota.rx.frontend import Alignment
 from ota.rx.pilots import PilotReader
-from ota.rx.synthesis import Expansion, expand
+from ota.rx.synthesis import Expansion
 from ota.rx.time_filter import Modes, Motion, TimeFilter, doppler, interpolation
 from ota.rx.wiener import WienerFilter
 
@@ -48,11 +48,6 @@ class ChannelEstimate:
     cfo_hz: float = 0.0
     cfo_weight: float = 0.0
     """0 when the DMRS shows no frequency offset of its own."""
-
-    def expand(self, slot: int, h: Complex) -> None:
-        """Write a slot's h[row, rx, DMRS position, subcarrier], wherever a row has a channel."""
-        for expansion in self.expansions:
-            expand(h, slot, *expansion)
 
 
 class Estimator:

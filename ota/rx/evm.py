@@ -1,5 +1,7 @@
 """How far equalized symbols are from those sent, or from the nearest constellation point."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import njit
 
@@ -8,63 +10,66 @@ from ota.plan.frame import Plan
 from ota.plan.grant import Codeword, UePlan
 from ota.rx.simd import LANES, clip, conj, first, floor, load, prefetch, real, splat, total
 
-_NO_SYMBOLS = np.zeros((0, 0), np.complex64)
+
+class DataElements(NamedTuple):
+    """Where a codeword lies in symbols[layer, symbol, subcarrier], still turned by phases[layer, symbol]."""
+
+    first_layer: int
+    layers: int
+    modulation_order: int
+    runs: Index
+    """Of adjacent elements, [run, (first element, its index in the codeword, length, symbol)]."""
 
 
 class CodewordMeter:
-    """Measures a codeword's layers in symbols[layer, symbol, subcarrier], less phases[layer, symbol]."""
+    """A codeword's place among the received layers."""
 
     def __init__(self, ue: UePlan, codeword: Codeword, plan: Plan) -> None:
         self.ue, self.codeword = ue.index, codeword
-        first_layer, subcarriers = plan.received_layers.index(ue.layers[0]), plan.ofdm.subcarriers
-        self.layers = slice(first_layer + codeword.layers.start, first_layer + codeword.layers.stop)
+        first_layer = plan.received_layers.index(ue.layers[0]) + codeword.layers.start
+        self.layers = slice(first_layer, first_layer + len(codeword.layers))
         self.count = len(codeword.elements)
         elements = codeword.elements.astype(np.int64)
-        self._symbols = elements // subcarriers
-        starts = np.flatnonzero(
-            (np.diff(elements, prepend=-2) != 1) | (np.diff(self._symbols, prepend=-1) != 0)
+        symbols = elements // plan.ofdm.subcarriers
+        starts = np.flatnonzero((np.diff(elements, prepend=-2) != 1) | (np.diff(symbols, prepend=-1) != 0))
+        runs = np.stack(
+            [elements[starts], starts, np.diff(starts, append=self.count), symbols[starts]], axis=1
         )
-        lengths = np.diff(starts, append=self.count)
-        self._runs = np.stack([elements[starts], starts, lengths, self._symbols[starts]], axis=1)
+        order = codeword.transport.modulation_order
+        self.elements = DataElements(first_layer, len(codeword.layers), order, runs)
 
-    def against_sent(self, symbols: Complex, phases: Real, sent: Complex, errors: Real) -> bool:
-        """Add each layer's error energy to `errors`; say whether they plainly are sent[layer, element]."""
-        agreement, energy, error = _compare(
-            symbols, phases, self.layers.start, self._runs, sent, 0, len(sent), errors
-        )
-        return bool(agreement > 5 * np.sqrt(energy / 2) or error < 0.2 * sent.size)
 
-    def against_nearest(self, symbols: Complex, phases: Real, errors: Real) -> None:
-        """Add each layer's error energy to `errors`."""
-        order, layers = self.codeword.transport.modulation_order, len(self.codeword.layers)
-        if order > 1:
-            _compare(
-                symbols, phases, self.layers.start, self._runs, _NO_SYMBOLS, 2 ** (order // 2), layers, errors
-            )
-            return
-        # pi/2-BPSK (TS 38.211 5.1.1), turned onto the real axis.
-        layer = self.layers.start
-        points = symbols[layer].ravel()[self.codeword.elements] * np.exp(-1j * phases[layer, self._symbols])
-        points = points * np.exp(-1j * np.pi * (0.25 + np.arange(self.count) % 2 / 2))
-        errors[layer] += ((np.abs(points.real) - 1) ** 2 + points.imag**2).sum()
+@njit(cache=True, nogil=True)
+def against_sent(symbols: Complex, phases: Real, data: DataElements, sent: Complex, errors: Real) -> bool:
+    """Add each layer's error energy to `errors`; say whether the symbols plainly are sent[layer, element]."""
+    agreement, energy, error = _compare(symbols, phases, data, sent, np.int64(0), errors)
+    return agreement > 5 * np.sqrt(energy / 2) or error < 0.2 * sent.size
+
+
+@njit(cache=True, nogil=True)
+def against_nearest(symbols: Complex, phases: Real, data: DataElements, errors: Real) -> None:
+    """Add each layer's error energy to `errors`."""
+    if data.modulation_order > 1:
+        _compare(symbols, phases, data, symbols[0], 1 << data.modulation_order // 2, errors)
+        return
+    # pi/2-BPSK (TS 38.211 5.1.1), turned onto the real axis.
+    layer, values = data.first_layer, symbols[data.first_layer].ravel()
+    for run in range(len(data.runs)):
+        turn = np.exp(-1j * (phases[layer, data.runs[run, 3]] + np.pi / 4))
+        for n in range(data.runs[run, 2]):
+            point = values[data.runs[run, 0] + n] * turn * (-1j if (data.runs[run, 1] + n) % 2 else 1)
+            errors[layer] += (abs(point.real) - 1) ** 2 + point.imag**2
 
 
 @njit(cache=True, nogil=True)
 def _compare(
-    symbols: Complex,
-    phases: Real,
-    first_layer: int,
-    runs: Index,
-    sent: Complex,
-    levels: int,
-    layers: int,
-    errors: Real,
+    symbols: Complex, phases: Real, data: DataElements, sent: Complex, levels: int, errors: Real
 ) -> tuple[float, float, float]:
     """Compare with `sent`, or with square QAM of `levels` a side when that is not 0.
 
-    runs: [run, (first element, first index in `sent`, length, symbol)].
     Returns the correlation with the reference, the symbols' energy and the error energy, over all layers.
     """
+    first_layer, layers, _, runs = data
     spacing = np.sqrt(6 / (levels**2 - 1)) if levels else 1.0
     limit = (levels - 1) / 2
     to_levels, from_levels, half = splat(1 / spacing), splat(spacing), splat(0.5 + 0.5j)

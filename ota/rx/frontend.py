@@ -168,7 +168,7 @@ def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Comple
     rows = np.empty((3 * count + 1, LANES), np.complex64)
     turns = np.empty((count + 1, LANES), np.complex64)
     for index, symbol in enumerate(symbols):
-        within = load(_ramp(slopes[slot, symbol], LANES), 0, LANES)
+        within = load(_ramp(slopes[slot, symbol], np.int64(LANES)), 0, LANES)
         phase, step = np.complex128(phases[slot, symbol]), np.exp(1j * LANES * slopes[slot, symbol])
         for row in range(-(-subcarriers // LANES)):
             put(turns, row, within * splat(phase))
@@ -198,10 +198,10 @@ def _unstretch(rows: Complex, result: int, stretch: Complex, tables: FftTables) 
         value = get(rows, result + row)
         put(rows, 2 * count + row, value)
         put(rows, row, conj(value * get(stretch, row)))
-    result = transform(rows, tables, stretch, 0)
+    result = transform(rows, tables, stretch, len(stretch))
     for row in range(count):
         put(rows, row, conj(get(rows, result + row)) * real(get(stretch, count + row)))
-    result = transform(rows, tables, stretch, 0)
+    result = transform(rows, tables, stretch, len(stretch))
     for row in range(count):
         put(rows, 2 * count + row, get(rows, 2 * count + row) + get(rows, result + row))
     return 2 * count

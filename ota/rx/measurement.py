@@ -54,6 +54,7 @@ class Measured:
 
     slots: Estimated
     data: list[DataSlot]
+    is_sent: list[list[bool]]
     evm_from_sent: tuple[Real, list[float]]
     """In percent: each layer's, and each slot's over its layers."""
     evm_from_nearest: tuple[Real, list[float]]
@@ -105,6 +106,7 @@ class Meter:
         return Measured(
             slots=slots,
             data=data,
+            is_sent=errors.is_sent,
             evm_from_sent=_evm_percent(errors.from_sent, path.counts),
             evm_from_nearest=_evm_percent(errors.from_nearest, path.counts),
             sinr_db=10 * np.log10(np.maximum(errors.sinrs, 1e-30)),
@@ -134,7 +136,7 @@ class Meter:
     def _result(self, measured: Measured, index: int, tracked: Tracked) -> SlotResult:
         """Return the result of one of the slots. Call it in the order of the stream."""
         path, data = measured.slots.chain.data, measured.data[index]
-        is_ours = self._is_ours(path, data)
+        is_ours = self._is_ours(path, measured.is_sent[index])
         ports, whole = measured.evm_from_sent if is_ours else measured.evm_from_nearest
         result = SlotResult(
             slot=data.slot,
@@ -162,11 +164,11 @@ class Meter:
         for grant in self._grants[slot]:
             self.decoder.skip(grant)
 
-    def _is_ours(self, path: DataPath, data: DataSlot) -> bool:
+    def _is_ours(self, path: DataPath, is_sent: list[bool]) -> bool:
         """Once a UE is known to send our payload, a slot unlike it is a bad slot and counts as such."""
         if not path.separates_layers:
             return False
-        self._ours.update(meter.ue for meter, same in zip(path.meters, data.is_sent, strict=True) if same)
+        self._ours.update(meter.ue for meter, same in zip(path.meters, is_sent, strict=True) if same)
         return self._settings.evm_reference != "nearest" and all(
             meter.ue in self._ours for meter in path.meters
         )
@@ -197,7 +199,7 @@ class Meter:
             leakage = detail.leakage(equalized.symbols, path.meters, measured.data[index].sent)
         rows = zip(self._rows, estimate.active, strict=True)
         others = tuple(row.port for row, active in rows if active and not row.known)
-        power = (equalized.grid.real**2 + equalized.grid.imag**2).mean(axis=0)
+        power = detail.grid_power(equalized.grid)
         return SlotDetail(h, estimator.positions, power, points, leakage, estimate.noise[index], others)
 
 

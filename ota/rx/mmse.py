@@ -1,5 +1,7 @@
 """The MMSE equalizer's kernel. Its small matrices are scratch of `simd`, with a subcarrier in each lane."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import njit
 
@@ -24,31 +26,33 @@ _ABREAST = 3
 """Symbols solved together, so that no sum waits for its last term."""
 
 
+class RegionSetting(NamedTuple):
+    """How to equalize subcarriers low..high-1 of some symbols, in a batch of slots."""
+
+    whitening: Real
+    """1 / noise amplitude, [slot, rx]."""
+    rows: Index
+    """Those of h that are on the air. The first `wanted` are output, and the others only suppressed."""
+    wanted: int
+    symbols: Index
+    edges: Index
+    """symbols[edges[g]:edges[g + 1]] share one factorization."""
+    weights: Real
+    """Its channel is weights[g, row, position] * h."""
+    low: int
+    high: int
+
+
 @njit(cache=True, nogil=True)
 def equalize_region(
-    slot: int,
-    grid: Complex,
-    h: Complex,
-    out: Complex,
-    noise: Real,
-    noise_sums: Real,
-    whitening: Real,
-    rows: Index,
-    wanted: int,
-    symbols: Index,
-    edges: Index,
-    weights: Real,
-    low: int,
-    high: int,
+    slot: int, grid: Complex, h: Complex, out: Complex, noise: Real, noise_sums: Real, setting: RegionSetting
 ) -> None:
-    """Equalize subcarriers low..high-1 of some symbols by solving (H'H + I) x = H'y, and remove the bias.
+    """Solve (H'H + I) x = H'y, and remove the bias.
 
-    grid: [rx, symbol, subcarrier]. out, noise: [row, symbol, subcarrier]; noise is 1 / SINR.
-    noise_sums: [slot, row], added to.
-    h: [row, rx, DMRS position, subcarrier]. whitening: 1 / noise amplitude, [slot, rx].
-    rows: the rows of h that are on the air; the first `wanted` are output, the others only suppressed.
-    symbols[edges[g]:edges[g + 1]] share one factorization, of the channel weights[g, row, position] * h.
+    grid: [rx, symbol, subcarrier]. h: [row, rx, DMRS position, subcarrier].
+    out, noise: [row, symbol, subcarrier]; noise is 1 / SINR. noise_sums: [slot, row], added to.
     """
+    whitening, rows, wanted, symbols, edges, weights, low, high = setting
     _, antennas, positions, width = h.shape
     plane, layers = grid.shape[1] * width, len(rows)
     entries = layers * antennas

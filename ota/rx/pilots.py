@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+from numba import njit
 
 from ota.arrays import Complex, Index, Real
 from ota.rx.adaptation import AdaptiveFilter
@@ -39,9 +40,11 @@ class PilotReader:
         return [self._read(flat, slots, index) for index in range(len(self._bundles))]
 
     def _read(self, flat: Complex, slots: Index, index: int) -> Complex:
-        pilots = flat.take(self._bundles[index].elements, axis=2)
-        pilots *= self._matched[index][slots, None]
-        return pilots[:, :, 0] if pilots.shape[2] == 1 else pilots[:, :, 0] + pilots[:, :, 1]
+        elements, matched = self._bundles[index].elements, self._matched[index]
+        pilots = np.zeros((*flat.shape[:2], elements[0].size), np.complex64)
+        places = elements.reshape(len(elements), -1).astype(np.uint64)
+        _gather(flat, places, matched.reshape(len(matched), *places.shape), slots, pilots)
+        return pilots.reshape(*flat.shape[:2], *elements.shape[1:])
 
     def coherence(self, pilots: list[Complex]) -> tuple[Real, Real]:
         """Return for each slot a quick measure of whether the DMRS is there, and its mean delay.
@@ -102,6 +105,18 @@ class PilotReader:
                 fitted[index] = fit
         for index in self._tangled:
             pilots[index] = fitted[index] + self._read(rest, slots, index)
+
+
+@njit(cache=True, nogil=True)
+def _gather(grids: Complex, places: Index, matched: Complex, slots: Index, pilots: Complex) -> None:
+    """Add to pilots[slot, rx] the grid at places[symbol], times matched[slot in frame, symbol]."""
+    for index, slot in enumerate(slots):
+        for antenna in range(grids.shape[1]):
+            grid, out = grids[index, antenna], pilots[index, antenna]
+            for symbol in range(len(places)):
+                where, weights = places[symbol], matched[slot, symbol]
+                for n in range(len(out)):
+                    out[n] += grid[where[n]] * weights[n]
 
 
 def _step(bundle: Bundle, pilots: Complex, speed: int) -> Complex:

@@ -102,7 +102,7 @@ class Synchronizer:
                 self._receive(self._track, counts)
             elif not (at_end and self._missing and self._search_onwards(at_end)):
                 break
-        return self._processor.backlog.take(everything=at_end)
+        return self._processor.workers.take(everything=at_end)
 
     def _move_to(self, track: Track, count: int) -> None:
         self._next = count

@@ -27,17 +27,9 @@ class Expansion(NamedTuple):
 
 
 @njit(cache=True, nogil=True)
-def expand(
-    h: Complex,
-    slot: int,
-    weights: Complex,
-    basis: Complex,
-    edges: Index,
-    rows: Index,
-    places: Index,
-    starts: Index,
-) -> None:
-    """Write one slot of an `Expansion` to h[row, rx, DMRS position, subcarrier]."""
+def expand(h: Complex, slot: int, expansion: Expansion) -> None:
+    """Write one slot to h[row, rx, DMRS position, subcarrier]."""
+    weights, basis, edges, rows, places, starts = expansion
     _, antennas, positions, subcarriers = h.shape
     width = basis.shape[1]
     modes = np.empty((2 * len(basis) + 1, LANES), np.complex64)

@@ -1,15 +1,16 @@
 """Sharing the receiver's work between threads, in ways that change no result."""
 
 import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import pairwise
+from functools import partial
 
 from ota.rx.result import SlotResult
 
 _MOST_THREADS = 4
-_SMALLEST_SHARE = 100_000
-"""Elements below which waking a thread costs more than it saves."""
+_SMALLEST_SHARE = 60_000
+"""Elements below which handing work over costs more than it saves."""
 
 
 def default_threads() -> int:
@@ -22,51 +23,67 @@ def default_threads() -> int:
 
 
 class Workers:
-    """Runs work that is independent from slot to slot."""
+    """The caller and `threads - 1` others.
 
-    def __init__(self, threads: int) -> None:
+    With `overlap`, one of those finishes a batch while the caller begins the next. A thread with nothing
+    else to do takes a share of that batch's slots.
+    """
+
+    def __init__(self, threads: int, overlap: bool) -> None:
+        self.overlaps = overlap and threads > 1
         self._threads = threads
-        self._pool = ThreadPoolExecutor(threads - 1, "ota-rx") if threads > 1 else None
-
-    def share(self, work: Callable[[int, int], None], slots: int, elements: int) -> None:
-        """Call `work(first, last)` on ranges that cover the slots, which hold `elements` values in all."""
-        shares = min(self._threads, slots, elements // _SMALLEST_SHARE)
-        if self._pool is None or shares < 2:
-            work(0, slots)
-            return
-        own, *others = pairwise(slots * share // shares for share in range(shares + 1))
-        futures = [self._pool.submit(work, *bounds) for bounds in others]
-        try:
-            work(*own)
-        finally:
-            for future in futures:
-                future.result()
-
-
-class Backlog:
-    """Finishes one batch on a thread of its own, if it may, while the caller begins the next."""
-
-    def __init__(self, threaded: bool) -> None:
-        self._pool = ThreadPoolExecutor(1, "ota-rx-backlog") if threaded else None
+        self._pool = ThreadPoolExecutor(max(threads - 1, 1), "ota-rx")
+        self._shares: deque[tuple[Callable[[], None], Future[None]]] = deque()
         self._pending: Future[list[SlotResult]] | None = None
         self._is_fresh = False
         self._results: list[SlotResult] = []
 
-    def add(self, job: Callable[[], list[SlotResult]]) -> None:
+    def finish(self, batch: Callable[[], list[SlotResult]]) -> None:
+        """Have a batch finished, after the one before it."""
         self.wait()
-        if self._pool is None:
-            self._results += job()
+        if self.overlaps:
+            self._pending, self._is_fresh = self._pool.submit(batch), True
         else:
-            self._pending, self._is_fresh = self._pool.submit(job), True
+            self._results += batch()
 
     def wait(self) -> None:
         if self._pending is not None:
+            self._help()
             results, self._pending = self._pending.result(), None
             self._results += results
 
     def take(self, everything: bool) -> list[SlotResult]:
-        """Return the results so far. Unless `everything`, a job added since the last call is left to run."""
+        """Return the results so far. Unless `everything`, a batch given since the last call runs on."""
         if everything or not self._is_fresh:
             self.wait()
         results, self._results, self._is_fresh = self._results, [], False
         return results
+
+    def share(self, work: Callable[[int, int], None], slots: int, elements: int) -> None:
+        """Call `work(first, last)` on ranges that cover the slots, each of which holds `elements` values."""
+        step = -(-_SMALLEST_SHARE // elements)
+        if self._threads == 1 or slots <= step:
+            work(0, slots)
+            return
+        shares = [
+            (partial(work, first, min(first + step, slots)), Future[None]())
+            for first in range(0, slots, step)
+        ]
+        self._shares.extend(shares)
+        for _ in range(self._threads - 1 - self.overlaps):
+            self._pool.submit(self._help)
+        self._help()
+        for _, outcome in shares:
+            outcome.result()
+
+    def _help(self) -> None:
+        while True:
+            try:
+                work, outcome = self._shares.popleft()
+            except IndexError:
+                return
+            try:
+                outcome.set_result(work())
+            except BaseException as error:
+                outcome.set_exception(error)
+                raise
