@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 
 from ota.nr.ofdm import Numerology
 from ota.rx.buffer import SampleBuffer
-from ota.rx.common_phase import PhaseTracker
-from ota.rx.equalizer import Equalized
-from ota.rx.evm import CodewordMeter
+from ota.rx.bundles import estimated_rows, find_bundles
+from ota.rx.common_phase import PhaseTracker, correct_phases
+from ota.rx.evm import CodewordMeter, against_nearest, against_sent
 from ota.rx.frontend import Alignment, Demodulator
-from ota.rx.mmse import equalize_region
-from ota.rx.synthesis import expand
+from ota.rx.mmse import RegionSetting, equalize_region
+from ota.rx.pilots import PilotReader
+from ota.rx.synthesis import Expansion, expand
 from tests.support.plans import plan_of
 
 seeds = st.integers(0, 2**32)
@@ -60,7 +61,9 @@ def test_the_equalizer_is_the_unbiased_mmse_solution(seed, antennas, wanted, oth
         np.zeros((layers + 1, 14, width), np.float32),
     )
     sums = np.zeros((2, layers + 1))
-    equalize_region(1, grid, h, out, noise, sums, whitening, rows, wanted, symbols, edges, weights, low, 48)
+    equalize_region(
+        1, grid, h, out, noise, sums, RegionSetting(whitening, rows, wanted, symbols, edges, weights, low, 48)
+    )
 
     expected, expected_noise = np.zeros_like(out), np.zeros_like(noise)
     for index, symbol in enumerate(symbols):
@@ -85,7 +88,7 @@ def test_a_channel_is_the_weighted_sum_of_its_modes(seed, width, counts):
     rows, places, starts = rng.permutation(4)[: len(counts)], np.array([0, 2]), np.array([12, 84])
     h = np.full((4, 3, 3, 156), 7, np.complex64)
     expected = h.copy()
-    expand(h, 1, weights, basis, edges, rows, places, starts)
+    expand(h, 1, Expansion(weights, basis, edges, rows, places, starts))
     for row, first, last in zip(rows, edges, edges[1:], strict=False):
         for segment, start in enumerate(starts):
             own = weights[1, :, :, segment, first:last] @ basis[first:last]
@@ -100,20 +103,41 @@ def test_error_energies_are_against_the_sent_and_the_nearest_points(mcs, levels)
     codeword = grant.layout.codewords[0]
     symbols, phases = gaussian(rng, 2, 14, 84), rng.uniform(-3, 3, (2, 14))
     points = (symbols * np.exp(-1j * phases[:, :, None])).reshape(2, -1)[:, codeword.elements]
-    meter, (from_sent, from_nearest) = CodewordMeter(grant.ue, codeword, plan), np.zeros((2, 2))
+    data, (from_sent, from_nearest) = CodewordMeter(grant.ue, codeword, plan).elements, np.zeros((2, 2))
 
     unrelated = gaussian(rng, *points.shape)
-    assert not meter.against_sent(symbols, phases, unrelated, from_sent)
+    assert not against_sent(symbols, phases, data, unrelated, from_sent)
     np.testing.assert_allclose(from_sent, np.sum(np.abs(points - unrelated) ** 2, axis=1), rtol=1e-4)
-    assert meter.against_sent(
-        symbols, phases, np.ascontiguousarray(points + unrelated, np.complex64), from_sent
+    assert against_sent(
+        symbols, phases, data, np.ascontiguousarray(points + unrelated, np.complex64), from_sent
     )
 
     side = np.arange(1 - levels, levels, 2)
     constellation = (side[:, None] + 1j * side).ravel() / np.sqrt(2 * np.mean(side**2))
-    meter.against_nearest(symbols, phases, from_nearest)
+    against_nearest(symbols, phases, data, from_nearest)
     distances = np.abs(points[..., None] - constellation).min(axis=2)
     np.testing.assert_allclose(from_nearest, np.sum(distances**2, axis=1), rtol=1e-4)
+
+
+def test_the_nearest_pi2_bpsk_point_alternates_between_the_diagonals():
+    plan = plan_of({"transform_precoding": True, "pi2bpsk": True, "mcs": 0, "ptrs": {}}, carrier={"prbs": 6})
+    rng, grant = np.random.default_rng(0), plan.slots[0][0]
+    codeword, errors = grant.layout.codewords[0], np.zeros(1)
+    symbols, phases = gaussian(rng, 1, 14, 72), rng.uniform(-3, 3, (1, 14))
+    against_nearest(symbols, phases, CodewordMeter(grant.ue, codeword, plan).elements, errors)
+    points = (symbols * np.exp(-1j * phases[:, :, None])).ravel()[codeword.elements]
+    zeros = 1j ** (np.arange(len(points)) % 2) * (1 + 1j) / np.sqrt(2)
+    assert errors[0] == pytest.approx(
+        np.sum(np.minimum(abs(points - zeros), abs(points + zeros)) ** 2), rel=1e-4
+    )
+
+
+def test_pilots_are_read_with_their_sequence_and_time_cover_removed():
+    plan = plan_of({"ports": [4]}, dmrs={"length": 2}, carrier={"prbs": 3})
+    (bundle,), slots = find_bundles(plan, estimated_rows(plan), list(range(20))), np.array([7, 2])
+    grids = gaussian(np.random.default_rng(0), 2, 3, 14, plan.ofdm.fft_size)
+    expected = np.mean(grids.reshape(2, 3, -1)[:, :, bundle.elements] / bundle.sequences[slots, None], axis=2)
+    np.testing.assert_allclose(PilotReader([bundle]).read(grids, slots)[0], expected, atol=1e-5)
 
 
 def test_the_ptrs_phase_is_the_angle_of_the_weighted_correlation():
@@ -122,7 +146,7 @@ def test_the_ptrs_phase_is_the_angle_of_the_weighted_correlation():
     port, sent = grant.layout.ptrs[0], grant.ptrs_values[0]
     symbols, noise = gaussian(rng, 2, 14, 144), rng.uniform(1e-8, 1e-7, (2, 14, 144)).astype(np.float32)
     phases = np.zeros((2, 14))
-    PhaseTracker(plan, [3]).correct(phases, Equalized(None, None, symbols, noise), 3)
+    correct_phases(phases, np.zeros(2), symbols, noise, 3, PhaseTracker(plan, [3]).ports[0])
 
     products = (
         symbols[port.layer].ravel()[port.elements] * sent.conj() / noise[port.layer].ravel()[port.elements]
