@@ -127,7 +127,7 @@ def find_bundles(plan: Plan, rows: tuple[Row, ...], slots: list[int]) -> list[Bu
             for members in _families(rows, present, grants, positions, segment):
                 shape = (positions, *((member.row, member.cover.round(4).tobytes()) for member in members))
                 found.setdefault(shape, (members, positions, len(segment), []))[3].append(segment.start)
-    return [_bundle(plan, grants[members[0].ue], members, *rest) for members, *rest in found.values()]
+    return [_bundle(plan, grants[each[0][0].ue], *each) for each in found.values()]
 
 
 def _segments(start: int, stop: int) -> list[range]:

@@ -81,8 +81,10 @@ class DataPath:
         if not self.separates_layers:
             return self._sound(windows, estimate, slots)
         findings = Findings(
-            estimate.symbol_phases[:, : self._layers].copy(),
-            *np.zeros((3, len(slots), self._layers)),
+            phases=estimate.symbol_phases[:, : self._layers].copy(),
+            noise_sums=np.zeros((len(slots), self._layers)),
+            from_sent=np.zeros((len(slots), self._layers)),
+            from_nearest=np.zeros((len(slots), self._layers)),
             is_sent=np.zeros((len(slots), len(self.meters)), bool),
             phase_evidence=np.zeros((len(slots), len(self._phase_tracker.ports), 2)),
         )

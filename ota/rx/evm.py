@@ -50,7 +50,7 @@ def against_sent(symbols: Complex, phases: Real, data: DataElements, sent: Compl
 def against_nearest(symbols: Complex, phases: Real, data: DataElements, errors: Real) -> None:
     """Add each layer's error energy to `errors`."""
     if data.modulation_order > 1:
-        _compare(symbols, phases, data, symbols[0], 1 << data.modulation_order // 2, errors)
+        _compare(symbols, phases, data, symbols[0], np.int64(1 << data.modulation_order // 2), errors)
         return
     # pi/2-BPSK (TS 38.211 5.1.1), turned onto the real axis.
     layer, values = data.first_layer, symbols[data.first_layer].ravel()
@@ -63,7 +63,7 @@ def against_nearest(symbols: Complex, phases: Real, data: DataElements, errors: 
 
 @njit(cache=True, nogil=True)
 def _compare(
-    symbols: Complex, phases: Real, data: DataElements, sent: Complex, levels: int, errors: Real
+    symbols: Complex, phases: Real, data: DataElements, sent: Complex, levels: np.int64, errors: Real
 ) -> tuple[float, float, float]:
     """Compare with `sent`, or with square QAM of `levels` a side when that is not 0.
 

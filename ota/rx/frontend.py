@@ -150,7 +150,7 @@ def best_backoff(ofdm: Numerology, delays: Real, powers: Real) -> int:
 
 
 @njit(cache=True, nogil=True)
-def _ramp(step: float, count: int) -> Complex:
+def _ramp(step: float, count: int | np.int64) -> Complex:
     values = np.empty(count, np.complex64)
     value, factor = 1 + 0j, np.exp(1j * step)
     for index in range(count):

@@ -40,7 +40,7 @@ def fit_smooth(grid: PathGrid, pilots: Wide, ceiling: float) -> tuple[Index, Rea
         stride = 1 + int(spread / 3)
         onsets = np.arange(grid.origin % stride, grid.steps - lags[-1], stride)
         moved = (grid.patterns(onsets) / covers[0])[:, :, None] * modes
-        seen = np.vecdot(moved, covariance @ moved, axis=1).real
+        seen = np.vecdot(moved.mT, (covariance @ moved).mT).real
         expected = np.outer(levels.clip(0), 1 - noises) + noises
         costs = looks * (seen @ (1 / expected) + np.log(expected).sum(axis=0)) + noise_costs
         costs += 0.3 * np.log(spread) + np.log1p((onsets[:, None] + lags @ shape - grid.origin) ** 2)
