@@ -15,7 +15,7 @@ Overrides = Mapping[str, object] | Sequence[str]
 MAX_NESTING = 16
 
 
-def parse_overrides(overrides: Overrides) -> dict[str, object]:
+def parse_overrides(overrides: Overrides, flag: str = "--set") -> dict[str, object]:
     """Return overrides by dotted key. A later one replaces an earlier one."""
     if isinstance(overrides, Mapping):
         return dict(overrides)
@@ -33,7 +33,7 @@ def parse_overrides(overrides: Overrides) -> dict[str, object]:
                 parsed[key] = tomllib.loads(f"value = {text}")["value"]
             except (ValueError, RecursionError):
                 continue
-    raise_problems("--set", problems)
+    raise_problems(flag, problems)
     return parsed
 
 

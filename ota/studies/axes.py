@@ -28,7 +28,7 @@ def dotted(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, A
 
 def parse_axes(varied: Overrides) -> Axes:
     """Return the values of each key, given as a list, as "0,10,20", or as "0 to 20 by 5"."""
-    return {key: _values(key, written) for key, written in dotted(parse_overrides(varied))}
+    return {key: _values(key, written) for key, written in dotted(parse_overrides(varied, "--vary"))}
 
 
 def _values(key: str, written: Any) -> list[Any]:

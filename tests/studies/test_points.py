@@ -36,6 +36,11 @@ def test_ways_to_write_values(written, values):
     assert parse_axes([f"channel.snr_db={written}"]) == {"channel.snr_db": values}
 
 
+def test_a_varied_key_without_values_names_its_flag():
+    with pytest.raises(InputError, match=r"^--vary: "):
+        parse_axes(["channel.snr_db"])
+
+
 def test_designs_are_crossed_with_every_varied_key():
     designs = [{"name": "a", "set": {"ue": {"mcs": 3}}}, {"name": "b", "set": {"ue.0.mcs": 4}}]
     points = points_of(
