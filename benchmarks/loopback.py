@@ -2,6 +2,7 @@
 
 import sys
 import time
+from statistics import median
 
 from threadpoolctl import threadpool_limits
 
@@ -12,7 +13,9 @@ from ota.rx.receiver import Receiver
 from ota.tx.transmitter import Transmitter
 
 RATIO_TARGET = 3.0
-FRAMES, WARM_FRAMES = 25, 5
+ROUNDS, WARM_ROUNDS = 7, 2
+ROUND_FRAMES = 16
+"""A round spans several of the receiver's batches, whose results come in bursts."""
 SIZES = (51, 2), (51, 4), (24, 8)
 CHANNELS = ("AWGN", 0), ("TDLA30", 10), ("TDLB100", 400), ("TDLC300", 100)
 
@@ -29,22 +32,25 @@ def measure(prbs: int, layers: int, model: str, doppler_hz: float) -> tuple[floa
     plan = compile_plan(load_experiment(experiment))
     frame, radio, receiver = Transmitter(plan).frame(), Loopback(plan), Receiver(plan, threads=1)
     frame.flags.writeable = False
+    slots = ROUND_FRAMES * plan.ofdm.slots_per_frame
     simulating, receiving, found = [], [], 0
-    for _ in range(FRAMES):
-        started = time.process_time()
-        radio.send(frame)
-        blocks = list(iter(radio.receive, None))
-        simulated = time.process_time()
-        results = sum(len(receiver.push(block.samples, block.start)) for block in blocks)
-        simulating.append((simulated - started) / len(blocks))
-        receiving.append((time.process_time() - simulated) / max(results, 1))
+    for _ in range(ROUNDS):
+        loopback_s, receiver_s, results = 0.0, 0.0, 0
+        for _ in range(ROUND_FRAMES):
+            started = time.process_time()
+            radio.send(frame)
+            blocks = list(iter(radio.receive, None))
+            simulated = time.process_time()
+            results += sum(len(receiver.push(block.samples, block.start)) for block in blocks)
+            loopback_s += simulated - started
+            receiver_s += time.process_time() - simulated
+        simulating.append(loopback_s / slots)
+        receiving.append(receiver_s / max(results, 1))
         found += results
-    if found < (FRAMES - 2) * plan.ofdm.slots_per_frame:
-        sys.exit(f"The receiver found only {found} slots on {model}")
-    loopback_s, receiver_s = (
-        sorted(times[WARM_FRAMES:])[(FRAMES - WARM_FRAMES) // 2] for times in (simulating, receiving)
-    )
-    return loopback_s * 1e3, receiver_s * 1e3
+    # The last slot is still in the loopback.
+    if (found := found + len(receiver.flush())) < ROUNDS * slots - 1:
+        sys.exit(f"The receiver found only {found} of {ROUNDS * slots} slots on {model}")
+    return median(simulating[WARM_ROUNDS:]) * 1e3, median(receiving[WARM_ROUNDS:]) * 1e3
 
 
 def main() -> None:
