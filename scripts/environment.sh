@@ -2,6 +2,8 @@
 # PYTHON chooses the interpreter, and OTA_VENV the folder.
 venv=${OTA_VENV:-$root/.venv}
 case $venv in /*) ;; *) venv=$PWD/$venv ;; esac
+# The install compiles no bytecode. Unless imports may keep theirs, every process takes seconds longer to start.
+unset PYTHONDONTWRITEBYTECODE
 
 find_python() {
     for candidate in ${PYTHON:-python3 python3.13 python3.12 python3.11 python}; do
