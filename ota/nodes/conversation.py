@@ -8,8 +8,8 @@ from ota.errors import RunError
 from ota.nodes.states import State
 from ota.nodes.wire import BadMessage, Chunk, encode
 
-WINDOW = 8
-"""Sample messages that may be sent and not yet taken."""
+WINDOW = 20
+"""Sample messages that may be sent and not yet taken. With under a receiver's batch, the nodes take turns."""
 REORDER_DEPTH = 4
 """A missing message is lost once it has been overtaken by this many."""
 REMINDERS = 3
