@@ -119,12 +119,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--slots", type=int, default=20_000)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
-    parser.add_argument("--first-result", action="store_true", help="also time `ota run`, cold and warm")
+    parser.add_argument("--steady-only", action="store_true", help="do not time `ota run` cold and warm")
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_args()
     result = measure(arguments.slots, arguments.set)
     met = result["real_time_factor"] >= 1 and max(result["peak_memory_mb"].values()) < MEMORY_LIMIT_MB
-    firsts = first_results() if arguments.first_result else {}
+    firsts = {} if arguments.steady_only else first_results()
     if arguments.json:
         print(json.dumps(result | {"targets_met": met, "first_result": firsts}, indent=2))
         return

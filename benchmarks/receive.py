@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import scipy.fft
@@ -23,7 +24,7 @@ from ota.plan.payload import Payload
 
 TARGETS = {(51, 2): (30, 4), (51, 4): (25, 4.5), (24, 8): (40, 7)}
 """(PRBs, layers): times as fast as Sionna, and times as long as scipy.fft."""
-SLOTS, ROUNDS = 3000, 4
+SLOTS, ROUNDS, FFT_REPEATS = 3000, 7, 5000
 BATCHES = 1, 2, 4, 8, 16
 
 
@@ -62,13 +63,15 @@ def compare(prbs: int, layers: int, folder: Path) -> bool:
     theirs, their_evm = sionna_work(prbs, layers)
     symbols = np.ones((layers, plan.ofdm.symbols_per_slot, plan.ofdm.fft_size), np.complex64)
     # Taking turns lets all see the same state of the machine.
-    ones, twos, ffts, others = [], [], [], []
+    ones, twos, ffts, others = [], [], [], {batch: [] for batch in theirs}
     for _ in range(ROUNDS):
         ones.append(analyze(plan, recording, SLOTS, threads=1))
         twos.append(analyze(plan, recording, SLOTS, threads=2))
-        ffts.append(seconds(lambda: scipy.fft.fft(symbols), 1000))
-        others += [(seconds(work, max(BATCHES) // batch) / batch, batch) for batch, work in theirs.items()]
-    (one, evm), (two, _), fft, (other, batch) = min(ones), min(twos), min(ffts), min(others)
+        ffts.append(seconds(lambda: scipy.fft.fft(symbols), FFT_REPEATS))
+        for batch, work in theirs.items():
+            others[batch].append(seconds(work, max(BATCHES) // batch) / batch)
+    (one, evm), (two, _), fft = median(ones), median(twos), median(ffts)
+    other, batch = min((median(times), batch) for batch, times in others.items())
     if not their_evm < MOST_EVM_PERCENT or len({evm for _, evm in ones + twos}) > 1:
         sys.exit(f"The outputs are wrong: EVM {ones + twos} for ota, {their_evm:.1f}% for Sionna.")
 
