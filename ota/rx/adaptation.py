@@ -12,6 +12,8 @@ _HISTORY = 128
 """Observations kept to learn from."""
 _LONGEST_REST = 64
 """Batches between learnings while the filter fits."""
+_PRECISE_SNR = 2e4
+"""Up to this, single precision gives the energy left over as a difference to within 1%."""
 
 
 class AdaptiveFilter:
@@ -53,7 +55,7 @@ class AdaptiveFilter:
         stale = misfit > self._patience
         self._remember(rows, max(1 / (self._batches + 1), 0.25 if stale else 1 / 32))
         self.filter = self._learn(self._history, 24 if self._batches == 1 else 4, self._noise_ceiling(pilots))
-        self._due = self._batches + min(self._batches, _LONGEST_REST)
+        self._due = self._batches + min(self._batches * (1 if self._batches < 4 else 3), _LONGEST_REST)
         before = residuals.sum() if np.isfinite(misfit) else np.inf
         weights, residuals = _apply(self.filter, pilots)
         if stale and self._batches > 1:
@@ -117,7 +119,15 @@ class AdaptiveFilter:
 def _apply(wiener: WienerFilter, pilots: Complex) -> tuple[Complex, Real]:
     rows = pilots.reshape(-1, pilots.shape[2])
     weights = rows @ wiener.analysis
-    left = weights @ wiener.to_pilots
-    left -= rows
-    parts = left.view(np.float32)
-    return weights.reshape(*pilots.shape[:2], -1), np.vecdot(parts, parts).reshape(pilots.shape[:2])
+    energies = _dot(rows, rows)
+    if energies.max() < _PRECISE_SNR * rows.shape[1] * wiener.profile.noise:
+        left = np.maximum(energies - _dot(weights @ wiener.explained, weights), 0)
+    else:
+        errors = weights @ wiener.to_pilots - rows
+        left = _dot(errors, errors)
+    return weights.reshape(*pilots.shape[:2], -1), left.reshape(pilots.shape[:2])
+
+
+def _dot(first: Complex, second: Complex) -> Real:
+    """Return the real part of each row's inner product."""
+    return np.asarray(np.vecdot(first.view(np.float32), second.view(np.float32)))

@@ -1,11 +1,13 @@
 """The bulky results that are kept for some slots."""
 
 import numpy as np
+from numba import njit
 
 from ota.arrays import Complex, Real
 from ota.nr.ofdm import Numerology
-from ota.rx.evm import CodewordMeter
+from ota.rx.evm import CodewordMeter, DataElements
 from ota.rx.frontend import Alignment
+from ota.rx.simd import LANES, clip, conj, get, load, put, real, splat, store, total
 
 _CONSTELLATION_POINTS = 512
 
@@ -53,29 +55,58 @@ def leakage(symbols: Complex, meters: list[CodewordMeter], sent: list[Complex]) 
 
     What noise alone would give is taken off, down to the precision of that.
     """
-    layers, slot_symbols, subcarriers = symbols.shape
-    reference = np.zeros((layers, slot_symbols * subcarriers), np.complex64)
+    layers, _, subcarriers = symbols.shape
+    reference = np.zeros_like(symbols)
     for meter, each in zip(meters, sent, strict=True):
-        elements = meter.codeword.elements.astype(np.intp)
-        for row, values in zip(reference[meter.layers], each, strict=True):
-            row[elements] = values
-
-    def by_prb(grid: Complex) -> Complex:
-        return (
-            grid.reshape(layers, slot_symbols, -1, 12)
-            .transpose(2, 0, 1, 3)
-            .reshape(subcarriers // 12, layers, -1)
-        )
-
-    reference = by_prb(reference)
-    errors = by_prb(symbols) - reference
-    errors *= reference != 0
-    energies = np.vecdot(reference, reference).real
+        _place(reference, meter.elements, each)
+    products = np.empty((subcarriers // 12, layers, layers), np.complex64)
+    energies, error_energies = np.empty((2, subcarriers // 12, layers), np.float32)
+    _sum_by_prb(symbols, reference, products, energies, error_energies)
     used = energies > 0
     energies = np.where(used, energies, np.inf)[:, None]
-    gains = errors @ reference.conj().swapaxes(1, 2) / energies
-    error_powers = np.vecdot(errors, errors).real[:, :, None] / energies.swapaxes(1, 2)
+    gains = products / energies
+    error_powers = error_energies[:, :, None] / energies.swapaxes(1, 2)
     prbs = np.maximum(used.sum(axis=0), 1)[:, None]
     chance = (error_powers / energies).sum(axis=0) / prbs
     powers = (np.abs(gains + np.eye(layers) * used[:, :, None]) ** 2).sum(axis=0) / prbs
     return np.asarray(np.maximum(powers - chance, chance / np.sqrt(prbs)))
+
+
+@njit(cache=True, nogil=True)
+def _place(grid: Complex, data: DataElements, values: Complex) -> None:
+    """Write a codeword's values[layer, element] to grid[layer, symbol, subcarrier]."""
+    for layer in range(data.layers):
+        for run in range(len(data.runs)):
+            target = (data.first_layer + layer) * grid.shape[1] * grid.shape[2] + data.runs[run, 0]
+            source, length = layer * values.shape[1] + data.runs[run, 1], data.runs[run, 2]
+            for n in range(0, length, LANES):
+                store(grid, target + n, length - n, load(values, source + n, length - n))
+
+
+@njit(cache=True, nogil=True)
+def _sum_by_prb(symbols: Complex, sent: Complex, products: Complex, energies: Real, errors: Real) -> None:
+    """Sum over the elements that are sent: error i times conj(sent j) in products[PRB, i, j], and the
+    energies of the sent and of the error in energies[PRB, layer] and errors[PRB, layer].
+    """
+    layers, length, width = symbols.shape
+    own = np.empty((layers * length + 1, LANES), np.complex64)
+    wrong = np.empty_like(own)
+    for prb in range(len(products)):
+        for i in range(layers):
+            energy = error = splat(0.0)
+            for row in range(i * length, (i + 1) * length):
+                value = load(sent, row * width + 12 * prb, 12)
+                power = real(value * conj(value))
+                is_sent = real(clip(power * splat(1e9), 0.0, 1.0))
+                difference = (load(symbols, row * width + 12 * prb, 12) - value) * is_sent
+                energy += power
+                error += real(difference * conj(difference))
+                put(own, row, value)
+                put(wrong, row, difference)
+            energies[prb, i], errors[prb, i] = total(energy).real, total(error).real
+        for i in range(layers):
+            for j in range(layers):
+                product = splat(0.0)
+                for symbol in range(length):
+                    product += get(wrong, i * length + symbol) * conj(get(own, j * length + symbol))
+                products[prb, i, j] = total(product)

@@ -58,7 +58,7 @@ def _butterfly(rows: Complex, row: int, quarter: int) -> tuple[Any, Any, Any, An
 def transform(rows: Complex, tables: FftTables, coming: Complex, coming_offset: int) -> int:
     """Transform the first half of `rows`, with the second as room to work; return where the result begins.
 
-    The next input, at `coming_offset` in `coming`, is fetched from memory meanwhile.
+    The next input, at `coming_offset` in `coming`, is fetched from memory meanwhile, a quarter in each pass.
     """
     roots, leading, radices = tables
     count = len(roots) // LANES
@@ -66,8 +66,7 @@ def transform(rows: Complex, tables: FftTables, coming: Complex, coming_offset: 
     for step in range(2):
         source, target = step * count, (1 - step) * count
         for row in range(quarter):
-            for ahead in range(2):
-                prefetch(coming, coming_offset + (2 * (step * quarter + row) + ahead) * LANES)
+            prefetch(coming, coming_offset + (step * quarter + row) * LANES)
             a, b, c, d = _butterfly(rows, source + row, quarter)
             at = 3 * (step * quarter + row)
             b, c, d = b * get(leading, at), c * get(leading, at + 1), d * get(leading, at + 2)
@@ -75,7 +74,7 @@ def transform(rows: Complex, tables: FftTables, coming: Complex, coming_offset: 
             for k in range(4):
                 put(rows, target + 4 * row + k, woven[k])
 
-    source, target, stride = 0, count, 1
+    source, target, stride, fetched = 0, count, 1, 2 * quarter
     for radix in radices:
         part = count // radix
         for block in range(0, part, stride):
@@ -83,6 +82,7 @@ def transform(rows: Complex, tables: FftTables, coming: Complex, coming_offset: 
             if radix == 4:
                 second, third = splat(roots[2 * LANES * block]), splat(roots[3 * LANES * block])
                 for row in range(block, block + stride):
+                    prefetch(coming, coming_offset + (fetched + row) * LANES)
                     a, b, c, d = _butterfly(rows, source + row, part)
                     put(rows, out + row, a)
                     put(rows, out + row + stride, b * twiddle)
@@ -102,4 +102,5 @@ def transform(rows: Complex, tables: FftTables, coming: Complex, coming_offset: 
                             value = value * root + get(rows, source + row + j * part)
                         put(rows, out + row + k * stride, value * twiddle)
         source, target, stride = target, source, stride * radix
+        fetched = 3 * quarter
     return source

@@ -39,6 +39,8 @@ class WienerFilter:
         self.analysis: Complex = (on_pilots.conj() @ covariance.T / profile.noise).astype(np.complex64)
         """[pilot, mode]: pilots to the modes' weights."""
         self.to_pilots: Complex = np.ascontiguousarray(on_pilots.T, np.complex64)
+        self.explained: Complex = (gram.T + 2 * profile.noise * np.eye(rank)).astype(np.complex64)
+        """The form whose value at the weights is the pilots' energy less that of what the fit leaves."""
         self.basis: Complex = np.ascontiguousarray(np.hstack(bases).T, np.complex64)
         """[mode, subcarrier]."""
         self.edges: Index = np.cumsum([0, *(basis.shape[1] for basis in bases)])

@@ -6,9 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ota.nr.ofdm import Numerology
+from ota.rx.adaptation import AdaptiveFilter
 from ota.rx.buffer import SampleBuffer
 from ota.rx.bundles import estimated_rows, find_bundles
 from ota.rx.common_phase import PhaseTracker, correct_phases
+from ota.rx.detail import leakage
 from ota.rx.evm import CodewordMeter, against_nearest, against_sent
 from ota.rx.frontend import Alignment, Demodulator
 from ota.rx.mmse import RegionSetting, equalize_region
@@ -162,3 +164,37 @@ def test_interleaved_samples_are_stored_by_antenna(seed, antennas, lengths):
     for piece in np.split(interleaved, np.cumsum(lengths, dtype=int)):
         assert buffer.append(piece.T, 0) == len(piece)
     np.testing.assert_array_equal(buffer.copy(0, len(interleaved)), interleaved.T)
+
+
+@given(seeds)
+def test_leakage_is_the_correlation_within_each_prb_less_chance(seed):
+    rng, plan = (
+        np.random.default_rng(seed),
+        plan_of({"ports": [0, 1, 2], "ptrs": {}}, carrier={"prbs": 3}),
+    )
+    grant = plan.slots[0][0]
+    meter = CodewordMeter(grant.ue, grant.layout.codewords[0], plan)
+    elements, sent = meter.codeword.elements, gaussian(rng, 3, meter.count)
+    symbols = gaussian(rng, 3, 14 * 36)
+    symbols[:, elements] = 0.1 * symbols[:, elements] + (np.eye(3) + 0.1 * gaussian(rng, 3, 3)) @ sent
+    powers, chance = np.zeros((2, 3, 3))
+    for prb in range(3):
+        inside = elements % 36 // 12 == prb
+        own, errors = sent[:, inside], symbols[:, elements[inside]] - sent[:, inside]
+        energies = np.sum(np.abs(own) ** 2, axis=1)
+        powers += np.abs(errors @ own.conj().T / energies + np.eye(3)) ** 2 / 3
+        chance += np.outer(np.sum(np.abs(errors) ** 2, axis=1) / energies, 1 / energies) / 3
+    found = leakage(symbols.reshape(3, 14, 36), [meter], [sent])
+    np.testing.assert_allclose(found, np.maximum(powers - chance, chance / np.sqrt(3)), rtol=1e-3)
+
+
+@pytest.mark.parametrize("snr_db", [0, 30, 40, 50, 70])
+def test_the_residual_is_the_energy_of_the_pilots_less_their_fit(snr_db):
+    rng, plan = np.random.default_rng(snr_db), plan_of({"ports": [0, 1]}, carrier={"prbs": 51})
+    (bundle,) = find_bundles(plan, estimated_rows(plan), [0])
+    paths = np.exp(-2j * np.pi * np.outer([0.001, 0.004, 0.02], bundle.subcarriers))
+    pilots = sum(gaussian(rng, 8, 4, 3) @ paths * cover for cover in bundle.covers) / np.sqrt(6)
+    pilots = (pilots + 10 ** (-snr_db / 20) * gaussian(rng, *pilots.shape)).astype(np.complex64)
+    wiener, weights, residuals = AdaptiveFilter(bundle).fit(pilots)
+    errors = weights.astype(complex) @ wiener.to_pilots - pilots
+    np.testing.assert_allclose(residuals, np.sum(np.abs(errors) ** 2, axis=2), rtol=0.01)
