@@ -25,8 +25,8 @@ def one_and_two(plan: Plan, folder: Path) -> tuple[float, float]:
 
 
 def cell(times: tuple[float, float]) -> str:
-    text = " / ".join(f"{1e3 * each:.2f}" for each in times)
-    return f"**{text}**" if min(times) <= SLOT_S else text
+    marks = ["**" * (each <= SLOT_S) for each in times]
+    return " / ".join(f"{mark}{1e3 * each:.2f}{mark}" for each, mark in zip(times, marks, strict=True))
 
 
 def main() -> int:
