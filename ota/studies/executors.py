@@ -62,15 +62,19 @@ def on_cores(points: Sequence[Point], workers: int) -> Finished:
                 env=child_environment(),
                 start_new_session=True,
             )
-            stack.enter_context(contextlib.suppress(BrokenPipeError))
-            stack.enter_context(process)
-            stack.callback(process.kill)
+            stack.callback(_end, process)
             threading.Thread(target=feed, args=(process,), daemon=True).start()
         for _ in points:
             point, line = answers.get()
             if not line.endswith(b"\n"):
                 raise RunError(f"A worker died while it measured {point}.")
             yield point, _outcome(point, line)
+
+
+def _end(process: subprocess.Popen) -> None:
+    """A task left unsent to a dead worker breaks the pipe again, which must not hide why the sweep ends."""
+    with contextlib.suppress(BrokenPipeError), process:
+        process.kill()
 
 
 def on_cluster(points: Sequence[Point], address: str) -> Finished:

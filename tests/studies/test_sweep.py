@@ -200,7 +200,15 @@ def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):
         sweep(small(), out=tmp_path, scheduler=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
 
 
-def test_a_worker_that_dies_ends_the_sweep_with_a_message(tmp_path, monkeypatch):
+@pytest.mark.parametrize("before_its_task", [False, True])
+def test_a_worker_that_dies_ends_the_sweep_with_a_message(before_its_task, tmp_path, monkeypatch):
+    class AlreadyDead(subprocess.Popen):
+        def __init__(self, *arguments, **options):
+            super().__init__(*arguments, **options)
+            self.wait()
+
+    if before_its_task:
+        monkeypatch.setattr(subprocess, "Popen", AlreadyDead)
     environment = os.environ | {"PYTHONHOME": str(tmp_path / "nothing")}
     monkeypatch.setattr("ota.studies.executors.child_environment", lambda: environment)
     with pytest.raises(RunError, match="A worker died"):
