@@ -8,6 +8,7 @@ import zmq
 
 from ota.errors import InputError, RunError
 from ota.nodes import sockets, wire
+from ota.nodes.conversation import WINDOW
 from ota.nodes.keys import make_keys
 from ota.nodes.states import TxState
 from ota.pipeline.feed import slots_per_batch
@@ -45,14 +46,15 @@ def test_they_start_in_any_order(threads, order):
 
 
 def test_once_the_radio_node_holds_a_frame_only_headers_travel(threads):
-    plan, chunks = small_plan(103), []
+    plan, chunks = small_plan(303), []
     radio = threads.radio(plan)
     with faulty_wire(radio.address, watch=chunks.append) as watched:
         threads.tx(plan, watched)
         run = threads.rx(plan, radio.address).result()
     assert measured(run) == plain_objects(plan)
     whole = sum(chunk.samples.shape[1] for chunk in chunks if not chunk.is_repeat)
-    assert plan.ofdm.frame_samples <= whole <= 3 * plan.ofdm.frame_samples and chunks[-1].is_repeat
+    in_flight = (WINDOW + 2) * plan.ofdm.slot_start(slots_per_batch(plan, True))
+    assert 0 <= whole - plan.ofdm.frame_samples <= in_flight and chunks[-1].is_repeat
 
 
 def test_a_device_is_never_given_part_of_a_frame(threads):
