@@ -72,7 +72,10 @@ def compare(prbs: int, layers: int, folder: Path) -> bool:
             others[batch].append(seconds(work, max(BATCHES) // batch) / batch)
     (one, evm), (two, _), fft = median(ones), median(twos), median(ffts)
     other, batch = min((median(times), batch) for batch, times in others.items())
-    if not their_evm < MOST_EVM_PERCENT or len({evm for _, evm in ones + twos}) > 1:
+    if (
+        not (evm < MOST_EVM_PERCENT and their_evm < MOST_EVM_PERCENT)
+        or len({evm for _, evm in ones + twos}) > 1
+    ):
         sys.exit(f"The outputs are wrong: EVM {ones + twos} for ota, {their_evm:.1f}% for Sionna.")
 
     speedup, multiple = TARGETS[prbs, layers]
