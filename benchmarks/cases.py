@@ -15,9 +15,9 @@ from ota.plan.compile import compile_plan
 from ota.plan.frame import Plan
 from ota.radio.base import Block
 from ota.radio.loopback import Loopback
-from ota.results.recordings.reader import open_recording
-from ota.results.recordings.recording import Hints
-from ota.results.recordings.writer import RecordingWriter
+from ota.recordings.reader import open_recording
+from ota.recordings.recording import Hints
+from ota.recordings.writer import RecordingWriter
 from ota.results.run import Run
 from ota.tx.transmitter import Transmitter
 

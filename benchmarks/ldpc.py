@@ -14,7 +14,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 from ota.nr.coding.crc import CRC24B
 from ota.nr.coding.ldpc import ldpc_code
-from ota.nr.coding.ldpc_decoder import LLR_SCALE, decode_blocks, empty_llrs
+from ota.rx.decoding.ldpc_decoder import LLR_SCALE, decode_blocks, empty_llrs
 
 SPEED_TARGET = 250
 LOSS_TARGET_DB = 0.3

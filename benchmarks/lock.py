@@ -14,7 +14,7 @@ import numpy as np
 import ota
 from ota.arrays import Complex
 from ota.radio.loopback import Loopback
-from ota.rx.acquisition import LOCK_SCORE
+from ota.rx.sync.acquisition import LOCK_SCORE
 
 CHANNELS = [
     ("AWGN", 0, 1),

@@ -22,21 +22,29 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = Path(os.environ.get("OTA_REFERENCE_DIR", ROOT.parent / "shared")).resolve()
+NO_RECORDINGS = "No outside recordings"
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
-    if report.skipped and os.environ.get("CI"):
+    excused = NO_RECORDINGS in str(report.longrepr) and not REFERENCE.is_dir()
+    if report.skipped and os.environ.get("CI") and not excused:
         report.outcome = "failed"
         report.longrepr = f"A skip is a failure in CI: {report.longrepr}"
     return report
 
 
 @pytest.fixture(scope="session")
+def tabulated():
+    return ROOT / "tests" / "tables"
+
+
+@pytest.fixture(scope="session")
 def reference():
-    if not (REFERENCE / "standard").is_dir():
-        pytest.skip(f"No reference material in {REFERENCE}; set OTA_REFERENCE_DIR")
+    """Other people's recordings, which may not be part of the project."""
+    if not (REFERENCE / "recordings").is_dir():
+        pytest.skip(f"{NO_RECORDINGS} in {REFERENCE}; set OTA_REFERENCE_DIR")
     return REFERENCE
 
 

@@ -1,11 +1,11 @@
 """The loopback's inner loops. Arrays of float32 hold real and imaginary parts in turn."""
 
 import numpy as np
-from numba import njit
 
 from ota.arrays import Complex, Real
+from ota.dsp.kernel import kernel
 
-_kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+_kernel = kernel(fastmath=True, error_model="numpy")
 f32, u64 = np.float32, np.uint64
 
 

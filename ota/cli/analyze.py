@@ -61,8 +61,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Receive a recording. With no experiment, search it for SS blocks."""
-    from ota.results.recordings.reader import open_recording
-    from ota.results.recordings.recording import Hints
+    from ota.recordings.reader import open_recording
+    from ota.recordings.recording import Hints
 
     with open_recording(recording, Hints.parse(sample_type, rate, channels, center, variable)) as opened:
         if ssb or (experiment is None and opened.origin is None):

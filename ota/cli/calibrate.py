@@ -16,8 +16,8 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Measure each RF chain's delay, gain and phase from a cabled run."""
+    from ota.analysis.chains import measure_chains, write_calibration
     from ota.cli.tables import print_table, say
-    from ota.results.chains import measure_chains, write_calibration
     from ota.results.run import open_run
 
     calibration = measure_chains(open_run(run))

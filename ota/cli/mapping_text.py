@@ -5,11 +5,11 @@ from typing import Any
 
 from rich.text import Text
 
+from ota.analysis.mapping import Use, first_grant, resource_uses, shown_prbs, weight_text
 from ota.cli.common import console
 from ota.cli.tables import print_table, say
 from ota.nr.port_tables import format_ports
 from ota.plan.frame import Plan
-from ota.results.mapping import Use, first_grant, resource_uses, shown_prbs, weight_text
 
 Values = Mapping[str, Any]
 _CELLS = {

@@ -59,8 +59,8 @@ def command(
     """Measure PAPR, its CCDF and the cubic metric."""
     from ota.pipeline import papr
     from ota.pipeline.setup import load_plan
-    from ota.results.recordings.reader import open_recording
-    from ota.results.recordings.recording import Hints
+    from ota.recordings.reader import open_recording
+    from ota.recordings.recording import Hints
     from ota.results.tables import write_csv
 
     suffixes = (".csv",) if sequences else (".csv", ".png", ".svg", ".pdf")

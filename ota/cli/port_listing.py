@@ -16,8 +16,8 @@ from ota.experiment.text import read_text
 from ota.nr.dmrs import cdm_group
 from ota.nr.port_differences import differences
 from ota.nr.port_tables import Row, Table, find_defects, format_ports, table_set
-from ota.plan.port_csv import LINKS, parse_tables
-from ota.plan.port_rows import named_tables
+from ota.plan.resolve.port_csv import LINKS, parse_tables
+from ota.plan.resolve.port_rows import named_tables
 
 _TYPES = {name: name for name in ("type1", "type2", "etype1", "etype2")} | {"1": "type1", "2": "type2"}
 _CHANGES = {"moved": "moved", "reordered": "reordered", "only_first": "added", "only_second": "dropped"}
@@ -257,7 +257,7 @@ def show_differences(name: str, other: str, filters: Filters, as_json: bool) -> 
 def show_assignment(name: str, filters: Filters, ranks: str, order: str, as_json: bool) -> None:
     from ota.experiment.loader import load_experiment
     from ota.plan.compile import compile_plan
-    from ota.plan.ports import resolve_ports
+    from ota.plan.resolve.ports import resolve_ports
 
     if (
         replace(filters, link=None, dmrs_type=None, max_length=None, cdm_groups=None, length=None)

@@ -49,7 +49,7 @@ def _page_path(out: Path, name: str) -> Path:
 def _report(run: "Run", out: Path, as_json: bool) -> None:
     from ota.cli.printing import print_summary
     from ota.cli.tables import say
-    from ota.results.report import write_report
+    from ota.report.run_page import write_report
 
     write_report(run, out)
     if as_json:
@@ -62,7 +62,7 @@ def _report(run: "Run", out: Path, as_json: bool) -> None:
 
 def _compare(runs: list["Run"], out: Path, as_json: bool) -> None:
     from ota.cli.tables import print_table, say
-    from ota.results.compare import Comparison
+    from ota.report.compare import Comparison
 
     comparison = Comparison(runs)
     comparison.write(out)

@@ -92,8 +92,8 @@ def _progress_log(slots: int) -> "Progress":
 
 def print_outcome(outcome: "Outcome", as_json: bool) -> None:
     """Print what was measured, then write the report and raise what went wrong."""
+    from ota.analysis.port_check import check_ports
     from ota.results.folder import REPORT
-    from ota.results.port_check import check_ports
 
     run = outcome.run
     if as_json:

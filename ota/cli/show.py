@@ -41,9 +41,9 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Explain where each layer goes, without running. Of a run, also check the ports and rank the TPMIs."""
+    from ota.analysis.mapping import describe, profile_of
     from ota.cli.mapping_text import print_mapping, print_measured
     from ota.pipeline.setup import load_plan, load_radio
-    from ota.results.mapping import describe, profile_of
 
     if out is not None and out.suffix.lower() not in PICTURE_SUFFIXES:
         raise InputError(
@@ -51,9 +51,9 @@ def command(
         )
     profile: Profile | None
     if experiment and _is_run_folder(experiment):
-        from ota.results.port_check import check_ports
+        from ota.analysis.port_check import check_ports
+        from ota.analysis.precoder_choice import best_precoder
         from ota.results.run import open_run
-        from ota.results.sounding import best_precoder
 
         if overrides or radio:
             raise InputError(
@@ -103,9 +103,9 @@ def _is_run_folder(name: str) -> bool:
 
 
 def _draw(plan: "Plan", profile: "Profile | None", path: Path) -> None:
-    from ota.results.files import replacing
-    from ota.results.mapping_figure import mapping_figure
-    from ota.results.style import plot_style
+    from ota.files import replacing
+    from ota.report.mapping_figure import mapping_figure
+    from ota.report.style import plot_style
 
     with plot_style(), replacing(path) as partial:
         mapping_figure(plan, profile).savefig(partial, format=path.suffix[1:].lower(), dpi=130)

@@ -1,4 +1,4 @@
-"""The [receiver], [record] and [limits] sections."""
+"""The [receiver] and [record] sections."""
 
 from typing import Literal
 
@@ -24,12 +24,3 @@ class ReceiverSection(Section):
 class RecordSection(Section):
     channel_every: int = Field(20, ge=0)
     """Keep the channel estimate of every Nth slot; 0 keeps none."""
-
-
-class LimitsSection(Section):
-    """A run that misses one of these exits with status 1."""
-
-    max_evm_percent: float | None = Field(None, ge=0)
-    max_nmse_db: float | None = None
-    max_bler: float | None = Field(None, ge=0, le=1)
-    max_slots_lost: int | None = Field(None, ge=0)

@@ -7,7 +7,8 @@ from pydantic import Field
 from ota.experiment.carrier import CarrierSection, SsbSection, TddSection
 from ota.experiment.channel import ChannelSection
 from ota.experiment.dmrs import DmrsSection
-from ota.experiment.receiver import LimitsSection, ReceiverSection, RecordSection
+from ota.experiment.limits import LimitsSection
+from ota.experiment.receiver import ReceiverSection, RecordSection
 from ota.experiment.scheduling import SchedulingSection
 from ota.experiment.section import Section
 from ota.experiment.ue import UeSection

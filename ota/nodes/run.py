@@ -85,7 +85,7 @@ def check_live(plan: Plan, live: bool) -> None:
 def live_view(folder: Path, announce: Callable[[str], None] | None) -> contextlib.ExitStack:
     with contextlib.ExitStack() as stack:
         if announce is not None:
-            from ota.results.live import LiveView
+            from ota.report.live.view import LiveView
 
             announce(stack.enter_context(LiveView(folder)).url)
         return stack.pop_all()
@@ -98,7 +98,7 @@ def _in_processes(
 
     # This process only waits for the nodes, so it can get ready to draw the report.
     with ThreadPoolExecutor(1) as meanwhile:
-        meanwhile.submit(importlib.import_module, "ota.results.report")
+        meanwhile.submit(importlib.import_module, "ota.report.run_page")
         Supervisor(plan, profile, folder, record).run(stop, progress)
 
 

@@ -9,7 +9,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from ota.errors import InputError
 from ota.nodes.keys import read_key_pair, read_public_key
-from ota.radio.raw_address import parse_address, stays_on_this_host
+from ota.radio.zmq.address import parse_address, stays_on_this_host
 
 HEARTBEAT_S = 0.25
 """How often a node repeats its state."""

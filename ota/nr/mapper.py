@@ -3,10 +3,10 @@
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from ota.arrays import Bits, Complex
+from ota.dsp.kernel import kernel
 from ota.nr.modulation import constellation, modulate
 from ota.nr.sequences import gold
 
@@ -28,7 +28,7 @@ def map_codeword(coded: Bits, scrambling_seed: int, order: int, layers: int) -> 
     return symbols
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _look_up(words: NDArray[np.uint64], points: Complex, order: int, symbols: Complex) -> None:
     shift = np.uint64(64 - order)
     for layer in range(words.shape[0]):

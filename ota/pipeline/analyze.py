@@ -23,14 +23,14 @@ from ota.pipeline.setup import load_plan
 from ota.plan.compile import compile_plan
 from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
+from ota.recordings.reader import Paths, open_recording
+from ota.recordings.recording import INVERTED, Hints, Origin, Recording
 from ota.results.folder import create_run_folder
-from ota.results.recordings.reader import Paths, open_recording
-from ota.results.recordings.recording import INVERTED, Hints, Origin, Recording
 from ota.results.run import Run
 from ota.results.writer import RunWriter
-from ota.rx import diagnosis
 from ota.rx.receiver import Receiver
 from ota.rx.result import SlotResult
+from ota.rx.sync import diagnosis
 
 RADIO = "recording"
 CHECKPOINT_S = 0.2

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ota.errors import InputError, RunError
+from ota.files import json_document, replacing
 from ota.radio.base import Block
-from ota.results.files import json_document, replacing
+from ota.recordings.recording import INVERTED, Recording, Segment
+from ota.recordings.stream import BLOCK_BYTES, read_blocks
 from ota.results.folder import SLOTS, SUMMARY, create_run_folder
 from ota.results.header import FORMAT_VERSION
-from ota.results.recordings.recording import INVERTED, Recording, Segment
-from ota.results.recordings.stream import BLOCK_BYTES, read_blocks
-from ota.rx import diagnosis, ssb_search
+from ota.rx.sync import diagnosis, ssb_search
 
 PERIOD_S = 0.02
 """A cell that serves initial access repeats its blocks at least this often (TS 38.213 4.1)."""

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ota.errors import InputError
+from ota.files import replacing
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
 from ota.radio.base import Block
-from ota.results.files import replacing
 from ota.tx.transmitter import Transmitter
 
 FORMAT_VERSION = 1
@@ -147,7 +147,7 @@ def _write_arrays(out: Path, arrays: dict[str, Any]) -> None:
 
 
 def _write_sigmf(out: Path, transmitter: Transmitter, counts: range) -> None:
-    from ota.results.recordings.writer import RecordingWriter
+    from ota.recordings.writer import RecordingWriter
 
     plan = transmitter.plan
     writer = RecordingWriter(out, plan, plan.antennas, ["generated"])

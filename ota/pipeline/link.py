@@ -93,7 +93,7 @@ class Link:
 
     def no_signal(self) -> RunError:
         """Return the error that says what the latest samples held instead of slots."""
-        from ota.rx.diagnosis import diagnose
+        from ota.rx.sync.diagnosis import diagnose
 
         if not self._recent:
             return RunError("No samples came from the radio.")

@@ -28,7 +28,7 @@ class Outcome:
     """Why the run ended early, or else the limits that it missed."""
 
     def write_report(self) -> None:
-        from ota.results.report import write_report
+        from ota.report.run_page import write_report
 
         # On a full disk, the first failure has said it all.
         with contextlib.suppress(*([OtaError] if self.failure else [])):

@@ -10,8 +10,8 @@ from ota.experiment.text import read_text
 from ota.nr import published
 from ota.nr.papr import Envelope
 from ota.plan.frame import Plan
-from ota.plan.sequence_sets import read_sets
-from ota.results.recordings.recording import Recording
+from ota.plan.grid.sequence_sets import read_sets
+from ota.recordings.recording import Recording
 from ota.tx.peaks import OVERSAMPLING, AntennaPeaks, measure_peaks
 
 Report = dict[str, Any]
@@ -137,8 +137,8 @@ def sequence_rows(report: Report) -> list[Report]:
 
 def save_plot(report: Report, path: Path) -> None:
     """Draw the CCDF of a waveform's samples and, for an experiment, that of its symbols' PAPR."""
-    from ota.results.files import replacing
-    from ota.results.style import color, new_axes, plot_style
+    from ota.files import replacing
+    from ota.report.style import color, new_axes, plot_style
 
     has_symbols = "dmrs_symbol_ccdf" in report["antennas"][0]
     with plot_style(), replacing(path) as partial:

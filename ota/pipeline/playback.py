@@ -10,11 +10,11 @@ from ota.arrays import Complex
 from ota.errors import InputError
 from ota.plan.frame import Plan
 from ota.radio.base import Block
-from ota.results.recordings.recording import Recording, Segment
-from ota.results.recordings.stream import BLOCK_BYTES, read_blocks, resample, shift
-from ota.rx import survey
-from ota.rx.acquisition import Acquirer, Lock
-from ota.rx.diagnosis import allocated_band_hz, hertz
+from ota.recordings.recording import Recording, Segment
+from ota.recordings.stream import BLOCK_BYTES, read_blocks, resample, shift
+from ota.rx.sync import survey
+from ota.rx.sync.acquisition import Acquirer, Lock
+from ota.rx.sync.diagnosis import allocated_band_hz, hertz
 
 MAX_DECIMATION = 1024
 MAX_EXCERPT_VALUES = 1 << 22

@@ -6,8 +6,8 @@ from typing import Protocol
 
 from ota.pipeline.feed import SlotFeed, acknowledge, slots_per_batch, slots_to_send, uses_feedback
 from ota.plan.frame import Plan
-from ota.radio.advice import advise, clock_settings
 from ota.radio.base import Block, Radio, RadioStatus
+from ota.radio.hardware.advice import advise, clock_settings
 from ota.radio.profile import Profile
 from ota.rx.result import SlotResult
 

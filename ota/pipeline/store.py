@@ -37,7 +37,7 @@ class StoredLink:
         self._writer = RunWriter(folder, link.plan, radio, profile, status)
         self._recording = None
         if record:
-            from ota.results.recordings.writer import RecordingWriter
+            from ota.recordings.writer import RecordingWriter
 
             labels = labels_of(self._writer.tally.header, status)
             self._recording = RecordingWriter(

@@ -10,15 +10,16 @@ from ota.arrays import Complex
 from ota.errors import InputError
 from ota.experiment.schema import Experiment
 from ota.nr import dmrs
-from ota.plan import carrier, rules
-from ota.plan.allocation import Hop, check_prbs, check_symbols
+from ota.plan import carrier
 from ota.plan.frame import Plan, SsBlock
 from ota.plan.grant import Grant, Layer, Layout, UePlan
-from ota.plan.layout import build_layout
-from ota.plan.pilots import Pilots
-from ota.plan.remarks import with_remarks
-from ota.plan.ss_collisions import clear_of_blocks
-from ota.plan.ue_setup import UeSetup, resolve_ue
+from ota.plan.grid.layout import build_layout
+from ota.plan.grid.pilots import Pilots
+from ota.plan.grid.ss_collisions import clear_of_blocks
+from ota.plan.resolve.allocation import Hop, check_prbs, check_symbols
+from ota.plan.resolve.ue import UeSetup, resolve_ue
+from ota.plan.rules import check as rules
+from ota.plan.rules.remarks import with_remarks
 
 MAX_TOTAL_ANTENNAS = 256
 

@@ -6,8 +6,8 @@ from itertools import combinations
 
 from ota.nr.codebooks import precoding_codepoints
 from ota.nr.port_tables import format_ports
-from ota.plan.ptrs_association import max_rank
-from ota.plan.rules_base import Signalled
+from ota.plan.resolve.ptrs import max_rank
+from ota.plan.rules.base import Signalled
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,15 @@
 """From a profile to an open radio. A driver is imported only when a profile names it."""
 
 from ota.plan.frame import Plan
-from ota.radio.address import addresses
 from ota.radio.base import Radio
+from ota.radio.hardware.address import addresses
 from ota.radio.profile import Profile, Role
 
 
 def check_profile(profile: Profile, plan: Plan, role: Role = "both") -> None:
     """Refuse an experiment that the radio cannot carry, or a missing address, without opening anything."""
     if profile.is_hardware:
-        from ota.radio.hardware import prepare
+        from ota.radio.hardware.radio import prepare
 
         prepare(profile, plan, role)
 
@@ -21,10 +21,10 @@ def open_radio(profile: Profile, plan: Plan, role: Role = "both") -> Radio:
 
         return Loopback(plan)
     if profile.driver == "zmq":
-        from ota.radio.raw import RawZmq
+        from ota.radio.zmq.radio import RawZmq
 
         return RawZmq(profile.zmq, plan, role)
-    from ota.radio.hardware import HardwareRadio
+    from ota.radio.hardware.radio import HardwareRadio
 
     return HardwareRadio(profile, plan, role)
 
@@ -33,6 +33,6 @@ def mute_radio(profile: Profile) -> None:
     """Mute a transmitter whose process was killed. Raises RunError if it cannot be reached."""
     # A SoapySDR device sends only what its process feeds it, so it falls silent by itself.
     if profile.driver == "pluto":
-        from ota.radio.ad936x import mute_at
+        from ota.radio.pluto.ad936x import mute_at
 
         mute_at(*addresses(profile, "tx"))

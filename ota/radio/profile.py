@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from ota.experiment.document import load_sections
 from ota.experiment.loader import find_file
 from ota.experiment.section import Section
-from ota.radio.raw_settings import RawSection
+from ota.radio.zmq.settings import RawSection
 
 Role = Literal["both", "tx", "rx"]
 Channels = Annotated[tuple[Annotated[int, Field(ge=0, lt=64)], ...], Field(max_length=64)]

@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 
 from ota.arrays import Complex
 from ota.errors import InputError
-from ota.results.files import replacing
+from ota.files import replacing
 from ota.results.header import FORMAT_VERSION
 from ota.results.run import Run, pad_positions
 from ota.results.statistics import decibels

@@ -9,7 +9,7 @@ import numpy as np
 
 from ota.arrays import Real
 from ota.errors import InputError
-from ota.results.files import damaged
+from ota.files import damaged
 from ota.results.header import RunHeader
 from ota.results.tally import Nmse
 from ota.rx.result import BlockResult, SlotDetail, SlotResult

@@ -13,10 +13,10 @@ from ota.arrays import Complex
 from ota.errors import InputError
 from ota.experiment.document import load_sections
 from ota.experiment.schema import Experiment
+from ota.files import damaged, json_line, read_json, read_lines
 from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
 from ota.results import folder as names
-from ota.results.files import damaged, json_line, read_json, read_lines
 from ota.results.header import FORMAT_VERSION, RunHeader
 from ota.results.limits import missed_limits
 from ota.results.records import MALFORMED, KeptSlot, load_detail, parse_slot
@@ -141,8 +141,8 @@ class Run:
         return f"Run({str(self.path)!r})"
 
     def _repr_html_(self) -> str:
-        from ota.results.overview import overview
-        from ota.results.pages import render
+        from ota.report.overview import overview
+        from ota.report.pages import render
 
         return render(
             "notebook.html", page=replace(overview(self.header, self.summary), footer=str(self.path))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ota.results.files import replacing
+from ota.files import replacing
 
 FORMULA = re.compile(r"\s*[=+\-@]|[\t\r\n]")
 

@@ -9,10 +9,10 @@ import tomli_w
 
 from ota.errors import RunError
 from ota.experiment.loader import dump_experiment
+from ota.files import AppendedFile, json_document, json_line
 from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
 from ota.results import folder as names
-from ota.results.files import AppendedFile, json_document, json_line
 from ota.results.header import FORMAT_VERSION, describe
 from ota.results.limits import missed_limits
 from ota.results.records import detail_record, slot_record

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ota.arrays import Complex, Index, Real
+from ota.dsp.fft import FftTables, fft_tables, to_scratch, transform
+from ota.dsp.kernel import kernel
+from ota.dsp.simd import LANES, conj, first, get, load, prefetch, put, real, splat, store, total
 from ota.nr.ofdm import Numerology
-from ota.rx.fft import FftTables, fft_tables, to_scratch, transform
-from ota.rx.simd import LANES, conj, first, get, load, prefetch, put, real, splat, store, total
 
 _AHEAD = 512
 """Samples by which memory is asked for before it is read."""
@@ -149,7 +149,7 @@ def best_backoff(ofdm: Numerology, delays: Real, powers: Real) -> int:
     return int(np.argmin((outside + off_centre) @ powers))
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _ramp(step: float, count: int | np.int64) -> Complex:
     values = np.empty(count, np.complex64)
     value, factor = 1 + 0j, np.exp(1j * step)
@@ -159,7 +159,7 @@ def _ramp(step: float, count: int | np.int64) -> Complex:
     return values
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Complex) -> None:
     """Fill in some symbols of grid[rx, symbol, subcarrier] for one of the windows' slots."""
     samples, dc, starts, phases, slopes, ramp, stretch, tables, subcarriers = windows
@@ -187,7 +187,7 @@ def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Comple
                 store(grid, target + row * LANES, subcarriers - row * LANES, value)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _unstretch(rows: Complex, result: int, stretch: Complex, tables: FftTables) -> int:
     """Resample a symbol to the sender's clock, to first order: add each sample's slope times its lateness.
 
@@ -207,7 +207,7 @@ def _unstretch(rows: Complex, result: int, stretch: Complex, tables: FftTables) 
     return 2 * count
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _survey(
     windows: Windows, clean_prefix: tuple[int, int], sums: Complex, symbols: Index, grids: Complex
 ) -> None:

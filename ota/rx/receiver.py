@@ -10,9 +10,9 @@ from ota.arrays import Complex
 from ota.errors import InputError
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
-from ota.rx.acquisition import Acquirer
 from ota.rx.result import SlotResult
-from ota.rx.synchronizer import Synchronizer
+from ota.rx.stream.synchronizer import Synchronizer
+from ota.rx.sync.acquisition import Acquirer
 from ota.rx.workers import default_threads
 
 MAX_ANTENNAS = 64

@@ -8,8 +8,8 @@ from pathlib import Path
 from pydantic import TypeAdapter, ValidationError
 
 from ota.errors import InputError, RunError
+from ota.files import AppendedFile, damaged, json_line, read_lines
 from ota.results import folder as run_folder
-from ota.results.files import AppendedFile, damaged, json_line, read_lines
 from ota.studies.metrics import Outcome
 from ota.studies.points import Point
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from ota.results.style import FULL_WIDTH_IN, HALF_WIDTH_IN, MUTED, color
+from ota.report.style import FULL_WIDTH_IN, HALF_WIDTH_IN, MUTED, color
 from ota.studies.intervals import SUFFIXES
 from ota.studies.metrics import HEADLINES, METRICS, Row
 from ota.studies.points import Part

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 
+from ota.report.pages import Notice, Page, Panel, Table, Tile, shown, write_page
+from ota.report.style import embed, plot_style
 from ota.results.folder import REPORT
-from ota.results.pages import Notice, Page, Panel, Table, Tile, shown, write_page
-from ota.results.style import embed, plot_style
 from ota.studies import plots
 from ota.studies.metrics import HEADLINES, METRICS, Row
 from ota.studies.points import Part

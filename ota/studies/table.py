@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from ota.results.files import json_document, replacing
+from ota.files import json_document, replacing
 from ota.results.tables import write_csv
 from ota.studies.journal import FORMAT_VERSION
 from ota.studies.metrics import Outcome, Row

@@ -1,9 +1,9 @@
 """Precode pieces of a grant into a resource grid, or straight into the bins of each symbol's IFFT."""
 
 import numpy as np
-from numba import njit
 
 from ota.arrays import Complex, Index
+from ota.dsp.kernel import kernel
 from ota.tx.layers import Piece
 
 
@@ -26,7 +26,7 @@ class Placement:
         _add_runs(values, self._precoder, self._runs, target, rows, gains)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def _add_runs(
     values: Complex, precoder: Complex, runs: Index, target: Complex, rows: Index, gains: Complex
 ) -> None:

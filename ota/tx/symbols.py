@@ -2,9 +2,9 @@
 
 import numpy as np
 import scipy.fft
-from numba import njit
 
 from ota.arrays import Complex, Index
+from ota.dsp.kernel import kernel
 from ota.nr.ofdm import Numerology
 
 
@@ -27,7 +27,7 @@ def transform_in_place(samples: Complex, ofdm: Numerology, slot: int) -> None:
     _copy_prefixes(samples, starts, ofdm.cp_lengths[slot], ofdm.fft_size)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _copy_prefixes(samples: Complex, body_starts: Index, cp_lengths: Index, fft_size: int) -> None:
     for antenna in range(len(samples)):
         for symbol in range(len(body_starts)):

@@ -15,8 +15,8 @@ def rms_delay(profile):
     return np.sqrt(profile.powers @ (profile.delays_s - mean) ** 2)
 
 
-def test_fixed_profiles_equal_the_standard(reference):
-    tables = json.loads((reference / "standard" / "conformance.json").read_text())["delay_profiles"]
+def test_fixed_profiles_equal_the_standard(tabulated):
+    tables = json.loads((tabulated / "standard" / "conformance.json").read_text())["delay_profiles"]
     for model, table in tables.items():
         profile = delay_profile(model)
         assert profile.delays_s * 1e9 == pytest.approx(table["delays_ns"])

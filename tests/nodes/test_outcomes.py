@@ -12,7 +12,7 @@ from tests.support.nodes import SMALL, free_address, slot_lines
 
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
-    monkeypatch.setattr("ota.results.report.write_report", lambda run: None)
+    monkeypatch.setattr("ota.report.run_page.write_report", lambda run: None)
 
 
 def test_a_missed_limit_exits_1_and_is_named(cli, small):
@@ -85,7 +85,7 @@ def test_the_table_is_printed_even_if_the_report_cannot_be_written(cli, small, m
     def fail(run):
         raise RunError("No space is left.")
 
-    monkeypatch.setattr("ota.results.report.write_report", fail)
+    monkeypatch.setattr("ota.report.run_page.write_report", fail)
     outcome = cli("run", small, "--one-process", "--slots", 2)
     assert outcome.status == 1 and "EVM" in outcome.out and "No space" in outcome.err
 

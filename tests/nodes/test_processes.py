@@ -121,7 +121,7 @@ def test_a_full_disk_keeps_the_slots_so_far(start, small, cli, tmp_path):
 
 def test_a_node_that_stays_suspended_ends_a_run_over_tcp(monkeypatch, tmp_path):
     monkeypatch.setattr(supervisor, "STALL_S", 0.5)
-    monkeypatch.setattr("ota.results.report.write_report", lambda run: None)
+    monkeypatch.setattr("ota.report.run_page.write_report", lambda run: None)
     # As on Windows, which has no Unix sockets.
     monkeypatch.setattr("zmq.has", lambda feature: False)
     others = set(psutil.Process().children())

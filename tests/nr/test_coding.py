@@ -117,8 +117,8 @@ def test_every_version_with_and_without_the_limited_buffer(rv, limit):
     assert encode(payload, transport, rv).tolist() == literal_encoding(payload, transport, rv)
 
 
-def test_reference_channels_of_ts_38104(reference):
-    channels = json.loads((reference / "standard/conformance.json").read_text())["frc"]
+def test_reference_channels_of_ts_38104(tabulated):
+    channels = json.loads((tabulated / "standard/conformance.json").read_text())["frc"]
     assert len(channels) == 44
     for frc in channels.values():
         table = "qam256" if frc["mcs_table"] == "5.1.3.1-2" else "qam64"

@@ -18,13 +18,13 @@ LINKS = {"uplink": "pusch", "downlink": "pdsch"}
 
 
 @pytest.fixture(scope="module")
-def standard(reference):
-    return literal.Standard(reference)
+def standard(tabulated):
+    return literal.Standard(tabulated)
 
 
 @pytest.fixture(scope="module")
-def positions(reference):
-    return json.loads((reference / "standard/dmrs_positions.json").read_text())
+def positions(tabulated):
+    return json.loads((tabulated / "standard/dmrs_positions.json").read_text())
 
 
 @given(st.integers(0, 2**31 - 1), st.integers(0, 7000))
@@ -113,8 +113,8 @@ def test_low_papr_sequences(standard, length):
         )
 
 
-def test_proposed_sequences(reference):
-    rows = list(csv.DictReader((reference / "proposals/low-papr-sequences.csv").read_text().splitlines()))
+def test_proposed_sequences(tabulated):
+    rows = list(csv.DictReader((tabulated / "proposals/low-papr-sequences.csv").read_text().splitlines()))
     assert len(rows) == 180
     for row in rows:
         x = np.array(row["sequence"].split(), int)

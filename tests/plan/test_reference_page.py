@@ -6,7 +6,8 @@ import pytest
 from ota.experiment.carrier import CarrierSection, SsbSection, TddSection
 from ota.experiment.channel import ChannelSection, UeChannelSection
 from ota.experiment.dmrs import DmrsSection
-from ota.experiment.receiver import LimitsSection, ReceiverSection, RecordSection
+from ota.experiment.limits import LimitsSection
+from ota.experiment.receiver import ReceiverSection, RecordSection
 from ota.experiment.schema import Experiment
 from ota.experiment.ue import UeSection
 

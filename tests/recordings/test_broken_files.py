@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ota.errors import InputError
-from ota.results.recordings.reader import open_recording
-from ota.results.recordings.recording import Hints
-from ota.results.recordings.stream import read_blocks
+from ota.recordings.reader import open_recording
+from ota.recordings.recording import Hints
+from ota.recordings.stream import read_blocks
 from tests.support.recordings import interleave, noise, write_mat73, write_sigmf, write_tar
 
 SAMPLES = noise((1, 2000)) / 8

@@ -7,9 +7,9 @@ import pytest
 import scipy.io
 import sigmf
 
-from ota.results.recordings.reader import open_recording
-from ota.results.recordings.recording import Hints, Segment
-from ota.results.recordings.stream import read_blocks
+from ota.recordings.reader import open_recording
+from ota.recordings.recording import Hints, Segment
+from ota.recordings.stream import read_blocks
 from tests.support.recordings import interleave, noise, write_mat73, write_sigmf, write_tar
 
 SAMPLES = (np.round(noise((2, 300)) * 24) / 128).astype(np.complex64)

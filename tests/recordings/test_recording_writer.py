@@ -8,9 +8,9 @@ import sigmf
 from ota.errors import InputError
 from ota.experiment.loader import load_experiment
 from ota.radio.base import Block, RadioStatus
-from ota.results.recordings.reader import open_recording
-from ota.results.recordings.stream import read_blocks
-from ota.results.recordings.writer import RecordingWriter
+from ota.recordings.reader import open_recording
+from ota.recordings.stream import read_blocks
+from ota.recordings.writer import RecordingWriter
 from tests.support.plans import plan_of
 from tests.support.recordings import noise
 

@@ -36,8 +36,8 @@ def throughput(row, below_db, slots):
     return measure_link(plan, StopSection(slots=slots, drop_slots=slots)).values["throughput_fraction"]
 
 
-def test_rows_are_those_of_the_standard(reference):
-    requirements = json.loads((reference / "standard/conformance.json").read_text())["requirements"]
+def test_rows_are_those_of_the_standard(tabulated):
+    requirements = json.loads((tabulated / "standard/conformance.json").read_text())["requirements"]
     assert sorted(rows()) == sorted(required["id"] for required in requirements)
     for required in requirements:
         plan, frc = plan_of(required["id"]), required["frc_params"]

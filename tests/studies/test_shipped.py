@@ -48,13 +48,13 @@ def test_each_part_of_each_study_gives_what_it_draws(name):
         assert all(outcome.values[plot.y] is not None for plot in part.plots)
 
 
-def test_published_sequence_figures_are_reproduced_and_misprints_named(tmp_path, reference):
+def test_published_sequence_figures_are_reproduced_and_misprints_named(tmp_path, tabulated):
     families = [{"family": "qpsk", "lengths": [6, 18, 30]}, {"family": "pi2bpsk", "lengths": [12, 18, 24]}]
     result = sweep(
         {"measure": "sequences", "sequences": families, "plot": [{"y": "papr_db"}]}, out=tmp_path, workers=1
     )
     with (
-        (reference / "proposals/low-papr-sequences.csv").open() as theirs,
+        (tabulated / "proposals/low-papr-sequences.csv").open() as theirs,
         (tmp_path / "sequences.csv").open() as ours,
     ):
         errors = {}
@@ -89,8 +89,8 @@ def test_despreading_leaks_as_the_delay_spread_says():
         assert measure(point.task).values["nmse_db"] == pytest.approx(10 * np.log10(leak), abs=1.5)
 
 
-def test_collisions_equal_a_count_in_the_table(reference):
-    with (reference / "proposals/ptrs-offsets.csv").open() as file:
+def test_collisions_equal_a_count_in_the_table(tabulated):
+    with (tabulated / "proposals/ptrs-offsets.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if (row["example"], row["dmrs_type"]) == ("2", "1")]
     expected = sum(a["offset00"] == b["offset01"] for a in rows for b in rows if a is not b)
     pinned = {"ue.0.ptrs.re_offset": 0, "ue.1.ptrs.re_offset": 1}

@@ -9,9 +9,9 @@ import numpy as np
 
 
 class Standard:
-    def __init__(self, reference):
+    def __init__(self, tabulated):
         def table(name):
-            return json.loads((reference / "standard" / f"{name}.json").read_text())
+            return json.loads((tabulated / "standard" / f"{name}.json").read_text())
 
         self.ports, self.offsets, self.low_papr = (
             table("dmrs_ports"),

@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 
 from ota.pipeline.analyze import Analysis, plan_for
-from ota.results.recordings.reader import open_recording
-from ota.results.recordings.recording import Hints
+from ota.recordings.reader import open_recording
+from ota.recordings.recording import Hints
 
 
 def interleave(samples, datatype="cf32_le"):

@@ -13,8 +13,8 @@ PI2BPSK = {"transform_precoding": True, "pi2bpsk": True}
 
 
 @pytest.fixture(scope="module")
-def standard(reference):
-    return literal.Standard(reference)
+def standard(tabulated):
+    return literal.Standard(tabulated)
 
 
 def on_grid(elements, shape, first_crb=0):

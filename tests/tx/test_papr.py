@@ -10,7 +10,7 @@ from ota.errors import InputError
 from ota.experiment.loader import dump_experiment, load_experiment
 from ota.nr import low_papr
 from ota.plan.compile import compile_plan
-from ota.plan.sequence_sets import read_sets
+from ota.plan.grid.sequence_sets import read_sets
 from ota.tx.peaks import measure_peaks
 from ota.tx.transmitter import Transmitter
 from tests.support.plans import plan_of, transmitter_of
@@ -19,8 +19,8 @@ SHAPED = {"transform_precoding": True, "pi2bpsk": True, "shaping": True}
 
 
 @pytest.fixture
-def published(reference):
-    return reference / "proposals/low-papr-sequences.csv"
+def published(tabulated):
+    return tabulated / "proposals/low-papr-sequences.csv"
 
 
 def test_published_values_are_reproduced_to_four_decimals(cli, published):

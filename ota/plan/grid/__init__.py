@@ -1,0 +1,1 @@
+"""Reference signals and data laid on the resource grid."""

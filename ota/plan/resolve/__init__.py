@@ -1,0 +1,1 @@
+"""From the keys of a [[ue]] to its allocation, ports, precoder and PTRS."""

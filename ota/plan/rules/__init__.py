@@ -1,0 +1,1 @@
+"""What the standard forbids, and what a user should be told."""

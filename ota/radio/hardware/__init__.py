@@ -1,0 +1,1 @@
+"""What real devices have in common: tuning, levels, calibration and the virtual array."""

@@ -1,0 +1,1 @@
+"""AD936x boards, through libiio."""

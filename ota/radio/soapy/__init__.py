@@ -1,0 +1,1 @@
+"""USRPs and other devices, through SoapySDR."""

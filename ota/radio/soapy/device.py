@@ -1,0 +1,280 @@
+"""USRPs and other SoapySDR devices, in a continuous stream or in timed bursts."""
+
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from ota.arrays import Complex
+from ota.errors import OtaError, RunError
+from ota.radio.base import Block, RadioStatus
+from ota.radio.hardware.device import Logbook
+from ota.radio.hardware.drivers import load_soapy
+from ota.radio.hardware.tuning import Tuning
+from ota.radio.profile import Profile
+from ota.radio.soapy.setup import RX, TX, Setup, device_arguments
+from ota.radio.soapy.streams import FAULT_KINDS, Feeder, Reader, Timeline
+
+_GRID_NS = 10_000_000
+"""Starts fall on whole frames of the device's clock, which are whole samples at every rate."""
+_MARGIN = 256
+_MAX_LEAD_S = 1.0
+_MAX_EMPTY_STARTS = 8
+_MAX_SPOILED_BURSTS = 3
+"""So many in a row are taken again. After that the host is taken to do no better."""
+_TROUBLE_FAULTS, _TROUBLE_S = 3, 2.0
+"""So many faults in so long a stretch of a stream mean that the host does not keep up."""
+
+
+class SoapyDevice:
+    """One device, or several USRPs opened as one."""
+
+    def __init__(self, address: str, profile: Profile, tuning: Tuning, status: RadioStatus) -> None:
+        self._profile, self._tuning = profile, tuning
+        self._log = Logbook(status, f"{profile.name} ({address})")
+        self._streams: dict[int, Any] = {}
+        self._period: Complex | None = None
+        self._feeder: Feeder | None = None
+        self._reader: Reader | None = None
+        self._timeline = Timeline(tuning.sample_rate_hz, None, profile.lead_time_s)
+        self._lead_s = profile.lead_time_s
+        self._burst_samples = tuning.capture
+        self._streaming = tuning.stream
+        self._timed = False
+        self._ready: deque[Block] = deque()
+        self._new_capture = True
+        self._offset = self._end = 0
+        self._empty_starts = self._faults_seen = self._spoiled_bursts = 0
+        self._trouble: deque[int] = deque(maxlen=_TROUBLE_FAULTS)
+        soapy = load_soapy()
+        with self._doing(
+            "opening", "Check the address, the cable and the power; ota doctor checks the driver."
+        ):
+            self._device = soapy.Device(device_arguments(address, profile, tuning))
+        self._setup = Setup(self._device, profile, tuning, self._log)
+
+    def configure(self) -> None:
+        with self._doing("setting it up", "See that the profile is the one for this model."):
+            wanted = self._profile.timed
+            self._timed = self._device.hasHardwareTime() if wanted is None else wanted
+            self._setup.apply(self._timed)
+            for direction, channels in self._setup.channels.items():
+                self._streams[direction] = self._device.setupStream(direction, "CF32", list(channels))
+            # UHD may choose its clock and its dividers anew as it makes a stream.
+            self._setup.confirm_rates()
+        for kind in FAULT_KINDS.values():
+            self._log.count(kind, 0)
+
+    def repeat(self, period: Complex) -> None:
+        with self._doing("starting the transmitter"):
+            self._stop()
+            if self._period is None:
+                self._device.activateStream(self._streams[TX])
+            self._period = np.pad(period, ((0, len(self._setup.channels[TX]) - len(period)), (0, 0)))
+            self._setup.unmute()
+            if RX not in self._streams:
+                self._start_transmitting(self._next_timeline(), None)
+
+    def receive(self) -> Block | None:
+        if not self._ready:
+            with self._doing("receiving"):
+                blocks = self._continue_stream() if self._streaming else self._take_burst()
+                self._check_transmission()
+            self._queue(blocks)
+        return self._ready.popleft() if self._ready else None
+
+    def check(self) -> None:
+        with self._doing("transmitting"):
+            self._check_transmission()
+            if self._feeder and self._feeder.stalled:
+                raise TimeoutError("it takes no more samples")
+
+    def close(self) -> None:
+        # A device that has gone fails every step, but it falls silent when it is not fed.
+        for step in (self._setup.mute, self._stop_reading, self._stop_transmitting):
+            with suppress(Exception):
+                step()
+        if self._feeder and self._feeder.is_alive():
+            return
+        while self._streams:
+            direction, stream = self._streams.popitem()
+            with suppress(Exception):
+                if direction == TX and self._period is not None:
+                    self._device.deactivateStream(stream)
+            with suppress(Exception):
+                self._device.closeStream(stream)
+        with suppress(Exception):
+            self._device.close()
+
+    def _take_burst(self) -> list[Block]:
+        timeline, first = self._next_timeline(), self._first_position()
+        late_before = self._log.status.counters["late"]
+        reader = self._start(timeline, first, first + self._burst_samples)
+        feeder = self._feeder
+        blocks = reader.read(self._burst_samples, feeder)
+        self._stop_reading()
+        spoiled = False
+        if self._timed and feeder:
+            feeder.join(0.1)
+            self._stop_transmitting()
+            spoiled = feeder.faults > 0
+        if self._log.status.counters["late"] > late_before:
+            self._lengthen_lead()
+        elif spoiled:
+            self._shorten_bursts()
+        self._spoiled_bursts = self._spoiled_bursts + 1 if spoiled else 0
+        if 0 < self._spoiled_bursts <= _MAX_SPOILED_BURSTS:
+            # What the host failed to send would be measured as errors of the link.
+            self._log.count("spoiled_captures")
+            return []
+        if spoiled:
+            self._warn_of_damage()
+        return blocks
+
+    def _continue_stream(self) -> list[Block]:
+        if self._reader is None:
+            self._timeline = self._next_timeline()
+            self._reader = self._start(self._timeline, self._first_position(), None)
+        elif self._reader.finished:
+            self._resume_reading(self._reader)
+        blocks = self._reader.read(self._tuning.period, self._feeder)
+        if self._faults() > self._faults_seen:
+            self._faults_seen = self._faults()
+            self._trouble.append(self._reader.position)
+        if (
+            self._profile.mode == "auto"
+            and len(self._trouble) == _TROUBLE_FAULTS
+            and self._trouble[-1] - self._trouble[0] < _TROUBLE_S * self._tuning.sample_rate_hz
+        ):
+            self._check_transmission()
+            self._stop()
+            self._streaming = False
+            self._log.status.settings["mode"] = "stream, then capture"
+            self._log.warn("the host did not keep up with a gapless stream, so the run went on in bursts.")
+        return blocks
+
+    def _resume_reading(self, stopped: Reader) -> None:
+        """Start again on the same timeline, so that the length of the gap is known."""
+        self._stop_reading()
+        if stopped.late:
+            self._lengthen_lead()
+        first = stopped.position
+        if self._timed:
+            first = max(first, self._timeline.position(self._next_timeline().time_ns(0)))
+        timeline = Timeline(self._timeline.rate_hz, self._timeline.origin_ns, self._lead_s)
+        self._start_reading(timeline, first, None)
+        self._new_capture |= not self._timed
+
+    def _queue(self, blocks: list[Block]) -> None:
+        """Number the blocks as one stream, in which a new capture follows on directly."""
+        for block in blocks:
+            new_capture = self._new_capture or block.new_capture
+            if new_capture:
+                self._offset = self._end - block.start
+            samples = block.samples[: len(self._tuning.rx_channels)]
+            self._ready.append(Block(samples, block.start + self._offset, new_capture))
+            self._end = block.start + self._offset + block.samples.shape[1]
+            self._new_capture = False
+        self._empty_starts = 0 if blocks else self._empty_starts + 1
+        if self._empty_starts >= _MAX_EMPTY_STARTS:
+            faults = ", ".join(f"{n} {kind}" for kind, n in self._log.status.counters.items() if n)
+            raise RunError(
+                f"{self._log.device}: the connection was lost: it delivers no samples ({faults}).\n"
+                "Check its USB or network cable and its power, and run again."
+            )
+
+    def _next_timeline(self) -> Timeline:
+        origin_ns = None
+        if self._timed:
+            origin_ns = (
+                -(-(self._device.getHardwareTime() + round(self._lead_s * 1e9)) // _GRID_NS) * _GRID_NS
+            )
+        return Timeline(self._tuning.sample_rate_hz, origin_ns, self._lead_s)
+
+    def _first_position(self) -> int:
+        """Begin to listen just before the second subframe, when the transmitter has settled."""
+        return self._tuning.sample_rate_hz // 1000 - _MARGIN
+
+    def _start(self, timeline: Timeline, first: int, end: int | None) -> Reader:
+        """Begin a capture. A device that keeps no time cannot send bursts, so it transmits throughout."""
+        self._new_capture = True
+        if self._timed:
+            reader = self._start_reading(timeline, first, end)
+            self._start_transmitting(timeline, end and end + _MARGIN)
+            return reader
+        if self._feeder is None:
+            self._start_transmitting(timeline, None)
+        return self._start_reading(timeline, first, end)
+
+    def _start_transmitting(self, timeline: Timeline, end: int | None) -> None:
+        if self._period is not None:
+            self._feeder = Feeder(self._device, self._streams[TX], self._period, timeline, end, self._log)
+            self._feeder.start()
+            self._feeder.written_beyond(0)
+
+    def _start_reading(self, timeline: Timeline, first: int, end: int | None) -> Reader:
+        channels = len(self._setup.channels[RX])
+        self._reader = Reader(self._device, self._streams[RX], channels, timeline, first, end, self._log)
+        return self._reader
+
+    def _stop_reading(self) -> None:
+        if self._reader:
+            self._reader = None
+            self._device.deactivateStream(self._streams[RX])
+
+    def _stop(self) -> None:
+        self._stop_reading()
+        self._stop_transmitting()
+
+    def _stop_transmitting(self) -> None:
+        if self._feeder:
+            self._feeder.stop()
+            self._check_feeder()
+            if self._feeder.is_alive():
+                raise TimeoutError("a write does not return")
+            self._feeder.collect_events(timeout_us=20_000)
+            self._feeder = None
+
+    def _faults(self) -> int:
+        return sum(self._log.status.counters[kind] for kind in FAULT_KINDS.values())
+
+    def _lengthen_lead(self) -> None:
+        self._lead_s = max(self._lead_s, min(2 * self._lead_s, _MAX_LEAD_S))
+        self._log.status.settings["lead_time_s"] = self._lead_s
+        self._log.warn("a start came late, so the lead time was lengthened. Raise radio.lead_time_s.")
+
+    def _shorten_bursts(self) -> None:
+        """Halve the frames of a burst, so that more of it fits the device's buffer."""
+        frames = self._burst_samples // self._tuning.period
+        if frames > 1 and not self._profile.virtual:
+            self._burst_samples -= frames // 2 * self._tuning.period
+            self._log.status.settings["capture_frames"] = frames - frames // 2
+
+    def _check_transmission(self) -> None:
+        self._check_feeder()
+        if self._feeder and self._feeder.faults:
+            self._warn_of_damage()
+
+    def _warn_of_damage(self) -> None:
+        self._log.warn(
+            "the host did not feed the transmitter in time, and the slots that this damaged count in the "
+            "results. Use fewer PRBs or channels, radio.mode=capture, or a host with less to do."
+        )
+
+    def _check_feeder(self) -> None:
+        if self._feeder and self._feeder.error:
+            error, self._feeder.error = self._feeder.error, None
+            raise error
+
+    @contextmanager
+    def _doing(
+        self, what: str, way_out: str = "Check its USB or network cable and its power, and run again."
+    ) -> Iterator[None]:
+        try:
+            yield
+        except OtaError:
+            raise
+        except Exception as error:
+            raise RunError(f"{self._log.device}: it failed while {what} ({error}).\n{way_out}") from error

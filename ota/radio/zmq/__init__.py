@@ -1,0 +1,1 @@
+"""Bare samples over ZeroMQ, for GNU Radio and srsRAN."""

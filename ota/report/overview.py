@@ -1,0 +1,148 @@
+"""A run's summary in words and tables, for its report, a comparison and a notebook."""
+
+from pathlib import PureWindowsPath
+
+from ota.report.pages import NOT_MEASURED, Notice, Page, Panel, Table, Tile, shown
+from ota.results.header import RunHeader
+from ota.results.tally import Summary
+
+EVM_REFERENCES = {
+    "sent": "against the sent symbols",
+    "nearest": "against the nearest point",
+    "mixed": "against sent symbols in some slots, the nearest point in others",
+    None: "not measured",
+}
+SOUNDED = "The ports were sounded and not equalized: there is no EVM or BLER, and SINR is power over noise."
+PORT_MEASURES = {
+    "sinr_db": ("SINR dB", ".1f"),
+    "evm_percent": ("EVM %", ".2f"),
+    "power_db": ("Power dB", ".1f"),
+    "delay_ns": ("Delay ns", ".0f"),
+    "nmse_db": ("NMSE dB", ".1f"),
+}
+
+
+def overview(header: RunHeader, summary: Summary) -> Page:
+    """Return the top of a run's page: all that needs no plot."""
+    ports = Panel("Ports", table=_port_table(summary), wide=True)
+    return Page(
+        title=header.name or "Run",
+        subtitle=setting(header),
+        description=header.description,
+        labels=summary["labels"],
+        notices=notices(summary),
+        tiles=_tiles(summary),
+        panels=[ports] if summary["slots_received"] else [],
+        footer=f"Started {header.started} · ota {header.ota_version} · format {header.format_version}",
+    )
+
+
+def setting(header: RunHeader) -> str:
+    layers, ues = len(header.ports), len({layer.ue for layer in header.ports})
+    return " · ".join(
+        [
+            f"{header.link.capitalize()}, {layers} layer{'s' * (layers > 1)}" + f" of {ues} UEs" * (ues > 1),
+            f"{header.prbs} PRBs at {header.scs_khz} kHz",
+            f"{header.frequency_hz / 1e6:.10g} MHz",
+            f"{header.sample_rate_hz / 1e6:g} MS/s",
+            PureWindowsPath(header.recording).name or header.radio,
+        ]
+    )
+
+
+def notices(summary: Summary) -> list[Notice]:
+    faults = ", ".join(f"{count} {kind}" for kind, count in summary["radio_counters"].items() if count)
+    errors = [summary["error"], *summary["limits_missed"]]
+    if not summary["slots_received"] and not summary["error"]:
+        errors.append("No slot was received.")
+    warnings = [
+        faults and f"The radio counted: {faults}.",
+        *summary["warnings"],
+        *(f"Non-standard: {reason}" for reason in summary["non_standard"]),
+    ]
+    sounded = summary["slots_received"] and summary["evm_percent"] is None
+    notes = [
+        sounded and SOUNDED,
+        *summary["notes"],
+    ]
+    return [
+        *(Notice("error", text) for text in errors if text),
+        *(Notice("warning", text) for text in warnings if text),
+        *(Notice("note", text) for text in notes if text),
+    ]
+
+
+def interval(bounds: list[float] | None) -> str:
+    return NOT_MEASURED if bounds is None else f"{bounds[0]:.3g} to {bounds[1]:.3g}"
+
+
+def codeword_table(summary: Summary) -> Table:
+    harq = any(row["bler"] != row["residual_bler"] for row in summary["codewords"])
+    rates = {"first_bler": "First-try BLER", "residual_bler": "BLER after HARQ"} if harq else {}
+    rates["ber"] = "BER"
+    return Table(
+        [
+            "UE",
+            "Codeword",
+            "Blocks",
+            "Failed",
+            "BLER",
+            "95% interval",
+            *rates.values(),
+            "Mbit/s",
+            "Of maximum",
+        ],
+        [
+            [
+                *(row[key] for key in ("ue", "codeword", "blocks", "block_errors")),
+                shown(row["bler"], ".3g"),
+                interval(row["bler_interval"]),
+                *(shown(row[key], ".3g") for key in rates),
+                shown(row["throughput_mbps"], ".2f"),
+                shown(row["throughput_fraction"], ".1%"),
+            ]
+            for row in summary["codewords"]
+        ],
+    )
+
+
+def _tiles(summary: Summary) -> list[Tile]:
+    tiles = [Tile("Slots", shown(summary["slots_received"], ",d"), f"{summary['slots_lost']:,} lost")]
+    if summary["evm_percent"] is not None:
+        reference = EVM_REFERENCES[summary["evm_reference"]]
+        tiles.append(Tile("EVM", shown(summary["evm_percent"], ".2f", "%"), reference))
+    if summary["bler"] is not None:
+        share = shown(summary["throughput_fraction"], ".1%", " of the maximum")
+        tiles.append(
+            Tile("BLER", shown(summary["bler"], ".3g"), f"95%: {interval(summary['bler_interval'])}")
+        )
+        tiles.append(Tile("Throughput", shown(summary["throughput_mbps"], ".1f", " Mbit/s"), share))
+    if summary["nmse_db"] is not None:
+        tiles.append(Tile("NMSE", shown(summary["nmse_db"], ".1f", " dB"), "against the true channel"))
+    if summary["cfo_hz"] is not None:
+        clock = "" if summary["clock_ppm"] is None else f"clock {shown(summary['clock_ppm'], '.2f', ' ppm')}"
+        tiles.append(Tile("Frequency offset", shown(summary["cfo_hz"], ",.0f", " Hz"), clock))
+    return tiles
+
+
+def _port_table(summary: Summary) -> Table:
+    ports = summary["ports"]
+    measures = {
+        key: form for key, form in PORT_MEASURES.items() if any(port[key] is not None for port in ports)
+    }
+    places = {
+        "ue": "UE",
+        "layer": "Layer",
+        "port": "DMRS port",
+        "cdm_group": "CDM group",
+        "codeword": "Codeword",
+        "ptrs_port": "PTRS port",
+    }
+    return Table(
+        [*places.values(), *(title for title, _ in measures.values())],
+        [
+            [shown(port[key], "d") for key in places]
+            + [shown(port[key], style) for key, (_, style) in measures.items()]
+            for port in ports
+        ],
+    )

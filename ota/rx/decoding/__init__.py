@@ -1,0 +1,1 @@
+"""LLRs, HARQ combining and LDPC decoding."""

@@ -1,0 +1,1 @@
+"""MIMO equalization and CPE correction."""

@@ -1,0 +1,130 @@
+"""Learning each port's delay profile from pilots that several ports share.
+
+The channel of a port is modelled as independent paths on a fine grid of delays. Their powers and the noise
+are those of greatest marginal likelihood: sparse Bayesian learning, with MacKay's update for the paths in
+use and Tipping and Faul's test for a new one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from ota.arrays import Complex, Index, Real
+from ota.rx.estimation.path_grid import PathGrid, Wide
+from ota.rx.estimation.smooth_profile import fit_smooth
+
+NOISE_FLOOR = 1e-8
+"""Of the received power; below it single precision is the noise."""
+_FEW_PILOTS = 24
+"""Up to here a search from nothing takes much of the channel for noise, so it starts from a smooth decay."""
+
+_cholesky, _invert = get_lapack_funcs(("potrf", "trtri"), dtype=np.complex128)
+
+
+@dataclass(frozen=True)
+class DelayProfile:
+    """The paths of all ports that share some pilots."""
+
+    paths: Index
+    """Their numbers on the grid."""
+    ports: Index
+    delays: Real
+    """In units of 1 / subcarrier spacing."""
+    powers: Real
+    noise: float
+
+
+def learn_profile(
+    grid: PathGrid, snapshots: Complex, start: DelayProfile | None, rounds: int, ceiling: float
+) -> DelayProfile:
+    """Return the profile of snapshots[observation, pilot], improving on `start` for up to `rounds`.
+
+    `ceiling` is the most that the noise can be, or infinite.
+    """
+    power = max(float(np.mean(np.abs(snapshots.astype(np.complex128)) ** 2)), 1e-60)
+    pilots = snapshots.astype(np.complex128) / np.sqrt(power)
+    paths: Index = np.zeros(0, np.int64)
+    powers: Real = np.zeros(0)
+    noise = 1.0
+    if grid.pilots <= _FEW_PILOTS:
+        paths, powers, noise = fit_smooth(grid, pilots, max(ceiling / power, NOISE_FLOOR))
+    elif start is not None:
+        paths, powers, noise = start.paths, start.powers / power, start.noise / power
+    if grid.pilots > min(2 * grid.ports, _FEW_PILOTS):
+        fit = _Fit(grid, pilots, paths, powers, noise)
+        fit.settle(1)
+        for _ in range(rounds):
+            if not fit.add_paths():
+                break
+            fit.settle(3)
+        fit.settle(4)
+        paths, powers, noise = fit.paths, fit.powers, fit.noise
+    return DelayProfile(paths, paths // grid.steps, grid.delays(paths), powers * power, noise * power)
+
+
+class _Fit:
+    """The state of one learning, on pilots scaled to unit power."""
+
+    def __init__(self, grid: PathGrid, pilots: Wide, paths: Index, powers: Real, noise: float) -> None:
+        self._grid, self._conjugates = grid, pilots.conj().T
+        self._observations, self._length = pilots.shape
+        self._correlations = np.empty((grid.ports * grid.steps, self._observations), np.complex128)
+        self._known = np.zeros(grid.ports * grid.steps, bool)
+        self._allowed = grid.allowed_steps(self._correlate)
+        kept = self._allowed[paths % self._grid.steps]
+        self.paths, self.powers, self.noise = paths[kept], powers[kept], max(noise, NOISE_FLOOR)
+
+    def _correlate(self, paths: Index) -> Wide:
+        new = paths[~self._known[paths]]
+        if len(new):
+            self._correlations[new] = (self._grid.patterns(new) @ self._conjugates).conj()
+            self._known[new] = True
+        return self._correlations[paths]
+
+    def _whitener(self, gram: Wide) -> tuple[Wide, Real]:
+        """Return W, where the paths' posterior covariance is noise * W'W, and how well each is determined."""
+        scale = np.sqrt(self.powers / self.noise)
+        system = gram * np.outer(scale, scale)
+        system.flat[:: len(scale) + 1] += 1
+        inverse = _invert(_cholesky(system, lower=True)[0], lower=True)[0]
+        return inverse * scale, 1 - (inverse.real**2 + inverse.imag**2).sum(axis=0)
+
+    def settle(self, iterations: int) -> None:
+        """Move the powers and the noise towards their optimum, dropping paths that explain nothing."""
+        for _ in range(iterations):
+            if not len(self.paths):
+                self.noise = 1.0
+                return
+            whitener, shares = self._whitener(self._grid.overlaps(self.paths, self.paths))
+            whitened = whitener @ self._correlate(self.paths)
+            gains = whitener.conj().T @ whitened
+            energies = (gains.real**2 + gains.imag**2).mean(axis=1)
+            explained = np.vdot(whitened, whitened).real / self._observations
+            residual = self._length - explained - self.noise * (energies / self.powers).sum()
+            # Paths that fill every dimension say nothing of the noise, which then stays as it was.
+            spare = self._length - shares.sum()
+            self.noise = max((residual + max(1 - spare, 0) * self.noise) / max(spare, 1), NOISE_FLOOR)
+            powers = energies / np.maximum(shares, 1e-12)
+            kept = (shares > 0.03) | ((powers > self.powers) & (shares > 1e-6))
+            self.paths, self.powers = self.paths[kept], powers[kept]
+
+    def add_paths(self) -> bool:
+        """Add the paths that raise the likelihood by more than chance would; say whether there were any."""
+        candidates = self._grid.candidates(self.paths, self._allowed)
+        if not len(candidates):
+            return False
+        unexplained = self._correlate(candidates)
+        novelty = self._grid.energies[candidates // self._grid.steps]
+        if len(self.paths):
+            whitener, _ = self._whitener(self._grid.overlaps(self.paths, self.paths))
+            shared = self._grid.overlaps(candidates, self.paths) @ whitener.conj().T
+            unexplained -= shared @ (whitener @ self._correlate(self.paths))
+            novelty = np.maximum(novelty - (shared.real**2 + shared.imag**2).sum(axis=1), 1e-10 * novelty)
+        ratios = (unexplained.real**2 + unexplained.imag**2).mean(axis=1) / (novelty * self.noise)
+        ratios = np.maximum(ratios, 1)
+        gains = self._observations * (ratios - 1 - np.log(ratios))
+        chosen = self._grid.pick(candidates, np.where(gains > 3, gains, 0), most=8)
+        self.paths = np.concatenate([self.paths, candidates[chosen]])
+        self.powers = np.concatenate([self.powers, (ratios[chosen] - 1) * self.noise / novelty[chosen]])
+        return bool(chosen)

@@ -1,0 +1,138 @@
+"""From grids to each bundle's pilots, with the sequence and the time cover removed."""
+
+from itertools import combinations
+
+import numpy as np
+
+from ota.arrays import Complex, Index, Real
+from ota.dsp.kernel import kernel
+from ota.rx.estimation.adaptation import AdaptiveFilter
+from ota.rx.estimation.cdm_sets import CdmSet
+from ota.rx.estimation.time_filter import interpolation
+
+_PASSES = 4
+_FAINT = 0.01
+"""Of the mean power: no pilot is divided by less."""
+
+
+class PilotReader:
+    """Pilots are [slot, rx, position, segment, pilot]."""
+
+    def __init__(self, bundles: list[CdmSet]) -> None:
+        self._bundles = bundles
+        self._matched = [bundle.sequences.conj() * np.float32(bundle.noise_gain) for bundle in bundles]
+        self._partners: list[tuple[int, int]] = []
+        self._strengths = {
+            index: (np.abs(bundle.sequences) ** 2).sum(axis=1) * np.float32(bundle.noise_gain)
+            for index, bundle in enumerate(bundles)
+            if not _is_flat(bundle)
+        }
+        tangled = set(self._strengths)
+        for (a, one), (b, other) in combinations(enumerate(bundles), 2):
+            if _differ_in_time_cover_alone(one, other):
+                self._partners.append((a, b))
+            elif np.intersect1d(one.elements, other.elements).size:
+                tangled |= {a, b}
+        self._tangled = sorted(tangled)
+
+    def read(self, grids: Complex, slots: Index) -> list[Complex]:
+        flat = grids.reshape(*grids.shape[:2], -1)
+        return [self._read(flat, slots, index) for index in range(len(self._bundles))]
+
+    def _read(self, flat: Complex, slots: Index, index: int) -> Complex:
+        elements, matched = self._bundles[index].elements, self._matched[index]
+        pilots = np.zeros((*flat.shape[:2], elements[0].size), np.complex64)
+        places = elements.reshape(len(elements), -1).astype(np.uint64)
+        _gather(flat, places, matched.reshape(len(matched), *places.shape), slots, pilots)
+        return pilots.reshape(*flat.shape[:2], *elements.shape[1:])
+
+    def coherence(self, pilots: list[Complex]) -> tuple[Real, Real]:
+        """Return for each slot a quick measure of whether the DMRS is there, and its mean delay.
+
+        The measure is exponential with unit mean for any unrelated signal. The delay is in units of
+        1 / subcarrier spacing.
+        """
+        bundle, own = self._bundles[0], pilots[0]
+        lag = bundle.code_length
+        if len(bundle.subcarriers) <= lag:
+            return np.zeros(len(own)), np.zeros(len(own))
+        products = (
+            (own[..., lag:] * own[..., :-lag].conj()).sum(axis=1).reshape(len(own), -1).astype(np.complex128)
+        )
+        sums = products.sum(axis=1)
+        measure = np.abs(sums) ** 2 / np.maximum(np.vecdot(products, products).real, 1e-300)
+        return measure, -np.angle(sums) / (2 * np.pi * (bundle.subcarriers[lag] - bundle.subcarriers[0]))
+
+    def separate(
+        self,
+        grids: Complex,
+        slots: Index,
+        pilots: list[Complex],
+        filters: list[AdaptiveFilter],
+        speeds: Index,
+    ) -> list[Complex]:
+        """Return the pilots less what other bundles leak into them. `speeds` gives each one's Doppler."""
+        pilots = list(pilots)
+        if self._tangled:
+            self._cancel(grids, slots, pilots, filters)
+        for a, b in self._partners:
+            if len(self._bundles[a].positions) > 1:
+                # A channel that moves between the two symbols shows under the other time cover.
+                steps = [_step(self._bundles[each], pilots[each], int(speeds[each])) for each in (a, b)]
+                pilots[a], pilots[b] = pilots[a] + steps[1] / 2, pilots[b] + steps[0] / 2
+        return pilots
+
+    def _cancel(
+        self, grids: Complex, slots: Index, pilots: list[Complex], filters: list[AdaptiveFilter]
+    ) -> None:
+        """Fit the bundles in turn, each to what the others leave, and weight sequences that are not flat."""
+        rest = grids.reshape(*grids.shape[:2], -1).copy()
+        fitted = {index: np.zeros_like(pilots[index]) for index in self._tangled}
+        for done in range(_PASSES):
+            for index in self._tangled:
+                bundle = self._bundles[index]
+                left = self._read(rest, slots, index)
+                if index in self._strengths:
+                    strengths = self._strengths[index][slots]
+                    seen = fitted[index] + (left if done else left / np.maximum(strengths[:, None], _FAINT))
+                    weighted = left + strengths[:, None] * fitted[index]
+                    fit = filters[index].provisional(seen).fit_unevenly(weighted, strengths)
+                else:
+                    wiener = filters[index].provisional(fitted[index] + left)
+                    fit = (fitted[index] + left) @ wiener.analysis @ wiener.to_pilots
+                change = (fit - fitted[index])[:, :, None] * bundle.sequences[slots, None]
+                rest[:, :, bundle.elements] -= change
+                fitted[index] = fit
+        for index in self._tangled:
+            pilots[index] = fitted[index] + self._read(rest, slots, index)
+
+
+@kernel
+def _gather(grids: Complex, places: Index, matched: Complex, slots: Index, pilots: Complex) -> None:
+    """Add to pilots[slot, rx] the grid at places[symbol], times matched[slot in frame, symbol]."""
+    for index, slot in enumerate(slots):
+        for antenna in range(grids.shape[1]):
+            grid, out = grids[index, antenna], pilots[index, antenna]
+            for symbol in range(len(places)):
+                where, weights = places[symbol], matched[slot, symbol]
+                for n in range(len(out)):
+                    out[n] += grid[where[n]] * weights[n]
+
+
+def _step(bundle: CdmSet, pilots: Complex, speed: int) -> Complex:
+    """Return how far the pilots move from the first symbol of each double DMRS to its second."""
+    weights = interpolation(speed, bundle.times, bundle.positions[-1] + 2)
+    steps = np.diff(weights, axis=0)[list(bundle.positions)].astype(np.complex64)
+    return (steps @ pilots.reshape(*pilots.shape[:3], -1)).reshape(pilots.shape)
+
+
+def _is_flat(bundle: CdmSet) -> bool:
+    powers = np.abs(bundle.sequences[bundle.sequences.any(axis=(1, 2, 3, 4))]) ** 2
+    return bool(np.allclose(powers, bundle.power, rtol=1e-2))
+
+
+def _differ_in_time_cover_alone(one: CdmSet, other: CdmSet) -> bool:
+    if len(one.time_cover) != 2 or not np.array_equal(one.elements, other.elements):
+        return False
+    flipped = other.sequences * np.array([1, -1])[:, None, None, None]
+    return bool(np.allclose(one.sequences, flipped, atol=1e-3))

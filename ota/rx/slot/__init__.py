@@ -1,0 +1,1 @@
+"""The data path of a slot, from samples to EVM and transport blocks."""

@@ -1,0 +1,108 @@
+"""The stages of the data path in one kernel.
+
+Called one by one from Python, they would wait for the interpreter lock between each two, and a second
+thread would gain little.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from numba.typed import List
+
+from ota.arrays import Complex, Index, Mask, Real
+from ota.dsp.kernel import kernel
+from ota.rx.equalization.cpe import TrackedPort, correct_phases
+from ota.rx.equalization.equalizer import Equalized
+from ota.rx.equalization.mmse import RegionSetting, equalize_region
+from ota.rx.estimation.synthesis import Expansion, expand
+from ota.rx.frontend import Windows, demodulate_symbols
+from ota.rx.slot.evm import DataElements, against_nearest, against_sent
+
+
+class Findings(NamedTuple):
+    """What the kernel adds to, for each slot of a batch."""
+
+    phases: Real
+    """[slot, layer, symbol]."""
+    noise_sums: Real
+    """[slot, layer], as are the next two."""
+    from_sent: Real
+    from_nearest: Real
+    """Left at 0 where all is as sent, unless always asked for."""
+    is_sent: Mask
+    """[slot, codeword]."""
+    phase_evidence: Real
+    """[slot, PTRS port, 2]."""
+
+
+@kernel
+def run_slots(
+    windows: Windows,
+    places: Index,
+    slots: Index,
+    expansions: Sequence[Expansion],
+    regions: Sequence[RegionSetting],
+    ports: Sequence[TrackedPort],
+    codewords: Sequence[DataElements],
+    sent: Sequence[Complex],
+    always_nearest: bool,
+    findings: Findings,
+    first: int,
+    last: int,
+    symbols: Index,
+    room: Equalized,
+    equalize: bool,
+    measure: bool,
+) -> None:
+    """Work on slots first..last-1 in `room`. `sent` has an entry for each slot and codeword.
+
+    `places` gives each slot's place in the windows, and `slots` its number in the frame.
+    """
+    for index in range(first, last):
+        if equalize:
+            demodulate_symbols(windows, places[index], symbols, room.grid)
+            for expansion in expansions:
+                expand(room.h, index, expansion)
+            for region in regions:
+                equalize_region(
+                    index, room.grid, room.h, room.symbols, room.noise, findings.noise_sums, region
+                )
+        if not measure:
+            continue
+        phases, is_sent = findings.phases[index], findings.is_sent[index]
+        for n, port in enumerate(ports):
+            correct_phases(
+                phases, findings.phase_evidence[index, n], room.symbols, room.noise, slots[index], port
+            )
+        needs_nearest = always_nearest
+        for n, codeword in enumerate(codewords):
+            own = sent[index * len(codewords) + n]
+            is_sent[n] = against_sent(room.symbols, phases, codeword, own, findings.from_sent[index])
+            needs_nearest |= not is_sent[n]
+        if needs_nearest:
+            for codeword in codewords:
+                against_nearest(room.symbols, phases, codeword, findings.from_nearest[index])
+
+
+def kernel_list(items: Sequence[Any], like: Any = None) -> Any:
+    """Return a list that kernels can read; an empty one takes its type from `like`.
+
+    Numba's own constructor would compile anew in every process.
+    """
+    made = _begin(items[0] if items else like, bool(items))
+    for item in items[1:]:
+        _append(made, item)
+    return made
+
+
+@kernel
+def _begin(item: Any, keep: bool) -> Any:
+    items = List()
+    if keep:
+        items.append(item)
+    return items
+
+
+@kernel
+def _append(items: Any, item: Any) -> None:
+    items.append(item)

@@ -1,0 +1,227 @@
+"""A batch of slots on a known timing: which of them are there, and their results."""
+
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import partial
+
+import numpy as np
+
+from ota.arrays import Complex, Index, Mask, Real
+from ota.plan.frame import Plan
+from ota.plan.payload import Payload
+from ota.rx.estimation.cdm_sets import estimated_rows
+from ota.rx.estimation.joint import JointEstimator
+from ota.rx.estimation.lmmse import WienerFilter
+from ota.rx.frontend import Alignment, Demodulator, Grids, best_backoff
+from ota.rx.slot.data_path import DataPath
+from ota.rx.slot.processor import Chain, Estimated, SlotProcessor, Tracked
+from ota.rx.stream.buffer import SampleBuffer
+from ota.rx.sync.acquisition import Acquirer
+from ota.rx.sync.tracking import ClockTracker, DcTracker, FrequencyTracker, LevelTracker
+from ota.rx.workers import Workers
+
+_SURE_COHERENCE = 20.0
+
+
+class Presence(Enum):
+    ABSENT = 0
+    PRESENT = 1
+    DISPLACED = 2
+    """The DMRS is there, but not at its usual delay."""
+
+
+@dataclass
+class Track:
+    """A signal being followed. Slots are counted from the start of a frame."""
+
+    clock: ClockTracker
+    frequency: FrequencyTracker
+    backoff: int
+    usual_delay: float | None = None
+    settled: bool = False
+
+
+@dataclass(frozen=True)
+class Batch:
+    counts: Index
+    alignment: Alignment
+    grids: Grids
+    pilots: list[tuple[Chain, Index, list[Complex]]]
+    """For each chain, its slots' places in the batch and their pilots."""
+    drowned: Mask
+    """Slots that nothing may be learnt from."""
+
+
+class BatchProcessor:
+    """Holds all that is learnt about the channel."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        buffer: SampleBuffer,
+        most_slots: int,
+        acquirer: Acquirer,
+        payload: Payload,
+        feedback: bool,
+        threads: int,
+    ) -> None:
+        self._ofdm, self._buffer, self._acquirer = plan.ofdm, buffer, acquirer
+        # With feedback, the transmitter waits for each batch's results before it sends more.
+        self.workers = Workers(threads, overlap=not feedback)
+        if self.workers.overlaps:
+            buffer.protect_views()
+        rows = estimated_rows(plan)
+        self._layers = len(plan.received_layers)
+        dmrs_symbols = {
+            symbol for grants in plan.slots for grant in grants for symbol in grant.layout.dmrs_symbols
+        }
+        self._demodulator = Demodulator(plan.ofdm, buffer.antennas, most_slots, dmrs_symbols)
+        self._dc, self._level = DcTracker(plan.ofdm, buffer.antennas, dmrs_symbols), LevelTracker()
+        self._meter = SlotProcessor(plan, rows, payload, feedback)
+        alike: dict[tuple[object, ...], list[int]] = {}
+        for slot in range(len(plan.slots)):
+            if grants := plan.received_grants(slot):
+                alike.setdefault(tuple(grant.layout for grant in grants), []).append(slot)
+        self._chains = [
+            Chain(
+                JointEstimator(plan, rows, slots), DataPath(plan, rows, slots, buffer.antennas, self.workers)
+            )
+            for slots in alike.values()
+        ]
+        self._chain_of = np.full(len(plan.slots), -1)
+        for index, slots in enumerate(alike.values()):
+            self._chain_of[slots] = index
+        self._profiled: list[WienerFilter] = []
+        self._wander, self._backoff = 0.0, 0
+
+    @property
+    def meter(self) -> SlotProcessor:
+        """The meter, once the last batch has done with it."""
+        self.workers.wait()
+        return self._meter
+
+    def is_scheduled(self, counts: Index) -> Mask:
+        return np.asarray(self._chain_of[counts % len(self._chain_of)] >= 0)
+
+    def forget(self) -> None:
+        for chain in self._chains:
+            chain.estimator.forget()
+
+    def demodulate(self, track: Track, counts: Index) -> Batch:
+        """Demodulate scheduled slots; overwrites the last batch."""
+        batch = self._demodulate(track, counts)
+        return self._demodulate(track, counts) if self._dc.update(batch.grids, ~batch.drowned) else batch
+
+    def _demodulate(self, track: Track, counts: Index) -> Batch:
+        slots, starts = counts % len(self._chain_of), track.clock.starts(counts)
+        # A recording may end within the last slot's delay.
+        missing = int(np.ceil(starts[-1] + self._ofdm.slot_lengths[slots[-1]])) - self._buffer.end
+        backoff = min(max(track.backoff, missing), self._ofdm.short_cp)
+        alignment = Alignment(slots, starts, track.frequency.cfo_hz, track.clock.drift, backoff)
+        samples, origin = self._buffer.view(*self._demodulator.reach(alignment))
+        grids = self._demodulator.demodulate(samples, origin, alignment, self._dc.dc)
+        if not np.isfinite(grids.powers).all():
+            grids.values[~np.isfinite(grids.powers).all(axis=1)] = 0
+        pilots: list[tuple[Chain, Index, list[Complex]]] = []
+        owners = self._chain_of[slots]
+        for owner in sorted(set(owners.tolist())):
+            chain, places = self._chains[owner], np.flatnonzero(owners == owner)
+            pilots.append(
+                (chain, places, chain.estimator.reader.read(_some(grids.values, places), slots[places]))
+            )
+        return Batch(counts, alignment, grids, pilots, self._level.drowned(grids))
+
+    def presence(self, track: Track, batch: Batch) -> list[Presence]:
+        coherences, delays = np.zeros((2, len(batch.counts)))
+        for chain, places, pilots in batch.pilots:
+            coherences[places], delays[places] = chain.estimator.reader.coherence(pilots)
+        states = []
+        limit = 0.4 * self._ofdm.short_cp / self._ofdm.fft_size
+        for index, (coherence, delay) in enumerate(zip(coherences.tolist(), delays.tolist(), strict=True)):
+            if coherence > _SURE_COHERENCE:
+                usual = delay if track.usual_delay is None else track.usual_delay
+                states.append(Presence.PRESENT if abs(delay - usual) < limit else Presence.DISPLACED)
+                track.usual_delay = usual + (delay - usual) / 8
+            elif self._acquirer.is_present(batch.grids.values[index], int(batch.alignment.slots[index])):
+                states.append(Presence.PRESENT)
+            else:
+                states.append(Presence.ABSENT)
+        return states
+
+    def accept(self, track: Track, batch: Batch, found: Mask) -> None:
+        """Learn from the slots that were found, and leave it to the workers to measure them."""
+        estimated = self._estimate(batch, found)
+        if batch.drowned[found].any():
+            self.forget()
+        elif self._update(track, batch, found, estimated):
+            self.forget()
+            track.usual_delay = None
+            batch = self._demodulate(track, batch.counts)
+            estimated = self._estimate(batch, found)
+            track.frequency.refine(*_dmrs_offset(estimated))
+            self._read_profiles()
+            track.clock.revise(batch.counts[found], self._delays_in_order(estimated), self._wander)
+        offsets = batch.alignment.starts - track.clock.nominal_starts(batch.counts)
+        tracked = Tracked(batch.alignment.slots, offsets, track.frequency.cfo_hz, track.clock.ppm)
+        self.workers.finish(partial(self._meter.results, batch.grids.windows, tracked, estimated))
+
+    def _estimate(self, batch: Batch, found: Mask) -> list[Estimated]:
+        estimated = []
+        for chain, places, pilots in batch.pilots:
+            kept = np.flatnonzero(found[places])
+            if not len(kept):
+                continue
+            places = places[kept]
+            alignment = replace(
+                batch.alignment, slots=batch.alignment.slots[places], starts=batch.alignment.starts[places]
+            )
+            grids = _some(batch.grids.values, places)
+            estimate = chain.estimator.estimate(grids, [_some(each, kept) for each in pilots], alignment)
+            estimated.append(Estimated(chain, places, alignment, batch.alignment.starts[0], estimate))
+        return estimated
+
+    def _update(self, track: Track, batch: Batch, found: Mask, estimated: list[Estimated]) -> bool:
+        """Update the track; say whether it moved so far that the batch should be done again."""
+        self._read_profiles()
+        moved = track.frequency.update(batch.grids, found, *_dmrs_offset(estimated))
+        moved |= track.clock.update(batch.counts[found], self._delays_in_order(estimated), self._wander)
+        moved |= not track.settled and track.backoff - self._backoff > self._ofdm.short_cp / 8
+        track.backoff, track.settled = self._backoff, True
+        return moved
+
+    def _delays_in_order(self, estimated: list[Estimated]) -> Real:
+        order = np.argsort(np.concatenate([each.places for each in estimated]))
+        return np.asarray(np.concatenate([self._mean_delays(each) for each in estimated])[order])
+
+    def _mean_delays(self, slots: Estimated) -> Real:
+        """Return each slot's mean delay in samples."""
+        powers, delays = slots.estimate.powers[:, : self._layers], slots.estimate.delays[:, : self._layers]
+        return np.asarray(
+            np.vecdot(powers, delays) / np.maximum(powers.sum(axis=1), 1e-300) * self._ofdm.fft_size
+        )
+
+    def _read_profiles(self) -> None:
+        """Derive the FFT window and the fading's wander from the learnt paths."""
+        filters = [each for chain in self._chains for each in chain.estimator.filters]
+        if filters == self._profiled:
+            return
+        self._profiled = filters
+        delays = np.concatenate([[0.0], *(each.profile.delays for each in filters)]) * self._ofdm.fft_size
+        powers = np.concatenate([[1e-300], *(each.profile.powers for each in filters)])
+        powers /= powers.sum()
+        self._backoff = best_backoff(self._ofdm, delays, powers)
+        spread = float(np.sqrt(powers @ (delays - powers @ delays) ** 2))
+        # The more paths between antennas and ports are averaged, the less their mean delay moves.
+        self._wander = spread * float(np.clip(4 / np.sqrt(self._buffer.antennas * self._layers), 1, 3))
+
+
+def _dmrs_offset(estimated: list[Estimated]) -> tuple[float, float]:
+    """Return the frequency offset that the DMRS shows, and its weight."""
+    weight = sum(each.estimate.cfo_weight for each in estimated)
+    return sum(each.estimate.cfo_hz * each.estimate.cfo_weight for each in estimated) / (weight or 1), weight
+
+
+def _some(values: Complex, places: Index) -> Complex:
+    """Return values[places] for ascending places, without a copy when they are a run."""
+    first, last = places[0], places[-1]
+    return values[first : last + 1] if last - first + 1 == len(places) else values[places]

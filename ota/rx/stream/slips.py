@@ -1,0 +1,82 @@
+"""A second opinion on whether slots are where they are expected, in the cases that the DMRS cannot settle."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ota.arrays import Mask
+from ota.nr.ofdm import Numerology
+from ota.rx.frontend import Demodulator
+from ota.rx.stream.batch import Batch, Presence
+from ota.rx.stream.buffer import SampleBuffer
+from ota.rx.sync.acquisition import Acquirer, Lock
+
+_MEMORY_SLOTS = 8
+
+
+class SlipDetector:
+    """A slip by a quarter of a symbol only turns one cover code into another, but the prefixes stop matching.
+
+    A slip by whole slots leaves a low-PAPR DMRS as it was, but not the payload.
+    """
+
+    def __init__(
+        self, ofdm: Numerology, buffer: SampleBuffer, acquirer: Acquirer, occupied: float, feedback: bool
+    ) -> None:
+        """`occupied` is the share of the FFT's bins that the signal fills."""
+        self._buffer, self._acquirer, self._occupied, self._feedback = buffer, acquirer, occupied, feedback
+        self._demodulator = Demodulator(ofdm, buffer.antennas, 1)
+        self._usual_match = 0.0
+        self.relies_on_payload = self._checks_numbers = False
+
+    def restart(self, lock: Lock) -> None:
+        self._usual_match = 0.0
+        self.relies_on_payload = lock.by_payload and self._acquirer.needs_payload
+        # With feedback a slot may carry a retransmission in place of its own payload.
+        self._checks_numbers = (
+            self.relies_on_payload and not self._feedback and len(self._acquirer.alike(lock.slot)) > 1
+        )
+
+    def review(self, batch: Batch, states: list[Presence]) -> list[Presence]:
+        """Return the states of a batch's slots, with those that may have slipped marked as displaced."""
+        if self.relies_on_payload and not batch.drowned.any():
+            states = [
+                Presence.PRESENT
+                if state is Presence.ABSENT and self._carries_payload(batch, place)
+                else state
+                for place, state in enumerate(states)
+            ]
+        present = np.array([state is Presence.PRESENT for state in states]) & ~batch.drowned
+        if not present.any():
+            return states
+        slipped = self._prefixes_vanished(batch, present)
+        if self._checks_numbers and not self._carries_payload(batch, int(np.flatnonzero(present)[-1])):
+            for place in np.flatnonzero(present).tolist():
+                slipped[place] |= not self._carries_payload(batch, place)
+        return [
+            Presence.DISPLACED if slip else state
+            for slip, state in zip(slipped.tolist(), states, strict=True)
+        ]
+
+    def _prefixes_vanished(self, batch: Batch, present: Mask) -> Mask:
+        grids = batch.grids
+        matches = np.abs(grids.prefix_products[present]) / (grids.powers[present].mean(axis=1) + 1e-37)
+        chance = 2.5 / np.sqrt(grids.compared * self._occupied)
+        usual, usuals = self._usual_match or float(matches[0]), []
+        for each in matches.tolist():
+            usuals.append(usual)
+            usual += (each - usual) / _MEMORY_SLOTS
+        self._usual_match = usual
+        vanished = np.zeros(len(present), bool)
+        vanished[present] = matches < np.minimum(0.4 * np.array(usuals), np.array(usuals) - chance)
+        return vanished
+
+    def _carries_payload(self, batch: Batch, place: int) -> bool:
+        one = slice(place, place + 1)
+        alignment = replace(
+            batch.alignment, slots=batch.alignment.slots[one], starts=batch.alignment.starts[one]
+        )
+        samples, origin = self._buffer.view(*self._demodulator.reach(alignment))
+        dc = batch.grids.means[place].mean(axis=1).astype(np.complex64)
+        grid = self._demodulator.demodulate(samples, origin, alignment, dc).values[0]
+        return self._acquirer.carries_payload(grid, int(alignment.slots[0]))

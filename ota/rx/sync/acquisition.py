@@ -1,0 +1,245 @@
+"""Finding a slot's start, its number and the frequency offset from the samples alone."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ota.arrays import Complex
+from ota.plan.frame import Plan
+from ota.plan.payload import Payload
+from ota.rx.frontend import best_backoff
+from ota.rx.sync.aliases import AliasResolver, Position
+from ota.rx.sync.excerpt import Excerpt
+from ota.rx.sync.scan import MARGIN_STEPS, Candidate, Scanner
+from ota.rx.sync.signature import (
+    LOCK_SCORE,
+    KnownPayload,
+    Match,
+    Signature,
+    Streams,
+    dmrs_signature,
+    match,
+)
+
+__all__ = ["LOCK_SCORE", "Acquirer", "Lock"]
+
+_PRESENT_SCORE = 16.0
+"""Enough where timing, frequency and slot number are known, and so worth a closer look in a search."""
+
+
+@dataclass(frozen=True)
+class Lock:
+    """A slot that was found."""
+
+    slot: int
+    start_sample: int
+    """Of the first strong path."""
+    cfo_hz: float
+    backoff: int
+    score: float
+    by_payload: bool
+    """The experiment's own payload was seen in it."""
+
+
+@dataclass(frozen=True)
+class _Trial:
+    lock: Lock
+    merit: float
+    """The score with the log-likelihoods of whatever else speaks for it."""
+
+    @property
+    def position(self) -> Position:
+        return Position(self.lock.slot, self.lock.start_sample, self.lock.cfo_hz)
+
+
+class Acquirer:
+    """Searches for the plan's DMRS and, where that alone is ambiguous, first for its payload."""
+
+    def __init__(self, plan: Plan, payload: Payload | None = None) -> None:
+        self._plan, self._ofdm = plan, plan.ofdm
+        self._payload = KnownPayload(plan, payload or Payload(plan))
+        self._chirp_like = any(ue.transform_precoding for ue in plan.received_ues)
+        self.best_score = 0.0
+        """The highest score of any search so far; a lock needs `LOCK_SCORE`."""
+
+    @cached_property
+    def _dmrs(self) -> Signature:
+        return dmrs_signature(self._plan)
+
+    @cached_property
+    def needs_payload(self) -> bool:
+        """Whether the DMRS alone is too short, or too alike from slot to slot, to be relied on."""
+        return self._chirp_like or self._dmrs.fewest_pilots < 36
+
+    @cached_property
+    def _aliases(self) -> AliasResolver:
+        return AliasResolver(self._plan, self._dmrs, self._payload)
+
+    @cached_property
+    def _searches(self) -> list[tuple[Signature, Scanner]]:
+        signatures = [self._dmrs]
+        if self.needs_payload:
+            signatures.insert(0, self._payload.signature())
+        max_cfo_hz = self._plan.experiment.receiver.max_cfo_hz
+        return [(each, Scanner(self._ofdm, each, max_cfo_hz)) for each in signatures if each.slots]
+
+    @property
+    def margin(self) -> int:
+        """Samples that `find` reads before the earliest start, and after the latest slot's end."""
+        return (MARGIN_STEPS + 3) * self._searches[0][1].step
+
+    @property
+    def span(self) -> int:
+        """Starts to try at once: less than a slot, so that the best slot among them is also the first."""
+        return 3 * int(self._ofdm.slot_lengths.min()) // 4
+
+    def search(self, samples: Complex) -> Lock | None:
+        """Return the first slot in samples[rx, sample]."""
+        span = self.span
+        padded = np.pad(samples, ((0, 0), (self.margin, self.samples_needed(span))))
+        for start in range(0, max(samples.shape[1] - span, 0) + 1, span):
+            if lock := self.find(padded[:, start : start + self.samples_needed(span)], start, span):
+                return lock
+        return None
+
+    def samples_needed(self, starts: int) -> int:
+        return starts + int(self._ofdm.slot_lengths.max()) + 2 * self.margin
+
+    def find(self, samples: Complex, earliest: int, starts: int) -> Lock | None:
+        """Return the best slot that starts at or near samples `earliest` to `earliest + starts`.
+
+        `samples` begins `margin` before `earliest` and is `samples_needed(starts)` long.
+        """
+        samples = np.ascontiguousarray(samples, np.complex64)
+        if not np.isfinite(samples.view(np.float32)).all():
+            samples = np.where(np.isfinite(samples), samples, 0)
+        if not samples.any():
+            return None
+        excerpt = Excerpt(self._plan, samples, self._band)
+        for signature, scanner in self._searches:
+            skipped = self.margin - MARGIN_STEPS * scanner.step
+            many = not signature.is_payload and (self._chirp_like or scanner.products < 40)
+            guesses = scanner.scan(excerpt.samples[:, skipped:], starts, 16 if many else 3)
+            trials = [
+                self._try(excerpt, signature.slots[guess.slot], Position(guess.slot, start, guess.cfo_hz))
+                for guess in guesses
+                for start in excerpt.likely_starts(guess.slot, self._starts(guess, signature.lag, skipped))
+            ]
+            ranked = sorted(filter(None, trials), key=lambda trial: -trial.merit)
+            if not ranked:
+                continue
+            # A stronger UE in the same CDM group lowers the score, but not the scan's strength.
+            promising = max(ranked[0].lock.score, guesses[0].strength) > _PRESENT_SCORE
+            lock = self._settle(excerpt, ranked) if promising else ranked[0].lock
+            may_be_shifted = self._chirp_like and not lock.by_payload
+            if may_be_shifted and not excerpt.shows_prefixes(lock.slot, lock.start_sample):
+                continue
+            self.best_score = max(self.best_score, lock.score)
+            if lock.score > LOCK_SCORE:
+                return replace(lock, start_sample=lock.start_sample + earliest - self.margin)
+        return None
+
+    def is_present(self, grid: Complex, slot: int) -> bool:
+        """Say whether grid[rx, symbol, bin], demodulated with known timing, holds this slot's DMRS."""
+        return match(grid, self._dmrs.slots[slot], self._ofdm.short_cp / 2).score > _PRESENT_SCORE
+
+    def alike(self, slot: int) -> list[int]:
+        """Return the slots whose DMRS is that of this one: with transform precoding, often all."""
+        return self._dmrs.alike(slot)
+
+    def carries_payload(self, grid: Complex, slot: int) -> bool:
+        """Say whether grid[rx, symbol, bin], demodulated with known timing, holds this slot's payload."""
+        streams = self._payload.streams(slot)
+        return streams is not None and match(grid, streams, self._ofdm.short_cp / 2).score > _PRESENT_SCORE
+
+    @cached_property
+    def _band(self) -> tuple[float, float]:
+        """The frequencies that matter, in cycles a sample."""
+        streams = [streams for signature, _ in self._searches for streams in signature.slots.values()]
+        spare = self._plan.experiment.receiver.max_cfo_hz / self._ofdm.scs_hz + 12
+        low = min(each.firsts.min() for each in streams) - spare
+        high = max(each.firsts.max() + each.values.shape[1] for each in streams) + spare
+        centre = self._ofdm.subcarriers // 2
+        return (low - centre) / self._ofdm.fft_size, (high - centre) / self._ofdm.fft_size
+
+    def _starts(self, guess: Candidate, lag: int, skipped: int) -> list[int]:
+        """Return each start near a guess's coarse one that its fine one allows."""
+        period = self._ofdm.fft_size / lag
+        nearest = guess.fine_start + period * round((guess.start - guess.fine_start) / period)
+        starts = nearest + period * np.arange(-lag, lag + 1)
+        return [
+            round(start) + skipped
+            for start in starts
+            if abs(start - guess.start) <= 0.3 * self._ofdm.fft_size
+        ]
+
+    def _settle(self, excerpt: Excerpt, ranked: list[_Trial]) -> Lock:
+        """Return the best guess or the right one of its aliases, refined once more."""
+        best = ranked[0]
+        position, by_payload = best.position, best.lock.by_payload
+        if not by_payload and (rivals := self._aliases.rivals(excerpt, position)):
+            # Each shift of a chirp-like sequence was a guess of its own.
+            others = ranked[1:] if self._chirp_like else []
+            shifted = [trial.position for trial in others if trial.lock.score > _PRESENT_SCORE]
+            if confirmed := self._aliases.by_payload(excerpt, rivals + shifted):
+                position, by_payload = confirmed, True
+            elif best.lock.score > _PRESENT_SCORE:
+                position = self._aliases.by_dmrs(excerpt, rivals)
+            else:
+                return best.lock
+        streams = self._payload.streams(position.slot) if by_payload else None
+        fits = excerpt.likely_starts(position.slot, [position.start])
+        again = self._try(excerpt, streams or self._dmrs.slots[position.slot], position) if fits else None
+        if again and (by_payload or position != best.position or again.lock.score > 0.9 * best.lock.score):
+            return again.lock
+        return best.lock
+
+    def _try(self, excerpt: Excerpt, streams: Streams, guess: Position) -> _Trial | None:
+        """Refine a guess and score it."""
+        slot, start, is_payload = guess.slot, guess.start, not streams.one_sequence
+        prefix_cfo_hz, merit = excerpt.prefix_evidence(slot, start, guess.cfo_hz)
+        cfo_hz = guess.cfo_hz if is_payload else prefix_cfo_hz
+        grid = excerpt.grid(slot, start, cfo_hz)
+        fit = match(grid, streams, self._ofdm.short_cp if is_payload else self._dmrs.reach(self._ofdm))
+        if is_payload:
+            cfo_hz += self._turning_hz(fit, streams, prefix_cfo_hz - cfo_hz)
+        elif self._chirp_like:
+            # Such a sequence is the same in every symbol, and shifted in frequency it looks merely delayed.
+            strengths = np.bincount(streams.symbols, (np.abs(fit.peaks) ** 2).sum(axis=0))[streams.symbols]
+            if strengths.min() < 0.15 * strengths.mean():
+                return None
+            merit += excerpt.band_evidence(grid, slot)
+        delay, backoff = self._first_path(fit)
+        return _Trial(Lock(slot, start + delay, cfo_hz, backoff, fit.score, is_payload), merit + fit.score)
+
+    def _turning_hz(self, fit: Match, streams: Streams, fallback_hz: float) -> float:
+        """Return the frequency at which the correlation turns from symbol to symbol."""
+        order = np.argsort(streams.symbols, kind="stable")
+        per_symbol = np.bincount(streams.symbols).max()
+        earlier, later = order[:-per_symbol], order[per_symbol:]
+        paired = (streams.symbols[later] == streams.symbols[earlier] + 1) & (
+            streams.firsts[later] == streams.firsts[earlier]
+        )
+        if len(set(streams.symbols[later][paired].tolist())) < 2:
+            return fallback_hz
+        turn = np.vdot(fit.peaks[:, earlier[paired]], fit.peaks[:, later[paired]])
+        symbol_s = (self._ofdm.fft_size + self._ofdm.short_cp) / self._ofdm.sample_rate_hz
+        return float(np.angle(turn)) / (2 * np.pi * symbol_s)
+
+    def _first_path(self, fit: Match) -> tuple[int, int]:
+        """Return the delay of the first strong path, and the backoff that suits the paths after it."""
+        excess = fit.profile - min(float(np.median(fit.profile)), 1.0)
+        strongest = int(np.argmax(excess))
+        padded = np.pad(excess, 1, constant_values=np.inf)
+        strong = (
+            (excess >= padded[:-2]) & (excess >= padded[2:]) & (excess > max(0.15 * excess[strongest], 6))
+        )
+        strong &= fit.delays > fit.delays[strongest] - self._ofdm.short_cp / 2
+        strong[strongest] = True
+        delay = round(float(fit.delays[np.argmax(strong)]))
+        # Weak late paths are unseen so far, and likelier than early ones.
+        backoff = min(
+            best_backoff(self._ofdm, fit.delays[strong] - delay, excess[strong]), self._ofdm.short_cp // 4
+        )
+        return delay, backoff
