@@ -1,6 +1,7 @@
 """The true channel, worked out from the seed apart from the samples. Only scoring may look at it."""
 
 from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -47,28 +48,47 @@ class Truth:
             * (abs(scene.iq_direct) ** 2 + abs(scene.iq_image) ** 2)
         )
 
-    def channel(self, slot: int, start_sample: int, cfo_hz: float, dmrs_positions: Sequence[int]) -> Complex:
-        """Return h[rx, port, DMRS position, subcarrier of the carrier], NaN where a port is not sent.
+    def channel(
+        self,
+        slot: int,
+        start_sample: int,
+        cfo_hz: float,
+        dmrs_positions: Sequence[int] | None = None,
+        grants: Sequence[Grant] | None = None,
+    ) -> Complex:
+        """Return h[rx, layer, symbol, subcarrier of the carrier], NaN outside a layer's allocation.
 
         It is the gain from a unit-power data symbol to the FFT output, with the slot taken to begin at
-        `start_sample` and sample n turned by exp(-2j pi cfo_hz (n - start_sample) / rate).
+        `start_sample` and sample n turned by exp(-2j pi cfo_hz (n - start_sample) / rate). The oscillators'
+        common phase in each symbol is part of it. With `dmrs_positions`, the third axis has those instead,
+        each the mean over its one or two symbols. `grants` replaces the plan's grants of this slot.
         """
         plan = self._plan
-        shape = self._scene.rx, len(plan.received_layers), len(dmrs_positions), plan.ofdm.subcarriers
-        h = np.full(shape, np.nan, np.complex64)
-        by_symbol: dict[int, Complex] = {}
-        for grant in plan.received_grants(slot):
+        layers = plan.received_layers
+        if grants is None:
+            grants = plan.received_grants(slot)
+        else:
+            layers = tuple(layer for grant in grants for layer in grant.ue.layers)
+        every = dmrs_positions is None
+        positions = range(plan.ofdm.symbols_per_slot) if dmrs_positions is None else dmrs_positions
+        h = np.full(
+            (self._scene.rx, len(layers), len(positions), plan.ofdm.subcarriers), np.nan, np.complex64
+        )
+        antennas = cache(partial(self.antenna_channel, slot, start_sample, cfo_hz))
+        for grant in grants:
             ue = grant.ue
-            first = plan.received_layers.index(ue.layers[0])
-            for index, position in enumerate(dmrs_positions):
-                parts = [part for part in grant.layout.parts if position in part.dmrs_positions]
+            first = layers.index(ue.layers[0])
+            for index, position in enumerate(positions):
+                parts = [
+                    part
+                    for part in grant.layout.parts
+                    if position in (part.symbols if every else part.dmrs_positions)
+                ]
                 if not parts:
                     continue
-                symbols = range(position, position + ue.dmrs_length)
-                for symbol in set(symbols) - by_symbol.keys():
-                    by_symbol[symbol] = self.antenna_channel(slot, start_sample, cfo_hz, symbol)
+                symbols = range(position, position + (1 if every else ue.dmrs_length))
                 ports = _precode(
-                    grant, np.mean([by_symbol[symbol][ue.antennas] for symbol in symbols], axis=0)
+                    grant, np.mean([antennas(symbol)[ue.antennas] for symbol in symbols], axis=0)
                 )
                 for part in parts:
                     band = slice(part.subcarriers.start, part.subcarriers.stop)

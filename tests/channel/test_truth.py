@@ -147,3 +147,14 @@ def test_despread_pilots_equal_the_true_port_channel(name):
                 expected[:, symbol] += np.nan_to_num(port[:, positions.index(symbol - second)]) * pilots
     pilots = expected != 0
     assert power_db((seen - expected)[pilots], expected[pilots]) < -55
+
+
+@pytest.mark.parametrize("name", ["precoded", "hopping"])
+def test_the_channel_of_every_symbol_explains_the_whole_slot(name):
+    channel = {"model": "TDLA30", "doppler_hz": 100, "rx_antennas": 2, "cfo_hz": 900, "phase_noise_hz": 1}
+    plan = make_plan(channel, **EXPERIMENTS[name])
+    sender, start = Transmitter(plan), start_of(plan, 3)
+    seen = demodulate(plan.ofdm, through(plan, sender.frame()), 3, start, 800)
+    layers = np.einsum("la,ask->lsk", np.linalg.pinv(plan.ues[0].precoder[0]), sender.grid(3))
+    h = Truth(plan).channel(3, start, 800)
+    assert power_db(seen - np.einsum("rlsk,lsk->rsk", np.nan_to_num(h), layers), seen) < -38
