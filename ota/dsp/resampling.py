@@ -1,4 +1,8 @@
-"""A change of sample rate by any ratio, with no delay."""
+"""A change of sample rate by any ratio, with no delay: a polyphase Kaiser-windowed sinc.
+
+The simulated channel's fractional delays (`ota.channel.interpolation`) do not use it. They need the shortest
+filter that is accurate in band, since its tails count against the CP; this one needs a stopband.
+"""
 
 import math
 from fractions import Fraction

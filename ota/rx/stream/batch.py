@@ -20,7 +20,11 @@ from ota.rx.sync.acquisition import Acquirer
 from ota.rx.sync.tracking import ClockTracker, DcTracker, FrequencyTracker, LevelTracker
 from ota.rx.workers import Workers
 
-_SURE_COHERENCE = 20.0
+_PRESENT_COHERENCE = 20.0
+"""Of the DMRS's differential correlation, which an unrelated signal exceeds with probability exp(-20)."""
+_DISPLACED_CP = 0.4
+"""A mean delay this share of the CP from the usual one suggests a timing jump."""
+_DELAY_MEMORY_SLOTS = 8
 
 
 class Presence(Enum):
@@ -48,12 +52,12 @@ class Batch:
     grids: Grids
     pilots: list[tuple[Chain, Index, list[Complex]]]
     """For each chain, its slots' places in the batch and their pilots."""
-    drowned: Mask
-    """Slots that nothing may be learnt from."""
+    interference_burst: Mask
+    """Slots from which nothing may be learnt, [slot]."""
 
 
 class BatchProcessor:
-    """Holds all that is learnt about the channel."""
+    """Demodulates, estimates and tracks. It holds all that is learnt about the channel."""
 
     def __init__(
         self,
@@ -77,7 +81,7 @@ class BatchProcessor:
         }
         self._demodulator = Demodulator(plan.ofdm, buffer.antennas, most_slots, dmrs_symbols)
         self._dc, self._level = DcTracker(plan.ofdm, buffer.antennas, dmrs_symbols), LevelTracker()
-        self._meter = SlotProcessor(plan, rows, payload, feedback)
+        self._slot_processor = SlotProcessor(plan, rows, payload, feedback)
         alike: dict[tuple[object, ...], list[int]] = {}
         for slot in range(len(plan.slots)):
             if grants := plan.received_grants(slot):
@@ -92,13 +96,13 @@ class BatchProcessor:
         for index, slots in enumerate(alike.values()):
             self._chain_of[slots] = index
         self._profiled: list[WienerFilter] = []
-        self._wander, self._backoff = 0.0, 0
+        self._delay_jitter, self._backoff = 0.0, 0
 
     @property
-    def meter(self) -> SlotProcessor:
-        """The meter, once the last batch has done with it."""
+    def slot_processor(self) -> SlotProcessor:
+        """The slot processor, once the last batch has done with it."""
         self.workers.wait()
-        return self._meter
+        return self._slot_processor
 
     def is_scheduled(self, counts: Index) -> Mask:
         return np.asarray(self._chain_of[counts % len(self._chain_of)] >= 0)
@@ -110,7 +114,11 @@ class BatchProcessor:
     def demodulate(self, track: Track, counts: Index) -> Batch:
         """Demodulate scheduled slots; overwrites the last batch."""
         batch = self._demodulate(track, counts)
-        return self._demodulate(track, counts) if self._dc.update(batch.grids, ~batch.drowned) else batch
+        return (
+            self._demodulate(track, counts)
+            if self._dc.update(batch.grids, ~batch.interference_burst)
+            else batch
+        )
 
     def _demodulate(self, track: Track, counts: Index) -> Batch:
         slots, starts = counts % len(self._chain_of), track.clock.starts(counts)
@@ -127,21 +135,21 @@ class BatchProcessor:
         for owner in sorted(set(owners.tolist())):
             chain, places = self._chains[owner], np.flatnonzero(owners == owner)
             pilots.append(
-                (chain, places, chain.estimator.reader.read(_some(grids.values, places), slots[places]))
+                (chain, places, chain.estimator.reader.read(_select(grids.values, places), slots[places]))
             )
-        return Batch(counts, alignment, grids, pilots, self._level.drowned(grids))
+        return Batch(counts, alignment, grids, pilots, self._level.interference_bursts(grids))
 
     def presence(self, track: Track, batch: Batch) -> list[Presence]:
         coherences, delays = np.zeros((2, len(batch.counts)))
         for chain, places, pilots in batch.pilots:
             coherences[places], delays[places] = chain.estimator.reader.coherence(pilots)
         states = []
-        limit = 0.4 * self._ofdm.short_cp / self._ofdm.fft_size
+        limit = _DISPLACED_CP * self._ofdm.short_cp / self._ofdm.fft_size
         for index, (coherence, delay) in enumerate(zip(coherences.tolist(), delays.tolist(), strict=True)):
-            if coherence > _SURE_COHERENCE:
+            if coherence > _PRESENT_COHERENCE:
                 usual = delay if track.usual_delay is None else track.usual_delay
                 states.append(Presence.PRESENT if abs(delay - usual) < limit else Presence.DISPLACED)
-                track.usual_delay = usual + (delay - usual) / 8
+                track.usual_delay = usual + (delay - usual) / _DELAY_MEMORY_SLOTS
             elif self._acquirer.is_present(batch.grids.values[index], int(batch.alignment.slots[index])):
                 states.append(Presence.PRESENT)
             else:
@@ -151,19 +159,19 @@ class BatchProcessor:
     def accept(self, track: Track, batch: Batch, found: Mask) -> None:
         """Learn from the slots that were found, and leave it to the workers to measure them."""
         estimated = self._estimate(batch, found)
-        if batch.drowned[found].any():
+        if batch.interference_burst[found].any():
             self.forget()
         elif self._update(track, batch, found, estimated):
             self.forget()
             track.usual_delay = None
             batch = self._demodulate(track, batch.counts)
             estimated = self._estimate(batch, found)
-            track.frequency.refine(*_dmrs_offset(estimated))
+            track.frequency.refine(*_dmrs_cfo(estimated))
             self._read_profiles()
-            track.clock.revise(batch.counts[found], self._delays_in_order(estimated), self._wander)
+            track.clock.revise(batch.counts[found], self._delays_in_order(estimated), self._delay_jitter)
         offsets = batch.alignment.starts - track.clock.nominal_starts(batch.counts)
         tracked = Tracked(batch.alignment.slots, offsets, track.frequency.cfo_hz, track.clock.ppm)
-        self.workers.finish(partial(self._meter.results, batch.grids.windows, tracked, estimated))
+        self.workers.finish(partial(self._slot_processor.results, batch.grids.windows, tracked, estimated))
 
     def _estimate(self, batch: Batch, found: Mask) -> list[Estimated]:
         estimated = []
@@ -175,16 +183,16 @@ class BatchProcessor:
             alignment = replace(
                 batch.alignment, slots=batch.alignment.slots[places], starts=batch.alignment.starts[places]
             )
-            grids = _some(batch.grids.values, places)
-            estimate = chain.estimator.estimate(grids, [_some(each, kept) for each in pilots], alignment)
+            grids = _select(batch.grids.values, places)
+            estimate = chain.estimator.estimate(grids, [_select(each, kept) for each in pilots], alignment)
             estimated.append(Estimated(chain, places, alignment, batch.alignment.starts[0], estimate))
         return estimated
 
     def _update(self, track: Track, batch: Batch, found: Mask, estimated: list[Estimated]) -> bool:
         """Update the track; say whether it moved so far that the batch should be done again."""
         self._read_profiles()
-        moved = track.frequency.update(batch.grids, found, *_dmrs_offset(estimated))
-        moved |= track.clock.update(batch.counts[found], self._delays_in_order(estimated), self._wander)
+        moved = track.frequency.update(batch.grids, found, *_dmrs_cfo(estimated))
+        moved |= track.clock.update(batch.counts[found], self._delays_in_order(estimated), self._delay_jitter)
         moved |= not track.settled and track.backoff - self._backoff > self._ofdm.short_cp / 8
         track.backoff, track.settled = self._backoff, True
         return moved
@@ -201,7 +209,7 @@ class BatchProcessor:
         )
 
     def _read_profiles(self) -> None:
-        """Derive the FFT window and the fading's wander from the learnt paths."""
+        """Derive from the learnt PDP the FFT window, and how far fading may move the mean delay."""
         filters = [each for chain in self._chains for each in chain.estimator.filters]
         if filters == self._profiled:
             return
@@ -212,16 +220,16 @@ class BatchProcessor:
         self._backoff = best_backoff(self._ofdm, delays, powers)
         spread = float(np.sqrt(powers @ (delays - powers @ delays) ** 2))
         # The more paths between antennas and ports are averaged, the less their mean delay moves.
-        self._wander = spread * float(np.clip(4 / np.sqrt(self._buffer.antennas * self._layers), 1, 3))
+        self._delay_jitter = spread * float(np.clip(4 / np.sqrt(self._buffer.antennas * self._layers), 1, 3))
 
 
-def _dmrs_offset(estimated: list[Estimated]) -> tuple[float, float]:
-    """Return the frequency offset that the DMRS shows, and its weight."""
+def _dmrs_cfo(estimated: list[Estimated]) -> tuple[float, float]:
+    """Return the CFO that the DMRS shows, and its weight (an inverse variance)."""
     weight = sum(each.estimate.cfo_weight for each in estimated)
     return sum(each.estimate.cfo_hz * each.estimate.cfo_weight for each in estimated) / (weight or 1), weight
 
 
-def _some(values: Complex, places: Index) -> Complex:
+def _select(values: Complex, places: Index) -> Complex:
     """Return values[places] for ascending places, without a copy when they are a run."""
     first, last = places[0], places[-1]
     return values[first : last + 1] if last - first + 1 == len(places) else values[places]

@@ -12,10 +12,13 @@ from ota.rx.stream.buffer import SampleBuffer
 from ota.rx.sync.acquisition import Acquirer, Lock
 
 _MEMORY_SLOTS = 8
+_VANISHED = 0.4
+"""A CP correlation below this share of the usual, and more than `_DEVIATIONS` below it, has vanished."""
+_DEVIATIONS = 2.5
 
 
 class SlipDetector:
-    """A slip by a quarter of a symbol only turns one cover code into another, but the prefixes stop matching.
+    """A slip by a quarter of a symbol only turns one OCC into another, but the CP correlation vanishes.
 
     A slip by whole slots leaves a low-PAPR DMRS as it was, but not the payload.
     """
@@ -26,11 +29,11 @@ class SlipDetector:
         """`occupied` is the share of the FFT's bins that the signal fills."""
         self._buffer, self._acquirer, self._occupied, self._feedback = buffer, acquirer, occupied, feedback
         self._demodulator = Demodulator(ofdm, buffer.antennas, 1)
-        self._usual_match = 0.0
+        self._usual_correlation = 0.0
         self.relies_on_payload = self._checks_numbers = False
 
     def restart(self, lock: Lock) -> None:
-        self._usual_match = 0.0
+        self._usual_correlation = 0.0
         self.relies_on_payload = lock.by_payload and self._acquirer.needs_payload
         # With feedback a slot may carry a retransmission in place of its own payload.
         self._checks_numbers = (
@@ -39,17 +42,17 @@ class SlipDetector:
 
     def review(self, batch: Batch, states: list[Presence]) -> list[Presence]:
         """Return the states of a batch's slots, with those that may have slipped marked as displaced."""
-        if self.relies_on_payload and not batch.drowned.any():
+        if self.relies_on_payload and not batch.interference_burst.any():
             states = [
                 Presence.PRESENT
                 if state is Presence.ABSENT and self._carries_payload(batch, place)
                 else state
                 for place, state in enumerate(states)
             ]
-        present = np.array([state is Presence.PRESENT for state in states]) & ~batch.drowned
+        present = np.array([state is Presence.PRESENT for state in states]) & ~batch.interference_burst
         if not present.any():
             return states
-        slipped = self._prefixes_vanished(batch, present)
+        slipped = self._cp_vanished(batch, present)
         if self._checks_numbers and not self._carries_payload(batch, int(np.flatnonzero(present)[-1])):
             for place in np.flatnonzero(present).tolist():
                 slipped[place] |= not self._carries_payload(batch, place)
@@ -58,17 +61,17 @@ class SlipDetector:
             for slip, state in zip(slipped.tolist(), states, strict=True)
         ]
 
-    def _prefixes_vanished(self, batch: Batch, present: Mask) -> Mask:
+    def _cp_vanished(self, batch: Batch, present: Mask) -> Mask:
         grids = batch.grids
-        matches = np.abs(grids.prefix_products[present]) / (grids.powers[present].mean(axis=1) + 1e-37)
-        chance = 2.5 / np.sqrt(grids.compared * self._occupied)
-        usual, usuals = self._usual_match or float(matches[0]), []
-        for each in matches.tolist():
+        correlations = np.abs(grids.prefix_products[present]) / (grids.powers[present].mean(axis=1) + 1e-37)
+        chance = _DEVIATIONS / np.sqrt(grids.compared * self._occupied)
+        usual, usuals = self._usual_correlation or float(correlations[0]), []
+        for each in correlations.tolist():
             usuals.append(usual)
             usual += (each - usual) / _MEMORY_SLOTS
-        self._usual_match = usual
+        self._usual_correlation = usual
         vanished = np.zeros(len(present), bool)
-        vanished[present] = matches < np.minimum(0.4 * np.array(usuals), np.array(usuals) - chance)
+        vanished[present] = correlations < np.minimum(_VANISHED * np.array(usuals), np.array(usuals) - chance)
         return vanished
 
     def _carries_payload(self, batch: Batch, place: int) -> bool:

@@ -22,6 +22,11 @@ _BATCH_SAMPLES = 2**21
 """Over all antennas; this shortens the batches of wide carriers."""
 _LOOK_BACK = 4
 """Slots before a new lock that are tried again, since one is easier to confirm than to find."""
+_SAME_RADIOS_CFO, _SAME_LOCK_CFO = 0.05, 0.15
+"""In subcarriers: within these a new lock keeps the trackers' memory, and is the lock being followed."""
+_SAME_LOCK_CP = 0.35
+_OVERHANG_CP = 0.75
+"""Share of a CP by which a slot may run past the last sample, since the FFT window can open that early."""
 
 
 class Synchronizer:
@@ -62,7 +67,7 @@ class Synchronizer:
         self._batch_start = self._searched_to = 0
         self._floor = 0
         """No slot that starts before this sample may still be reported."""
-        self._heard_power = 0.0
+        self._signal_power = 0.0
         self._silent_power = 0.0
         self._was_silent = False
 
@@ -82,14 +87,14 @@ class Synchronizer:
         self._floor, self._searched_to, self.newest_needed = start - self._ofdm.short_cp // 2, start, start
         self._following &= keep_timing
         if not self._track or not self._following:
-            self._processor.meter.decoder.restart()
+            self._processor.slot_processor.decoder.restart()
             return
         after = max(self._track.clock.first_count_from(self._floor), self._next)
         frames, rest = divmod(after - self._next, self._ofdm.slots_per_frame)
         scheduled = self._processor.is_scheduled(self._next + np.arange(self._ofdm.slots_per_frame))
         self.slots_lost += frames * int(scheduled.sum()) + int(scheduled[:rest].sum())
         for count in range(max(self._next, after - self._ofdm.slots_per_frame), after):
-            self._processor.meter.skip(count % self._ofdm.slots_per_frame)
+            self._processor.slot_processor.skip(count % self._ofdm.slots_per_frame)
         self._move_to(self._track, after)
 
     def advance(self, at_end: bool) -> list[SlotResult]:
@@ -129,12 +134,13 @@ class Synchronizer:
         return lock if self._is_whole(lock.start_sample + self._ofdm.slot_lengths[lock.slot]) else None
 
     def _is_whole(self, end: float) -> bool:
-        return bool(end - 0.75 * self._ofdm.short_cp <= self.buffer.end)
+        return bool(end - _OVERHANG_CP * self._ofdm.short_cp <= self.buffer.end)
 
     def _lock_on(self, lock: Lock, look_back: int) -> None:
         earlier = self._track
         same_radios = (
-            earlier is not None and abs(earlier.frequency.cfo_hz - lock.cfo_hz) < 0.05 * self._ofdm.scs_hz
+            earlier is not None
+            and abs(earlier.frequency.cfo_hz - lock.cfo_hz) < _SAME_RADIOS_CFO * self._ofdm.scs_hz
         )
         clock = ClockTracker(
             self._ofdm, lock.slot, lock.start_sample, earlier.clock if earlier and same_radios else None
@@ -149,7 +155,7 @@ class Synchronizer:
             self._track, min(max(clock.first_count_from(self._floor), lock.slot - look_back), lock.slot)
         )
         self._processor.forget()
-        self._processor.meter.decoder.restart()
+        self._processor.slot_processor.decoder.restart()
 
     def _next_counts(self, track: Track, at_end: bool) -> Index:
         size = min(_BATCH_SLOTS[min(self._batches, len(_BATCH_SLOTS) - 1)], self._batch_slots)
@@ -163,19 +169,19 @@ class Synchronizer:
     def _demodulate(self, track: Track, counts: Index) -> tuple[Index, Mask, Batch | None]:
         """Return the slots to work on now, which of them are scheduled, and those demodulated.
 
-        The batch is cut short so that a drowned slot comes alone, and spoils no other's estimate.
+        The batch is cut short so that a slot under a burst comes alone, and spoils no other's estimate.
         """
         scheduled = self._processor.is_scheduled(counts)
         batch = self._processor.demodulate(track, counts[scheduled]) if scheduled.any() else None
-        if batch and len(counts) > 1 and batch.drowned.any():
-            first = int(batch.counts[batch.drowned][0] - counts[0])
+        if batch and len(counts) > 1 and batch.interference_burst.any():
+            first = int(batch.counts[batch.interference_burst][0] - counts[0])
             return self._demodulate(track, counts[: max(first, 1)])
         return counts, scheduled, batch
 
     def _receive(self, track: Track, counts: Index) -> None:
         counts, scheduled, batch = self._demodulate(track, counts)
-        drowned = bool(batch and batch.drowned[0])
-        if drowned and counts[0] == self._locked_count:
+        under_burst = bool(batch and batch.interference_burst[0])
+        if under_burst and counts[0] == self._locked_count:
             self._following = False
             return
         starts = np.rint(track.clock.starts(counts)).astype(np.int64).tolist()
@@ -203,13 +209,13 @@ class Synchronizer:
                 self._missing += 1
 
         if batch and found.any():
-            if not drowned:
+            if not under_burst:
                 self._batches += 1
-                self._heard_power = float(batch.grids.powers[found[scheduled]].mean())
+                self._signal_power = float(batch.grids.powers[found[scheduled]].mean())
             self._processor.accept(track, batch, found[scheduled])
         elif batch:
             for slot in batch.alignment.slots.tolist():
-                self._processor.meter.skip(slot)
+                self._processor.slot_processor.skip(slot)
         self._move_to(track, int(counts[-1]) + 1)
         if new_lock:
             self._lock_on(new_lock, look_back=0)
@@ -224,13 +230,13 @@ class Synchronizer:
         # Between bursts a search is skipped while the level stays at that of an earlier, fruitless one.
         with np.errstate(over="ignore", invalid="ignore"):
             power = float(np.var(self.buffer.copy(start, start + self._slot_samples), axis=1).mean())
-        silent = power <= min(1.1 * self._silent_power, 0.5 * self._heard_power) and not sure_of_signal
+        silent = power <= min(1.1 * self._silent_power, 0.5 * self._signal_power) and not sure_of_signal
         skip, self._was_silent = silent and self._was_silent, silent
         if skip:
             self._searched_to = latest
             return None
         lock = self._search(earliest, latest)
-        if lock is None and power < 0.5 * self._heard_power:
+        if lock is None and power < 0.5 * self._signal_power:
             self._silent_power = min(self._silent_power or np.inf, power)
         return lock
 
@@ -238,6 +244,6 @@ class Synchronizer:
         possible = [lock.slot] if lock.by_payload else self._acquirer.alike(lock.slot)
         return (
             count % self._ofdm.slots_per_frame in possible
-            and abs(lock.start_sample - start) < 0.35 * self._ofdm.short_cp
-            and abs(lock.cfo_hz - track.frequency.cfo_hz) < 0.15 * self._ofdm.scs_hz
+            and abs(lock.start_sample - start) < _SAME_LOCK_CP * self._ofdm.short_cp
+            and abs(lock.cfo_hz - track.frequency.cfo_hz) < _SAME_LOCK_CFO * self._ofdm.scs_hz
         )

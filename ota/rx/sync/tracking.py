@@ -1,4 +1,4 @@
-"""Following the frequency offset, the sample clock, the level and the DC offset of a locked signal."""
+"""Tracking the CFO, the sampling clock offset, the level and the DC offset of a locked signal."""
 
 from copy import copy
 
@@ -10,17 +10,22 @@ from ota.rx.frontend import Grids
 
 _FREQUENCY_MEMORY_SLOTS = 256
 _CLOCK_MEMORY_SLOTS = 2000
-_FASTEST_DRIFT = 250e-6
+_MAX_DRIFT = 250e-6
 _HALF_AMBIGUITY = 0.04
 """In subcarriers: the DMRS cannot tell apart offsets of a turn in 9 to 14 symbols."""
-_DROWNING = 20.0
-"""A slot's power over the usual."""
+_BURST_POWER = 20.0
+"""A slot's power over the usual, from which it is under an interference burst."""
+_SIGNAL_CP_CORRELATION = 0.3
+"""A normalized CP correlation above this shows that a slot's power is OFDM on our timing."""
 _FINE_DRIFT = 1e-6
 """A drift that could be larger than this and go unseen is reported as unknown."""
 
 
 class FrequencyTracker:
-    """The DMRS gives the offset finely but modulo a few kHz; the cyclic prefix says which value is meant."""
+    """The DMRS gives the CFO modulo 1 / (time between DMRS); CP correlation resolves that ambiguity.
+
+    With r = E[y(n + N) y*(n)] over the CP, the CFO is scs · arg(r) / 2π (van de Beek et al., 1997).
+    """
 
     def __init__(self, ofdm: Numerology, cfo_hz: float, occupied: float, by_payload: bool) -> None:
         """`occupied` is the share of the FFT's bins that the signal fills.
@@ -36,15 +41,15 @@ class FrequencyTracker:
     def update(self, grids: Grids, found: Mask, dmrs_hz: float, dmrs_weight: float) -> bool:
         """Take in a batch demodulated with `cfo_hz`; say whether it is worth demodulating again."""
         applied, first = self.cfo_hz, not self._prefix.any()
-        prefix_hz, doubt_hz = self._from_prefix(grids, found)
+        prefix_hz, sigma_hz = self._from_prefix(grids, found)
         self._weight *= 1 - found.sum() / _FREQUENCY_MEMORY_SLOTS
         self.refine(dmrs_hz, dmrs_weight)
         if self._weight:
-            allowed_hz = max(self._deviations * doubt_hz, _HALF_AMBIGUITY * self._scs_hz)
-            doubtful = abs(prefix_hz - self.cfo_hz) > allowed_hz
+            allowed_hz = max(self._deviations * sigma_hz, _HALF_AMBIGUITY * self._scs_hz)
+            overruled = abs(prefix_hz - self.cfo_hz) > allowed_hz
         else:
-            doubtful = doubt_hz < 0.003 * self._scs_hz or abs(prefix_hz - self.cfo_hz) > 4 * doubt_hz
-        if doubtful:
+            overruled = sigma_hz < 0.003 * self._scs_hz or abs(prefix_hz - self.cfo_hz) > 4 * sigma_hz
+        if overruled:
             self.cfo_hz, self._weight = prefix_hz, 0.0
         # What the DMRS sees is also taken out within each slot, so only the leak between subcarriers counts.
         worthwhile = 0.02 if not first else 0.002 if self._weight else 0.00002
@@ -57,7 +62,7 @@ class FrequencyTracker:
             self.cfo_hz += (dmrs_hz - self.cfo_hz) * weight / self._weight
 
     def _from_prefix(self, grids: Grids, found: Mask) -> tuple[float, float]:
-        """Return the offset that recent prefixes show, and its standard deviation."""
+        """Return the CFO that recent CP correlations show, and its standard deviation."""
         turn = np.exp(2j * np.pi * self.cfo_hz / self._scs_hz)
         self._prefix *= 0.8
         self._prefix += (
@@ -69,13 +74,13 @@ class FrequencyTracker:
         product, stray, power, samples = np.abs(self._prefix).tolist()
         if product == 0 or stray > product * 0.05 + 3 * power / np.sqrt(samples):
             return self.cfo_hz, np.inf
-        doubt = np.sqrt(max((power / product) ** 2 - 1, 1e-6) / (2 * samples))
+        sigma = np.sqrt(max((power / product) ** 2 - 1, 1e-6) / (2 * samples))
         to_hz = self._scs_hz / (2 * np.pi)
-        return self.cfo_hz + float(np.angle(self._prefix[0] / turn)) * to_hz, float(doubt) * to_hz
+        return self.cfo_hz + float(np.angle(self._prefix[0] / turn)) * to_hz, float(sigma) * to_hz
 
 
 class _Trend:
-    """A straight line through points, in which old ones fade and each lock has an intercept of its own."""
+    """A least-squares line with exponential forgetting, in which each lock has its own intercept."""
 
     def __init__(self) -> None:
         self._points = self._segment_points = 0.0
@@ -97,14 +102,14 @@ class _Trend:
         self._scatter = keep * self._scatter + points @ points.T + earlier * share * np.outer(shift, shift)
         self._means = self._means + share * shift
 
-    def slope(self, wander: float) -> tuple[float, float]:
-        """Return the slope, and the largest that noise or a slow `wander` in y could have made."""
+    def slope(self, jitter: float) -> tuple[float, float]:
+        """Return the slope, and the largest that noise or a slow `jitter` in y could have made."""
         (xx, xy), (_, yy) = self._scatter.tolist()
         if self._points < 3.5 or xx <= 0:
             return 0.0, np.inf
         slope = xy / xx
         noise = (max(yy - slope * xy, 0) / (self._points - 2) / xx) ** 0.5
-        return slope, 5 * noise + wander / (12 * xx / self._points) ** 0.5
+        return slope, 5 * noise + jitter / (12 * xx / self._points) ** 0.5
 
 
 class ClockTracker:
@@ -127,7 +132,7 @@ class ClockTracker:
         self.ppm = np.nan
         """The drift as reported: NaN until it is known."""
         self._anchor_time = self._anchor_offset = 0.0
-        self._home: float | None = None
+        self._reference_delay: float | None = None
         self._last: tuple[float, float] | None = None
         self._before_update: tuple[_Trend, tuple[float, float] | None] = self._trend, None
 
@@ -156,42 +161,44 @@ class ClockTracker:
         frame, within = divmod(time + self._lock_time, self._ofdm.frame_samples)
         return int(frame) * self._ofdm.slots_per_frame + int(np.searchsorted(self._ofdm.slot_starts, within))
 
-    def update(self, counts: Index, delays: Real, wander: float) -> bool:
+    def update(self, counts: Index, delays: Real, jitter: float) -> bool:
         """Take in the mean delay of some slots, in samples; say whether they are worth demodulating again.
 
-        `wander` is how far fading may move that delay.
+        `jitter` is how far fading may move that delay.
         """
         self._before_update = copy(self._trend), self._last
         times = self._times(counts)
         offsets = self._offsets(times)
-        cell = self._ofdm.fft_size / self._ofdm.subcarriers
-        self._follow(times, offsets + delays, wander)
-        if self._home is None:
-            self._home = float(delays[0])
+        resolution = self._ofdm.fft_size / self._ofdm.subcarriers
+        self._follow(times, offsets + delays, jitter)
+        if self._reference_delay is None:
+            self._reference_delay = float(delays[0])
         before = self.drift
-        slope, chance = self._trend.slope(wander + 0.002 * cell)
-        self.drift = min(max(slope, -_FASTEST_DRIFT), _FASTEST_DRIFT) if abs(slope) > chance else 0.0
+        slope, chance = self._trend.slope(jitter + 0.002 * resolution)
+        self.drift = min(max(slope, -_MAX_DRIFT), _MAX_DRIFT) if abs(slope) > chance else 0.0
         self.ppm = 1e6 * self.drift if self.drift or chance < _FINE_DRIFT else np.nan
         self._anchor_time, self._anchor_offset = float(times.mean()), float(offsets.mean())
-        strayed = float(delays.mean()) - self._home
+        strayed = float(delays.mean()) - self._reference_delay
         bend = abs(self.drift - before) * float(times[-1] - times[0])
-        if (before == 0 and bend > 0.02 * cell) or abs(strayed) > max(1.5 * wander, self._ofdm.short_cp / 8):
+        if (before == 0 and bend > 0.02 * resolution) or abs(strayed) > max(
+            1.5 * jitter, self._ofdm.short_cp / 8
+        ):
             self._anchor_offset += strayed if self.drift else round(strayed)
             return True
-        return bend > 0.1 * cell
+        return bend > 0.1 * resolution
 
-    def revise(self, counts: Index, delays: Real, wander: float) -> None:
+    def revise(self, counts: Index, delays: Real, jitter: float) -> None:
         """Replace the last update's delays with the less biased ones of its slots demodulated again."""
         self._trend, self._last = self._before_update
-        self.update(counts, delays, wander)
+        self.update(counts, delays, jitter)
 
-    def _follow(self, times: Real, positions: Real, wander: float) -> None:
+    def _follow(self, times: Real, positions: Real, jitter: float) -> None:
         """Add to the trend, starting a new line wherever samples were dropped or inserted unannounced."""
         last_time, last_position = self._last or (times[0], positions[0])
         self._last = float(times[-1]), float(positions[-1])
         spans, moves = np.diff(times, prepend=last_time), np.abs(np.diff(positions, prepend=last_position))
         usual = sorted(moves.tolist())[len(moves) // 2]
-        jumps = np.flatnonzero(moves > max(wander + 6 * usual, 0.5) + (usual == 0) * _FASTEST_DRIFT * spans)
+        jumps = np.flatnonzero(moves > max(jitter + 6 * usual, 0.5) + (usual == 0) * _MAX_DRIFT * spans)
         if len(jumps) and len(moves) > 2:
             self._trend.break_line()
             times, positions = times[jumps[-1] :], positions[jumps[-1] :]
@@ -204,15 +211,17 @@ class LevelTracker:
     def __init__(self) -> None:
         self._level = np.inf
 
-    def drowned(self, grids: Grids) -> Mask:
-        """Return which slots are far above the usual level, without prefixes to show that this is signal."""
+    def interference_bursts(self, grids: Grids) -> Mask:
+        """Return which slots are far above the usual level, with no CP correlation to show it is signal."""
         powers = grids.powers.mean(axis=1, dtype=np.float64)
         heard = np.sort(powers[powers > 0])
         level = min(heard[(len(heard) - 1) // 2], self._level) if len(heard) else self._level
-        calm = (powers <= _DROWNING * level) | (np.abs(grids.prefix_products) > 0.3 * powers)
-        kept = powers[calm & (powers > 0)]
+        undisturbed = (powers <= _BURST_POWER * level) | (
+            np.abs(grids.prefix_products) > _SIGNAL_CP_CORRELATION * powers
+        )
+        kept = powers[undisturbed & (powers > 0)]
         self._level = float(kept.mean()) if len(kept) else 2 * self._level
-        return np.asarray(~calm)
+        return np.asarray(~undisturbed)
 
 
 class DcTracker:
