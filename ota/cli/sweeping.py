@@ -95,7 +95,8 @@ def _print_tables(result: "SweepResult") -> None:
     from rich import box
     from rich.table import Column, Table
 
-    from ota.studies.metrics import HEADLINES, METRICS
+    from ota.results.metrics import METRICS
+    from ota.studies.metrics import HEADLINES
 
     out = console()
     labels = f" ({'; '.join(result.labels)})" if result.labels else ""

@@ -8,27 +8,20 @@ from typing import Any
 from ota.errors import InputError
 from ota.experiment.document import read_document
 from ota.report import figures
-from ota.report.overview import EVM_REFERENCES, PORT_MEASURES, interval, notices, setting
-from ota.report.pages import NOT_MEASURED, Notice, Page, Panel, Table, shown, write_page
+from ota.report.overview import cell, interval, notices, setting
+from ota.report.pages import NOT_MEASURED, Notice, Page, Panel, Table, write_page
 from ota.report.run_page import MAX_KEPT_SLOTS, constellation_image
 from ota.report.style import embed, plot_style
 from ota.results import folder as names
+from ota.results.metrics import EVM_REFERENCES, METRICS
 from ota.results.run import Run
 
 LETTERS = "ABCDEFGH"
 NOT_SETTINGS = ("name", "description", "radio.description", "radio.format_version")
-MEASURES = {
-    "slots_received": ("Slots received", "d"),
-    "slots_lost": ("Slots lost", "d"),
-    "evm_percent": ("EVM %", ".2f"),
-    "nmse_db": ("NMSE dB", ".1f"),
-    "bler": ("BLER", ".3g"),
-    "ber": ("BER", ".3g"),
-    "throughput_fraction": ("Throughput fraction", ".3f"),
-    "throughput_mbps": ("Throughput Mbit/s", ".2f"),
-    "cfo_hz": ("Frequency offset Hz", ".1f"),
-    "clock_ppm": ("Clock offset ppm", ".2f"),
-}
+MEASURES = (
+    *("slots_received", "slots_lost", "evm_percent", "nmse_db", "bler", "ber"),
+    *("throughput_fraction", "throughput_mbps", "cfo_hz", "clock_ppm"),
+)
 
 
 class Comparison:
@@ -61,9 +54,8 @@ class Comparison:
         differences, summaries = self.differences(), self._summaries
         blank = [""] * len(differences)
         rows = [
-            [title, *(shown(summary[key], style) for summary in summaries)]
-            + [shown(difference[key], style) for difference in differences]
-            for key, (title, style) in MEASURES.items()
+            [METRICS[key].heading, *(cell(column, key) for column in summaries + differences)]
+            for key in MEASURES
         ]
         rows += [
             ["BLER, 95% interval", *(interval(summary["bler_interval"]) for summary in summaries), *blank],
@@ -129,10 +121,8 @@ class Comparison:
                 for letter, ports in by_port.items()
             }
             if any(math.isfinite(value) for row in values.values() for value in row):
-                title = PORT_MEASURES[key][0]
-                yield Panel(
-                    f"{title.split()[0]} per port", image=embed(figures.grouped_points(values, ticks, title))
-                )
+                figure = figures.grouped_points(values, ticks, METRICS[key].title)
+                yield Panel(f"{METRICS[key].label} per port", image=embed(figure))
 
     def _run_panels(self) -> Iterator[Panel]:
         timelines = {letter: run.timeline() for letter, run in self.runs.items()}

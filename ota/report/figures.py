@@ -12,18 +12,12 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from ota.arrays import Complex, Real
 from ota.report.pages import shown
 from ota.report.style import COLORS, FULL_WIDTH_IN, INK, MUTED, RULE, color, new_axes
+from ota.results.metrics import METRICS
 from ota.results.timeline import Point
 
 CONSTELLATION_REACH = 1.45
 CONSTELLATIONS_A_ROW = 8
 MAX_WRITTEN_CELLS = 8
-TRENDS = {
-    "cfo_hz": "Frequency offset, Hz",
-    "timing_offset": "Timing offset, samples",
-    "clock_ppm": "Clock offset, ppm",
-    "evm_percent": "EVM, %",
-    "bler": "BLER",
-}
 NARROWEST_SPANS = {"cfo_hz": 10, "timing_offset": 2, "clock_ppm": 1}
 """A steady offset is to look steady, and not fill the plot with its last digit."""
 DASHES = ("-", (0, (3, 2)), (0, (1, 1.5)))
@@ -114,7 +108,7 @@ def resource_grid(power_db: Real, dmrs_positions: Sequence[int]) -> Figure:
 
 
 def trends(timelines: Mapping[str, Sequence[Point]], keys: Sequence[str], wide: bool) -> Figure:
-    """Draw some of TRENDS side by side, with a line for each named run."""
+    """Draw some fields of the points side by side, with a line for each named run."""
     figure, row = new_axes(len(keys), wide=wide, height_in=2.4 if wide else 3.0)
     last = max(1, *(sum(point.slots for point in points) - 1 for points in timelines.values()))
     for axes, key in zip(row, keys, strict=True):
@@ -124,7 +118,7 @@ def trends(timelines: Mapping[str, Sequence[Point]], keys: Sequence[str], wide: 
             marker = "o" if len(points) < 30 else ""
             middles = np.cumsum(slots) - (slots + 1) / 2
             axes.plot(middles, values, linestyle=dashes, marker=marker, linewidth=1.1, label=name)
-        axes.set(title=TRENDS[key], xlabel="Received slot", xlim=(-0.03 * last, 1.03 * last))
+        axes.set(title=METRICS[key].title, xlabel="Received slot", xlim=(-0.03 * last, 1.03 * last))
         axes.xaxis.set_major_locator(_round_ticks(integer=True))
         axes.yaxis.set_major_locator(_round_ticks())
         low, high = axes.dataLim.intervaly

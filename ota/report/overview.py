@@ -1,30 +1,27 @@
 """A run's summary in words and tables, for its report, a comparison and a notebook."""
 
+from collections.abc import Sequence
 from pathlib import PureWindowsPath
 
 from ota.report.pages import NOT_MEASURED, Notice, Page, Panel, Table, Tile, shown
 from ota.results.header import RunHeader
+from ota.results.metrics import EVM_REFERENCES, METRICS, PORT_METRICS
 from ota.results.tally import Summary
 
-EVM_REFERENCES = {
-    "sent": "against the sent symbols",
-    "nearest": "against the nearest point",
-    "mixed": "against sent symbols in some slots, the nearest point in others",
-    None: "not measured",
-}
 SOUNDED = "The ports were sounded and not equalized: there is no EVM or BLER, and SINR is power over noise."
-PORT_MEASURES = {
-    "sinr_db": ("SINR dB", ".1f"),
-    "evm_percent": ("EVM %", ".2f"),
-    "power_db": ("Power dB", ".1f"),
-    "delay_ns": ("Delay ns", ".0f"),
-    "nmse_db": ("NMSE dB", ".1f"),
+PORT_PLACES = {
+    "ue": "UE",
+    "layer": "Layer",
+    "port": "DMRS port",
+    "cdm_group": "CDM group",
+    "codeword": "Codeword",
+    "ptrs_port": "PTRS port",
 }
 
 
 def overview(header: RunHeader, summary: Summary) -> Page:
     """Return the top of a run's page: all that needs no plot."""
-    ports = Panel("Ports", table=_port_table(summary), wide=True)
+    ports = Panel("Ports", table=port_table(summary), wide=True)
     return Page(
         title=header.name or "Run",
         subtitle=setting(header),
@@ -72,33 +69,26 @@ def notices(summary: Summary) -> list[Notice]:
     ]
 
 
+def cell(row: Summary, metric: str) -> str:
+    return shown(row[metric], METRICS[metric].form)
+
+
 def interval(bounds: list[float] | None) -> str:
     return NOT_MEASURED if bounds is None else f"{bounds[0]:.3g} to {bounds[1]:.3g}"
 
 
 def codeword_table(summary: Summary) -> Table:
     harq = any(row["bler"] != row["residual_bler"] for row in summary["codewords"])
-    rates = {"first_bler": "First-try BLER", "residual_bler": "BLER after HARQ"} if harq else {}
-    rates["ber"] = "BER"
+    rates = [*["first_bler", "residual_bler"] * harq, "ber"]
+    headings = ["UE", "Codeword", "Blocks", "Failed", "BLER", "95% interval"]
     return Table(
-        [
-            "UE",
-            "Codeword",
-            "Blocks",
-            "Failed",
-            "BLER",
-            "95% interval",
-            *rates.values(),
-            "Mbit/s",
-            "Of maximum",
-        ],
+        [*headings, *(METRICS[key].label for key in rates), "Mbit/s", "Of maximum"],
         [
             [
                 *(row[key] for key in ("ue", "codeword", "blocks", "block_errors")),
-                shown(row["bler"], ".3g"),
+                cell(row, "bler"),
                 interval(row["bler_interval"]),
-                *(shown(row[key], ".3g") for key in rates),
-                shown(row["throughput_mbps"], ".2f"),
+                *(cell(row, key) for key in (*rates, "throughput_mbps")),
                 shown(row["throughput_fraction"], ".1%"),
             ]
             for row in summary["codewords"]
@@ -125,24 +115,13 @@ def _tiles(summary: Summary) -> list[Tile]:
     return tiles
 
 
-def _port_table(summary: Summary) -> Table:
+def port_table(summary: Summary, metrics: Sequence[str] = PORT_METRICS) -> Table:
     ports = summary["ports"]
-    measures = {
-        key: form for key, form in PORT_MEASURES.items() if any(port[key] is not None for port in ports)
-    }
-    places = {
-        "ue": "UE",
-        "layer": "Layer",
-        "port": "DMRS port",
-        "cdm_group": "CDM group",
-        "codeword": "Codeword",
-        "ptrs_port": "PTRS port",
-    }
+    measured = [key for key in metrics if any(port[key] is not None for port in ports)]
     return Table(
-        [*places.values(), *(title for title, _ in measures.values())],
+        [*PORT_PLACES.values(), *(METRICS[key].heading for key in measured)],
         [
-            [shown(port[key], "d") for key in places]
-            + [shown(port[key], style) for key, (_, style) in measures.items()]
+            [shown(port[key], "d") for key in PORT_PLACES] + [cell(port, key) for key in measured]
             for port in ports
         ],
     )

@@ -1,7 +1,7 @@
 """Slot results added up into a summary."""
 
 from collections import defaultdict
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from ota.arrays import Real
 from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
 from ota.results.header import FORMAT_VERSION, RunHeader, describe
+from ota.results.metrics import METRICS, PORT_METRICS
 from ota.results.statistics import BlockCounts, Mean, decibels, number
 from ota.rx.result import SlotResult
 
@@ -27,11 +28,9 @@ class Tally:
     def __init__(self, plan: Plan | RunHeader) -> None:
         self.header = plan if isinstance(plan, RunHeader) else describe(plan, radio="")
         self.slots_received = 0
-        ports = len(self.header.ports)
-        self._pending: list[tuple[Any, ...]] = []
-        self._cfo, self._noise, self._error = Mean(), Mean(), Mean()
-        self._port_error, self._port_disturbance = Mean(ports), Mean(ports)
-        self._port_power, self._port_delay, self._port_nmse = Mean(ports), Mean(ports), Mean(ports)
+        self._pending: list[SlotResult] = []
+        self._run = {name: Mean() for name in ("cfo_hz", "noise_power_db", "evm_percent")}
+        self._port = {name: Mean(len(self.header.ports)) for name in PORT_METRICS}
         self._clock_ppm = float("nan")
         self._evm_references: set[str] = set()
         self._codewords: dict[tuple[int, int], BlockCounts] = defaultdict(BlockCounts)
@@ -46,18 +45,8 @@ class Tally:
         if nmse is not None:
             error, energy = np.array(nmse, dtype=float)[:, None]
             with np.errstate(divide="ignore", invalid="ignore"):
-                self._port_nmse.add(error / energy, energy)
-        self._pending.append(
-            (
-                result.cfo_hz,
-                result.noise_power,
-                result.evm_percent,
-                result.port_evm_percent,
-                result.port_sinr_db,
-                result.port_power_db,
-                result.port_delay_s,
-            )
-        )
+                self._port["nmse_db"].add(error / energy, energy)
+        self._pending.append(result if result.detail is None else replace(result, detail=None))
         if len(self._pending) == BATCH_SLOTS:
             self._absorb_pending()
 
@@ -77,7 +66,7 @@ class Tally:
         air_time_s, share = slots / header.scheduled_slots_per_s, self.slots_received / max(slots, 1)
         references = sorted(self._evm_references)
         with np.errstate(invalid="ignore"):
-            nmse = self._port_nmse.total.sum() / self._port_nmse.weight.sum()
+            nmse = self._port["nmse_db"].total.sum() / self._port["nmse_db"].weight.sum()
         return {
             "format_version": FORMAT_VERSION,
             "ota_version": header.ota_version,
@@ -86,10 +75,8 @@ class Tally:
             "labels": labels_of(header, status),
             "slots_received": self.slots_received,
             "slots_lost": int(slots_lost),
-            "cfo_hz": number(self._cfo.value),
+            **{name: number(values) for name, values in _averages(self._run).items()},
             "clock_ppm": number(self._clock_ppm),
-            "noise_power_db": number(decibels(self._noise.value)),
-            "evm_percent": number(np.sqrt(self._error.value)),
             "evm_reference": "mixed" if len(references) > 1 else next(iter(references), None),
             "nmse_db": number(decibels(nmse)),
             **BlockCounts.total(self._codewords.values()).rates(air_time_s, share),
@@ -108,32 +95,31 @@ class Tally:
     def _absorb_pending(self) -> None:
         if not self._pending:
             return
-        cfo, noise, evm, port_evm, sinr_db, power_db, delay = (
-            np.array(column, dtype=float) for column in zip(*self._pending, strict=True)
-        )
-        self._pending.clear()
-        power = 10 ** (power_db / 10)
-        self._cfo.add(cfo)
-        self._noise.add(noise)
-        self._error.add(evm**2)
-        self._port_error.add(port_evm**2)
-        # A mean of SINR itself would follow the best slots, and flatter a fading channel beside its EVM.
-        self._port_disturbance.add(10 ** (-sinr_db / 10))
-        self._port_power.add(power)
-        self._port_delay.add(delay, power)
+        results, self._pending = self._pending, []
+
+        def column(field: str) -> Real:
+            return np.array([getattr(result, field) for result in results], dtype=float)
+
+        def linear(name: str, prefix: str = "") -> Real:
+            return METRICS[name].average.linear(column(prefix + name))
+
+        self._run["noise_power_db"].add(column("noise_power"))
+        for name in "cfo_hz", "evm_percent":
+            self._run[name].add(linear(name))
+        for name in "evm_percent", "sinr_db", "power_db":
+            self._port[name].add(linear(name, "port_"))
+        self._port["delay_ns"].add(1e9 * column("port_delay_s"), linear("power_db", "port_"))
 
     def _ports(self) -> list[dict[str, Any]]:
-        measures = {
-            "sinr_db": -decibels(self._port_disturbance.value),
-            "evm_percent": np.sqrt(self._port_error.value),
-            "power_db": decibels(self._port_power.value),
-            "delay_ns": 1e9 * self._port_delay.value,
-            "nmse_db": decibels(self._port_nmse.value),
-        }
+        measures = _averages(self._port)
         return [
             asdict(layer) | {key: number(values[index]) for key, values in measures.items()}
             for index, layer in enumerate(self.header.ports)
         ]
+
+
+def _averages(means: dict[str, Mean]) -> dict[str, Real]:
+    return {name: METRICS[name].average.back(mean.value) for name, mean in means.items()}
 
 
 def labels_of(header: RunHeader, status: RadioStatus) -> list[str]:

@@ -9,7 +9,8 @@ import numpy as np
 from ota.plan.frame import Plan
 from ota.radio.profile import Profile
 from ota.results.header import describe
-from ota.results.statistics import BlockCounts, decibels
+from ota.results.metrics import METRICS
+from ota.results.statistics import BlockCounts
 from ota.results.tally import labels_of
 from ota.studies import intervals
 from ota.studies.drops import Drop, Drops
@@ -86,9 +87,9 @@ class _Sums:
         estimates["throughput_fraction"] = share = rate("throughput_fraction", self.blocks)
         offered_mbps = intervals.ratio(drops["offered_mbps"])[0]
         estimates["throughput_mbps"] = intervals.mapped(lambda x: x * offered_mbps, share)
-        estimates["evm_percent"] = intervals.mapped(math.sqrt, intervals.power_ratio(drops["evm_percent"]))
-        for name in "nmse_db", "sinr_db":
-            estimates[name] = intervals.mapped(decibels, intervals.power_ratio(drops[name]))
+        for name in "evm_percent", "nmse_db", "sinr_db":
+            back = METRICS["nmse_db" if name == "sinr_db" else name].average.back
+            estimates[name] = intervals.mapped(back, intervals.power_ratio(drops[name]))
         return {"blocks": self.blocks, "block_errors": self.errors} | intervals.columns(estimates)
 
 

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from ota.report.style import FULL_WIDTH_IN, HALF_WIDTH_IN, MUTED, color
+from ota.results.metrics import METRICS
 from ota.studies.intervals import SUFFIXES
-from ota.studies.metrics import HEADLINES, METRICS, Row
+from ota.studies.metrics import HEADLINES, Row
 from ota.studies.points import Part
 from ota.studies.schema import PlotSection
 from ota.studies.table import SweepResult

@@ -23,7 +23,7 @@ from ota.radio.open import check_profile
 from ota.radio.profile import Profile
 from ota.studies.axes import MAX_POINTS, Axes, dotted, is_numeric, label, parse_axes
 from ota.studies.loader import LoadedSweep
-from ota.studies.metrics import METRICS
+from ota.studies.metrics import OFFERED
 from ota.studies.schema import DesignSection, Family, Measure, PartSection, PlotSection, StopSection
 
 QUICK_SLOTS = 20
@@ -168,7 +168,7 @@ class _Expander:
             if key not in keys:
                 way_out = f"Did you mean {near}?" if (near := nearest(key, keys)) else "Add it to [vary]."
                 self._problems.note(f"plot.{name}: {shown(key)} is not varied. {way_out}", section.name)
-        offered = [name for name, metric in METRICS.items() if section.measure in metric.measures]
+        offered = OFFERED[section.measure]
         if plot.y not in offered:
             text = f'plot.y: measure = "{section.measure}" gives no {plot.y}. Use {", ".join(offered)}.'
             self._problems.note(text, section.name)

@@ -7,8 +7,9 @@ from pathlib import Path
 from ota.report.pages import Notice, Page, Panel, Table, Tile, shown, write_page
 from ota.report.style import embed, plot_style
 from ota.results.folder import REPORT
+from ota.results.metrics import METRICS
 from ota.studies import plots
-from ota.studies.metrics import HEADLINES, METRICS, Row
+from ota.studies.metrics import HEADLINES, Row
 from ota.studies.points import Part
 from ota.studies.table import SweepResult
 

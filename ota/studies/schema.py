@@ -7,26 +7,6 @@ from pydantic import Field
 from ota.experiment.section import Section
 
 Measure = Literal["link", "required-snr", "peaks", "ptrs-collisions", "sequences"]
-Metric = Literal[
-    "bler",
-    "first_bler",
-    "residual_bler",
-    "ber",
-    "throughput_fraction",
-    "throughput_mbps",
-    "evm_percent",
-    "nmse_db",
-    "sinr_db",
-    "required_snr_db",
-    "margin_db",
-    "papr_db",
-    "worst_papr_db",
-    "dmrs_papr_db",
-    "cubic_metric_db",
-    "mean_correlation",
-    "worst_correlation",
-    "collision_fraction",
-]
 Family = Literal[
     "qpsk", "pi2bpsk", "gold-pi2bpsk", "type1", "type1-shaped", "type2", "best-zc", "best-zc-shaped"
 ]
@@ -54,7 +34,7 @@ class DesignSection(Section):
 
 
 class PlotSection(Section):
-    y: Metric
+    y: Name
     x: Name | None = None
     """A varied key. Absent: a row for each design."""
     split: Name | None = None

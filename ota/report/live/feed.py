@@ -11,8 +11,9 @@ from ota.analysis import profiles
 from ota.arrays import Real
 from ota.errors import InputError
 from ota.files import parse_object
-from ota.report.overview import EVM_REFERENCES, notices, setting
+from ota.report.overview import notices, setting
 from ota.results import folder as names
+from ota.results.metrics import EVM_REFERENCES
 from ota.results.records import KeptSlot, load_detail, parse_slot
 from ota.results.run import Run
 from ota.results.statistics import decibels

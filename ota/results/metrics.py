@@ -1,0 +1,77 @@
+"""Every quantity that runs and sweeps report: what it is called, and how it is shown and averaged."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ota.results.statistics import decibels
+
+
+class Average(NamedTuple):
+    """The mean of x is back(mean(linear(x)))."""
+
+    linear: Callable[[Any], Any]
+    back: Callable[[Any], Any]
+
+
+PLAIN = Average(np.positive, np.positive)
+RMS = Average(np.square, np.sqrt)
+POWER = Average(lambda db: 10 ** (db / 10), decibels)
+DISTURBANCE = Average(lambda db: 10 ** (-db / 10), lambda power: -decibels(power))
+"""A mean of SINR itself would follow the best slots, and flatter a fading channel beside its EVM."""
+
+
+class Metric(NamedTuple):
+    label: str
+    unit: str = ""
+    form: str = ".1f"
+    average: Average = PLAIN
+    logarithmic: bool = False
+    """On a plot's axis."""
+
+    @property
+    def title(self) -> str:
+        return f"{self.label} ({self.unit})" if self.unit else self.label
+
+    @property
+    def heading(self) -> str:
+        """For a narrow column."""
+        return f"{self.label} {self.unit}".strip()
+
+
+METRICS = {
+    "slots_received": Metric("Slots received", form="d"),
+    "slots_lost": Metric("Slots lost", form="d"),
+    "cfo_hz": Metric("Frequency offset", "Hz"),
+    "clock_ppm": Metric("Clock offset", "ppm", ".2f"),
+    "timing_offset": Metric("Timing offset", "samples"),
+    "noise_power_db": Metric("Noise", "dB", average=POWER),
+    "evm_percent": Metric("EVM", "%", ".2f", RMS),
+    "sinr_db": Metric("SINR", "dB", average=DISTURBANCE),
+    "power_db": Metric("Power", "dB", average=POWER),
+    "delay_ns": Metric("Delay", "ns", ".0f"),
+    "nmse_db": Metric("NMSE", "dB", average=POWER),
+    "bler": Metric("BLER", form=".3g", logarithmic=True),
+    "first_bler": Metric("First-try BLER", form=".3g", logarithmic=True),
+    "residual_bler": Metric("BLER after HARQ", form=".3g", logarithmic=True),
+    "ber": Metric("BER", form=".2g", logarithmic=True),
+    "throughput_fraction": Metric("Throughput fraction", form=".3f"),
+    "throughput_mbps": Metric("Throughput", "Mbit/s", ".2f"),
+    "margin_db": Metric("Margin", "dB"),
+    "required_snr_db": Metric("Required SNR", "dB"),
+    "papr_db": Metric("PAPR", "dB", ".4f"),
+    "worst_papr_db": Metric("Worst PAPR", "dB", ".4f"),
+    "dmrs_papr_db": Metric("PAPR of DMRS symbols", "dB", ".2f"),
+    "cubic_metric_db": Metric("Cubic metric", "dB", ".4f"),
+    "mean_correlation": Metric("Mean cross-correlation", form=".4f"),
+    "worst_correlation": Metric("Worst cross-correlation", form=".4f"),
+    "collision_fraction": Metric("Share of port pairs that collide", form=".3f"),
+}
+PORT_METRICS = ("sinr_db", "evm_percent", "power_db", "delay_ns", "nmse_db")
+EVM_REFERENCES = {
+    "sent": "against the sent symbols",
+    "nearest": "against the nearest point",
+    "mixed": "against the sent symbols in some slots and the nearest point in others",
+    None: "not measured",
+}
