@@ -5,7 +5,7 @@ from ota.cli.common import JsonOption, console, print_json, printable
 
 def command(as_json: JsonOption = False) -> None:
     """Check the radio drivers, and print the fix for any that will not load. No radio is contacted."""
-    from ota.radio.hardware.drivers import check_pluto, check_soapy, check_uhd
+    from ota.radio.hardware.libraries import check_pluto, check_soapy, check_uhd
 
     findings = [check_pluto(), check_soapy(), check_uhd()]
     if as_json:

@@ -17,13 +17,13 @@ from typing import Any, BinaryIO
 
 from ota.errors import OtaError
 from ota.experiment.loader import load_experiment
-from ota.nodes.conversation import PeerError
+from ota.nodes.session import PeerError
 from ota.nodes.stop import Stop, Stopped
 from ota.pipeline.failure import describe_failure
 from ota.plan.compile import compile_plan
 
 ORPHANED = "The process that started the run is gone."
-LAST_RESORT_S = 40
+FORCED_EXIT_S = 40
 """A node that is stuck in a driver this long after being told to stop exits without cleaning up."""
 
 
@@ -60,7 +60,7 @@ def main(name: str) -> int:
 def _follow_parent(parent: BinaryIO, stop: Stop) -> None:
     reason = parent.readline()
     stop.request(json.loads(reason) if reason.endswith(b"\n") else ORPHANED)
-    time.sleep(LAST_RESORT_S)
+    time.sleep(FORCED_EXIT_S)
     os._exit(1)
 
 
@@ -91,7 +91,7 @@ def _work(name: str, job: dict[str, Any], stop: Stop, events: _Events) -> None:
 
 
 def _ignore(_: str) -> None:
-    """The supervisor does the talking."""
+    """Only the supervisor prints."""
 
 
 if __name__ == "__main__":

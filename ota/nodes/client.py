@@ -7,8 +7,8 @@ from pathlib import Path
 import zmq
 
 from ota.errors import InputError
-from ota.nodes.conversation import Conversation, PeerError
-from ota.nodes.sockets import FAREWELL_S, HEARTBEAT_S, REFUSALS, ClientSocket
+from ota.nodes.session import PeerError, Session
+from ota.nodes.sockets import DISCONNECT_TIMEOUT_S, HANDSHAKE_FAILURES, HEARTBEAT_S, ClientSocket
 from ota.nodes.states import RadioState, State
 from ota.nodes.wire import MAX_SAMPLE_BYTES, BadMessage, OtherVersion, decode
 
@@ -24,7 +24,7 @@ class RadioClient:
         self.faults: Counter[str] = Counter()
         self._socket = ClientSocket(address, keys, MAX_SAMPLE_BYTES)
         self.address = self._socket.address
-        self.conversation = Conversation(self._socket.send, RadioState(), self.faults)
+        self.session = Session(self._socket.send, RadioState(), self.faults)
         self._connected = False
         self._gone = False
         self._failed_handshakes = 0
@@ -32,17 +32,17 @@ class RadioClient:
 
     @property
     def radio(self) -> RadioState:
-        return self.conversation.theirs
+        return self.session.remote
 
-    def tell(self) -> None:
-        self.conversation.tell(self.state)
+    def send_state(self) -> None:
+        self.session.send_state(self.state)
 
     def poll(self, wait: bool) -> None:
         """Read what has come, and repeat this node's state when that is due."""
         if time.monotonic() >= self._next_heartbeat:
             self._follow_connection()
             if self._connected:
-                self.tell()
+                self.send_state()
                 self._next_heartbeat = time.monotonic() + HEARTBEAT_S
         self._read(wait)
 
@@ -56,12 +56,12 @@ class RadioClient:
                 f"The radio node at {self.address} vanished: it was killed, or the network failed."
             )
 
-    def leave(self, error: str | None) -> None:
-        """Say goodbye, and wait for the radio node's last word, which it gives once it is muted."""
+    def disconnect(self, error: str | None) -> None:
+        """Send the final state, and wait for the radio node's, which it sends once it is muted."""
         self.state.ended, self.state.error = True, error
-        deadline, self._next_heartbeat = time.monotonic() + FAREWELL_S, 0.0
+        deadline, self._next_heartbeat = time.monotonic() + DISCONNECT_TIMEOUT_S, 0.0
         try:
-            while self.conversation.heard and not self._gone and time.monotonic() < deadline:
+            while self.session.established and not self._gone and time.monotonic() < deadline:
                 self.poll(wait=True)
                 if self.radio.ended:
                     break
@@ -73,14 +73,14 @@ class RadioClient:
         for frames in self._socket.messages(wait):
             count += 1
             try:
-                self.conversation.accept(*decode(frames))
+                self.session.accept(*decode(frames))
             except BadMessage as error:
-                if isinstance(error, OtherVersion) and not self.conversation.heard:
+                if isinstance(error, OtherVersion) and not self.session.established:
                     raise InputError(
                         f"The radio node at {self.address} speaks {error}. Install the same ota on each host."
                     ) from error
                 self.faults[error.counter] += 1
-            self.conversation.antennas = {self.radio.rx_antennas} - {0}
+            self.session.antennas = {self.radio.rx_antennas} - {0}
         return count
 
     def _follow_connection(self) -> None:
@@ -90,8 +90,8 @@ class RadioClient:
             elif event == zmq.EVENT_DISCONNECTED:
                 while self._read(wait=False):
                     pass
-                self._connected, self._gone = False, self.conversation.heard
-            elif event & REFUSALS and not self.conversation.heard:
+                self._connected, self._gone = False, self.session.established
+            elif event & HANDSHAKE_FAILURES and not self.session.established:
                 self._failed_handshakes += 1
                 if (
                     event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL

@@ -26,13 +26,13 @@ def serve_radio(
     say: Callable[[str], None],
 ) -> RadioStatus:
     """Carry one run, and return the radio's status at its end."""
-    if profile.driver == "loopback" and role != "both":
+    if profile.is_simulated and role != "both":
         raise InputError("--role: the loopback is one device that transmits and receives. Leave --role away.")
     check_profile(profile, plan, role)
     state = RadioState(
         name=profile.name,
         role=role,
-        simulated=profile.driver == "loopback",
+        simulated=profile.is_simulated,
         profile=profile.model_dump(mode="json", exclude_defaults=True),
         digests=digests(plan.experiment),
     )
@@ -48,11 +48,11 @@ def serve_radio(
                 relay.run(stop)
         finally:
             radio.close()
-            cfo_hz = server.rx.theirs.cfo_hz if server.rx and role != "tx" else None
+            cfo_hz = server.rx.remote.cfo_hz if server.rx and role != "tx" else None
             state.status = with_advice(relay.status(), profile, plan, cfo_hz)
     except BaseException as error:
         failure = error
         raise
     finally:
-        server.leave(describe_failure(failure))
+        server.disconnect(describe_failure(failure))
     return state.status

@@ -9,7 +9,7 @@ import numpy as np
 from ota.arrays import Complex
 from ota.errors import RunError
 from ota.nodes.server import RadioServer
-from ota.nodes.states import Feedback, Order
+from ota.nodes.states import Feedback, TxRequest
 from ota.nodes.stop import Stop
 from ota.nodes.wire import MAX_SAMPLE_BYTES, BadMessage, Chunk
 from ota.pipeline.feed import BATCH_BYTES, frame_is_worth_keeping
@@ -17,8 +17,8 @@ from ota.plan.frame import Plan
 from ota.radio.base import Block, Radio, RadioStatus
 
 
-class _Frame:
-    """One frame of a transmission that repeats. A later frame makes good what an earlier one lost."""
+class _FrameCache:
+    """One frame of a transmission that repeats. Later frames fill what an earlier one lost."""
 
     def __init__(self, length: int) -> None:
         self.samples: Complex | None = None
@@ -50,7 +50,7 @@ class Relay:
         self._server = server
         self._state = server.state
         self._state.rx_antennas = 0 if self._state.role == "tx" else radio.rx_antennas
-        self._frame = _Frame(plan.ofdm.frame_samples)
+        self._frame = _FrameCache(plan.ofdm.frame_samples)
         self._keeps_frame = radio.cyclic
         self._to_device: Iterator[Complex] = iter(())
         self._position = 0
@@ -80,12 +80,12 @@ class Relay:
 
     def _start_when_ready(self) -> None:
         server, role = self._server, self._state.role
-        server.free_seats()
-        wanted = server.rx.theirs.order if server.rx else None
+        server.drop_departed_peers()
+        wanted = server.rx.remote.order if server.rx else None
         if (role != "rx" and server.tx is None) or (role != "tx" and wanted is None):
             return
         if wanted is None or self._radio.cyclic:
-            self._state.order = Order(slots=self._plan.ofdm.slots_per_frame)
+            self._state.order = TxRequest(slots=self._plan.ofdm.slots_per_frame)
         else:
             self._state.order = wanted
             self._keeps_frame = not wanted.feedback and frame_is_worth_keeping(self._plan)
@@ -107,7 +107,7 @@ class Relay:
         return chunk is not None
 
     def _stream(self) -> bool:
-        """Send only when all that came of the last samples is on its way, which is the back-pressure."""
+        """Back-pressure: send more only once the output of the last samples has gone to the rx node."""
         if not self._can_receive():
             return False
         if self._receive():
@@ -117,7 +117,7 @@ class Relay:
             self._radio.send(samples)
         elif (chunk := self._take()) is not None:
             self._state.holds_frame = self._frame.samples is not None
-            self._to_device = self._after_silence(chunk)
+            self._to_device = self._zero_filled(chunk)
             self._radio.send(next(self._to_device))
         elif self._server.tx and self._server.tx.exhausted and not self._finished:
             self._radio.finish()
@@ -134,7 +134,7 @@ class Relay:
         assert tx is not None
         taken, chunk = tx.taken, tx.take()
         if tx.taken != taken:
-            tx.tell(self._state)
+            tx.send_state(self._state)
         if chunk is None:
             return None
         if chunk.is_repeat:
@@ -147,8 +147,8 @@ class Relay:
             self._server.faults[BadMessage.counter] += 1
         return chunk
 
-    def _after_silence(self, chunk: Chunk) -> Iterator[Complex]:
-        """Stand silence in for lost messages, so that the slots after them keep their time."""
+    def _zero_filled(self, chunk: Chunk) -> Iterator[Complex]:
+        """Zero-fill lost messages, so that later slots keep their timing."""
         while self._position < chunk.start:
             length = min(chunk.start - self._position, int(self._plan.ofdm.slot_lengths[0]))
             self._position += length
@@ -162,30 +162,30 @@ class Relay:
         tx, rx = self._server.tx, self._server.rx
         if not (tx and rx and self._state.order and self._state.order.feedback):
             return
-        if tx.taken == tx.theirs.sent:
-            self._slots_sent = max(self._slots_sent, tx.theirs.slots_sent)
-        complete = self._slots_sent if rx.theirs.taken == rx.sent else self._state.feedback.complete_through
-        feedback = Feedback(acknowledgements=rx.theirs.acknowledgements, complete_through=complete)
+        if tx.taken == tx.remote.sent:
+            self._slots_sent = max(self._slots_sent, tx.remote.slots_sent)
+        complete = self._slots_sent if rx.remote.taken == rx.sent else self._state.feedback.complete_through
+        feedback = Feedback(acknowledgements=rx.remote.acknowledgements, complete_through=complete)
         if feedback != self._state.feedback:
             self._state.feedback = feedback
-            tx.tell(self._state)
+            tx.send_state(self._state)
 
     def _can_receive(self) -> bool:
         rx = self._server.rx
         assert rx is not None
-        while self._to_rx and rx.has_room:
+        while self._to_rx and rx.window_open:
             rx.send_samples(self._to_rx.popleft())
-        return rx.has_room
+        return rx.window_open
 
     def _receive(self) -> bool:
         block = self._radio.receive()
         if block is not None:
             self._capture += block.new_capture
-            self._to_rx.extend(self._split(block if self._radio.cyclic else self._with_what_follows(block)))
+            self._to_rx.extend(self._split(block if self._radio.cyclic else self._coalesced(block)))
             self._can_receive()
         return block is not None
 
-    def _with_what_follows(self, block: Block) -> Block:
+    def _coalesced(self, block: Block) -> Block:
         """Join the loopback's pieces, which have no gaps: a message costs more than a copy of its samples."""
         parts = [block.samples]
         room = BATCH_BYTES - block.samples.nbytes

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ota.errors import InputError
 from ota.nodes.client import RadioClient
-from ota.nodes.states import Order, RadioState, RxState, digests
+from ota.nodes.states import RadioState, RxState, TxRequest, digests
 from ota.nodes.stop import Stop
 from ota.pipeline.failure import describe_failure
 from ota.pipeline.feed import Acknowledgement, acknowledge, slots_per_batch, slots_to_send, uses_feedback
@@ -36,7 +36,7 @@ def receive(
         for address in addresses:
             say(f"Waiting for the radio node at {source.connect(address, keys)}.")
         with stop.interruptible():
-            source.meet(stop)
+            source.handshake(stop)
             link = Link(
                 plan, source, plan.experiment.slots, PATIENCE_S if source.hears_transmitter else wait_s
             )
@@ -75,9 +75,9 @@ class RemoteSource:
         self._clients.append(RadioClient(address, keys, self._state))
         return self._clients[-1].address
 
-    def meet(self, stop: Stop) -> None:
+    def handshake(self, stop: Stop) -> None:
         """Wait until every radio node has answered, and put the receiving one first."""
-        while not all(client.conversation.heard for client in self._clients):
+        while not all(client.session.established for client in self._clients):
             stop.check()
             for client in self._clients:
                 client.poll(wait=True)
@@ -94,16 +94,16 @@ class RemoteSource:
             warm_up(self._plan, self.rx_antennas)
 
     def receive(self) -> Block | None:
-        client, conversation = self._clients[0], self._clients[0].conversation
+        client, session = self._clients[0], self._clients[0].session
         for transmitting in self._clients[1:]:
             transmitting.poll(wait=False)
         if self._state.order is None and all(other.radio.holds_frame for other in self._clients[1:]):
             self._state.order = self._order()
-            client.tell()
+            client.send_state()
         client.poll(wait=False)
-        chunk = conversation.take()
+        chunk = session.take()
         if chunk is None:
-            self.ended = conversation.exhausted
+            self.ended = session.exhausted
             if not self.ended:
                 for each in self._clients:
                     each.raise_if_over()
@@ -121,7 +121,7 @@ class RemoteSource:
             for result in results:
                 self._acknowledgements[result.slot] = acknowledge(self._plan, result, self._slots_sent)
             self._state.acknowledgements = list(self._acknowledgements.values())
-        self._clients[0].tell()
+        self._clients[0].send_state()
 
     def status(self) -> RadioStatus:
         """Merge what the radio nodes say with what this node's sockets have dropped."""
@@ -142,11 +142,11 @@ class RemoteSource:
         if not self._concluded:
             self._concluded, self._state.cfo_hz = True, cfo_hz
             for client in reversed(self._clients):
-                client.leave(error)
+                client.disconnect(error)
         return self.status() if self._clients else RadioStatus()
 
-    def _order(self) -> Order:
-        return Order(
+    def _order(self) -> TxRequest:
+        return TxRequest(
             slots=slots_to_send(self._plan, self._plan.experiment.slots),
             slots_per_message=slots_per_batch(self._plan, self.simulated),
             feedback=uses_feedback(self._plan, self.simulated),

@@ -1,4 +1,4 @@
-"""A radio node's socket, with one seat for a tx node and one for an rx node."""
+"""A radio node's socket, which serves one tx node and one rx node."""
 
 import time
 from collections import Counter
@@ -8,33 +8,35 @@ from typing import Any, Generic
 
 import zmq
 
-from ota.nodes.conversation import Conversation, PeerError, Theirs
-from ota.nodes.sockets import FAREWELL_S, HEARTBEAT_S, REFUSALS, ServerSocket
+from ota.nodes.session import PeerError, RemoteState, Session
+from ota.nodes.sockets import DISCONNECT_TIMEOUT_S, HANDSHAKE_FAILURES, HEARTBEAT_S, ServerSocket
 from ota.nodes.states import RadioState, RxState, State, TxState
 from ota.nodes.wire import MAX_SAMPLE_BYTES, BadMessage, Chunk, OtherVersion, decode, encode
 from ota.pipeline.feed import slot_bytes
 from ota.plan.frame import Plan
 
+_FINAL_HEARTBEAT_S = HEARTBEAT_S / 5
 
-class Seat(Conversation[Theirs], Generic[Theirs]):
-    """The conversation with the node that took a seat."""
+
+class Peer(Session[RemoteState], Generic[RemoteState]):
+    """The session with a connected tx or rx node."""
 
     def __init__(
         self,
         socket: ServerSocket,
         identity: bytes,
-        theirs: Theirs,
+        remote: RemoteState,
         faults: Counter[str],
         antennas: Container[int],
     ) -> None:
-        super().__init__(self._deliver, theirs, faults, antennas)
+        super().__init__(self._deliver, remote, faults, antennas)
         self.identity = identity
         self.gone = False
         self._socket = socket
 
     @property
     def has_left(self) -> bool:
-        return self.gone or self.theirs.ended
+        return self.gone or self.remote.ended
 
     def _deliver(self, frames: list[Any]) -> None:
         self.gone = self.gone or not self._socket.send([self.identity, *frames])
@@ -48,8 +50,8 @@ class RadioServer:
     ) -> None:
         self.state = state
         self.faults: Counter[str] = Counter()
-        self.tx: Seat[TxState] | None = None
-        self.rx: Seat[RxState] | None = None
+        self.tx: Peer[TxState] | None = None
+        self.rx: Peer[RxState] | None = None
         self._say = say
         self._antennas = plan.antennas
         self._max_sample_bytes = max(MAX_SAMPLE_BYTES, slot_bytes(plan))
@@ -67,89 +69,89 @@ class RadioServer:
                 self._dispatch(identity.bytes, *decode(frames, self._max_sample_bytes))
             except BadMessage as error:
                 self.faults[error.counter] += 1
-                if isinstance(error, OtherVersion) and self._seat_of(identity.bytes) is None:
+                if isinstance(error, OtherVersion) and self._peer_of(identity.bytes) is None:
                     self._refuse(identity.bytes, "it speaks another wire format.")
 
     def heartbeat(self) -> None:
         """Repeat the state to both nodes, which also finds out whether they are still there."""
         self._next_heartbeat = time.monotonic() + HEARTBEAT_S
-        for seat in self._seats():
-            seat.tell(self.state)
+        for peer in self._peers():
+            peer.send_state(self.state)
         events = list(self._socket.events())
         # A frame over the transport's limit leaves no other trace than its closed connection.
         closed = events.count(zmq.EVENT_DISCONNECTED)
-        if not any(seat.has_left for seat in self._seats()):
-            refused = sum(bool(event & REFUSALS) for event in events)
+        if not any(peer.has_left for peer in self._peers()):
+            refused = sum(bool(event & HANDSHAKE_FAILURES) for event in events)
             self.faults += Counter(connections_refused=refused, connections_dropped=closed - refused)
 
-    def free_seats(self) -> None:
+    def drop_departed_peers(self) -> None:
         """Before the run begins, a node may leave and another take its place."""
         self.tx = self._unless_left(self.tx, "tx")
         self.rx = self._unless_left(self.rx, "rx")
 
     def run_is_over(self) -> bool:
         """Return whether the rx node has all that it wanted. Raise if a node failed or vanished."""
-        for name, seat in (("rx", self.rx), ("tx", self.tx)):
-            if seat is None or not seat.has_left:
+        for name, peer in (("rx", self.rx), ("tx", self.tx)):
+            if peer is None or not peer.has_left:
                 continue
             self.poll(wait=False)
-            if not seat.theirs.ended:
+            if not peer.remote.ended:
                 raise PeerError(f"The {name} node vanished: it was killed, or the network failed.")
-            if seat.theirs.error:
-                raise PeerError(seat.theirs.error)
+            if peer.remote.error:
+                raise PeerError(peer.remote.error)
             return True
         return False
 
-    def leave(self, error: str | None) -> None:
-        """Say goodbye. The socket stays until the others have gone, lest the last word be lost."""
+    def disconnect(self, error: str | None) -> None:
+        """Send the final state until every peer has disconnected, so that it cannot be lost."""
         self.state.ended, self.state.error = True, error
-        deadline, next_farewell = time.monotonic() + FAREWELL_S, 0.0
+        deadline, next_heartbeat = time.monotonic() + DISCONNECT_TIMEOUT_S, 0.0
         try:
-            while time.monotonic() < deadline and not all(seat.gone for seat in self._seats()):
-                if time.monotonic() >= next_farewell:
+            while time.monotonic() < deadline and not all(peer.gone for peer in self._peers()):
+                if time.monotonic() >= next_heartbeat:
                     self.heartbeat()
-                    next_farewell = time.monotonic() + HEARTBEAT_S / 5
+                    next_heartbeat = time.monotonic() + _FINAL_HEARTBEAT_S
                 self.poll(wait=True)
         finally:
             self._socket.close()
 
-    def _seats(self) -> list[Seat[Any]]:
-        return [seat for seat in (self.tx, self.rx) if seat is not None]
+    def _peers(self) -> list[Peer[Any]]:
+        return [peer for peer in (self.tx, self.rx) if peer is not None]
 
-    def _seat_of(self, identity: bytes) -> Seat[Any] | None:
-        return next((seat for seat in self._seats() if seat.identity == identity), None)
+    def _peer_of(self, identity: bytes) -> Peer[Any] | None:
+        return next((peer for peer in self._peers() if peer.identity == identity), None)
 
-    def _unless_left(self, seat: Seat[Theirs] | None, name: str) -> Seat[Theirs] | None:
-        if seat is None or not seat.has_left:
-            return seat
-        seat.tell(self.state.model_copy(update={"ended": True}))
+    def _unless_left(self, peer: Peer[RemoteState] | None, name: str) -> Peer[RemoteState] | None:
+        if peer is None or not peer.has_left:
+            return peer
+        peer.send_state(self.state.model_copy(update={"ended": True}))
         self._say(f"The {name} node left; waiting for another.")
         return None
 
     def _dispatch(self, identity: bytes, sequence: int, body: Chunk | State) -> None:
-        if (seat := self._seat_of(identity)) is not None:
-            seat.accept(sequence, body)
+        if (peer := self._peer_of(identity)) is not None:
+            peer.accept(sequence, body)
         elif not isinstance(body, TxState | RxState):
-            raise BadMessage("from a stranger")
+            raise BadMessage("from an unknown peer")
         elif not body.ended:
             self._admit(identity, sequence, body)
 
-    def _admit(self, identity: bytes, sequence: int, theirs: TxState | RxState) -> None:
-        name = "tx" if isinstance(theirs, TxState) else "rx"
-        if objection := self._objection(name, theirs):
+    def _admit(self, identity: bytes, sequence: int, remote: TxState | RxState) -> None:
+        name = "tx" if isinstance(remote, TxState) else "rx"
+        if refusal := self._refusal(name, remote):
             self.faults["nodes_refused"] += 1
-            self._say(f"Refused a {name} node: {objection}")
-            self._refuse(identity, objection)
+            self._say(f"Refused a {name} node: {refusal}")
+            self._refuse(identity, refusal)
             return
-        seat: Seat[Any] = Seat(
-            self._socket, identity, theirs, self.faults, (0, self._antennas) if name == "tx" else ()
+        peer: Peer[Any] = Peer(
+            self._socket, identity, remote, self.faults, (0, self._antennas) if name == "tx" else ()
         )
-        seat.accept(sequence, theirs)
-        setattr(self, name, seat)
-        seat.tell(self.state)
+        peer.accept(sequence, remote)
+        setattr(self, name, peer)
+        peer.send_state(self.state)
         self._say(f"The {name} node has joined.")
 
-    def _objection(self, name: str, theirs: State) -> str | None:
+    def _refusal(self, name: str, remote: State) -> str | None:
         if self.state.ended:
             return "its run is over."
         if getattr(self, name) is not None:
@@ -161,7 +163,7 @@ class RadioServer:
         differing = [
             section
             for section, digest in self.state.digests.items()
-            if section not in ignored and theirs.digests.get(section) != digest
+            if section not in ignored and remote.digests.get(section) != digest
         ]
         if differing:
             return (

@@ -14,17 +14,19 @@ from ota.radio.zmq.address import parse_address, stays_on_this_host
 HEARTBEAT_S = 0.25
 """How often a node repeats its state."""
 IDLE_MS = 20
-FAREWELL_S = 8.0
+DISCONNECT_TIMEOUT_S = 8.0
 """How long a node that is leaving waits for its peers to answer."""
-CABLE_TIMEOUT_MS = 10_000
+PING_TIMEOUT_MS = 10_000
 """ZeroMQ's own thread answers these pings, so a busy node is never taken for a lost one."""
 TRANSPORT_LIMIT_BYTES = 64 << 20
 """A frame larger than this, or than twice the wire's limit, closes its connection before it is read."""
-REFUSALS = (
+HANDSHAKE_FAILURES = (
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 )
+_RECONNECT_MS = 50
+_IPC_BUFFER_BYTES = 4 << 20
 _DOMAIN = "ota"
 _NOW = int(zmq.NOBLOCK)
 _MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
@@ -44,16 +46,16 @@ class NodeSocket:
         self._context = zmq.Context()
         self._socket = self._context.socket(kind)
         self._socket.linger = 0
-        self._socket.reconnect_ivl = 50
+        self._socket.reconnect_ivl = _RECONNECT_MS
         self._socket.ipv6 = "[" in address
         self._socket.maxmsgsize = max(TRANSPORT_LIMIT_BYTES, 2 * max_sample_bytes)
         if address.startswith("ipc://"):
-            self._socket.sndbuf = self._socket.rcvbuf = 4 << 20
+            self._socket.sndbuf = self._socket.rcvbuf = _IPC_BUFFER_BYTES
         elif not stays_on_this_host(address):
-            self._socket.heartbeat_ivl = CABLE_TIMEOUT_MS // 10
-            self._socket.heartbeat_timeout = CABLE_TIMEOUT_MS
+            self._socket.heartbeat_ivl = PING_TIMEOUT_MS // 10
+            self._socket.heartbeat_timeout = PING_TIMEOUT_MS
         self._monitor = self._socket.get_monitor_socket(
-            REFUSALS | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+            HANDSHAKE_FAILURES | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
         )
         self._poller = zmq.Poller()
         self._poller.register(self._socket, zmq.POLLIN)

@@ -1,4 +1,4 @@
-"""What nodes tell each other. Each repeats its whole state, so a lost or repeated one does no harm."""
+"""The control messages. Each carries a node's whole state, so they are idempotent and may be lost."""
 
 import hashlib
 import json
@@ -16,7 +16,7 @@ Count = Annotated[int, Field(ge=0, le=1 << 62)]
 _NOT_ON_AIR = {"name", "description", "slots", "strict", "channel", "receiver", "record", "limits"}
 
 
-class Order(BaseModel):
+class TxRequest(BaseModel):
     """What the transmitter is to send."""
 
     slots: Count = 0
@@ -30,14 +30,14 @@ class Feedback(BaseModel):
 
     acknowledgements: list[Acknowledgement] = []
     complete_through: Count = 0
-    """The receiver has seen all that came of this many transmitted slots."""
+    """Transmitted slots whose feedback is complete."""
 
 
 class State(BaseModel):
     sent: Count = 0
     """Sample messages sent to this peer, which reveals the loss of the last ones."""
     taken: Count = 0
-    """The peer's sample messages dealt with, which gives it room for more."""
+    """Cumulative acknowledgement of the peer's sample messages, which opens its window."""
     exhausted: bool = False
     """No more samples will be sent."""
     ended: bool = False
@@ -50,7 +50,7 @@ class TxState(State):
 
 
 class RxState(State):
-    order: Order | None = None
+    order: TxRequest | None = None
     """Set once the receiver is ready for samples."""
     acknowledgements: list[Acknowledgement] = []
     """The latest of each HARQ process."""
@@ -66,7 +66,7 @@ class RadioState(State):
     rx_antennas: int = Field(0, ge=0, le=1024)
     profile: dict[str, Any] = {}
     status: RadioStatus = RadioStatus()
-    order: Order | None = None
+    order: TxRequest | None = None
     """For the tx node; set once every node that the radio needs is there."""
     holds_frame: bool = False
     """A device is repeating the frame, or the loopback needs no more than repeats of it."""

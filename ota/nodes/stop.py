@@ -56,7 +56,7 @@ class Stop:
             self.requested = Stopped(reason, signal_number)
             if self._previous:
                 # Unlike Thread.start, this takes no lock that the interrupted code might hold.
-                _thread.start_new_thread(self._insist, ())
+                _thread.start_new_thread(self._interrupt_when_overdue, ())
 
     def check(self) -> None:
         if self.requested is not None:
@@ -72,7 +72,7 @@ class Stop:
         finally:
             self._interruptible = False
 
-    def _insist(self) -> None:
+    def _interrupt_when_overdue(self) -> None:
         while not self._left.wait(GRACE_S):
             self._overdue = True
             if self._interruptible:

@@ -31,6 +31,8 @@ IDLE_S = 300.0
 """It is also given up when no sample has moved and no node has computed for this long."""
 STOP_GRACE_S = 20.0
 """A node that is still there this long after being told to stop is killed."""
+EXIT_WAIT_S = 2.0
+"""After a complete run, how long the other nodes get to exit unasked."""
 
 
 class _Node:
@@ -164,7 +166,7 @@ class Supervisor:
             self._raise_if_stalled()
         if cause := self._first_cause():
             raise cause
-        self._wait(others, 2.0)
+        self._wait(others, EXIT_WAIT_S)
 
     def _relay_progress(self, progress: Progress, wait: bool) -> None:
         with contextlib.suppress(queue.Empty):
@@ -190,7 +192,7 @@ class Supervisor:
             raise RunError(f"No samples moved between the nodes for {IDLE_S:g} s, so the run ended early.")
 
     def _first_cause(self) -> OtaError | None:
-        """A death explains an error, and an error explains the peers' complaints about it."""
+        """Return the root cause: a killed node, else a node's own error, else a `PeerError`."""
         failed = [node for node in self._nodes if node.failure()]
         failed.sort(key=lambda node: (not node.was_killed, bool(node.report and node.report["secondary"])))
         return failed[0].failure() if failed else None

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ota.nodes.client import RadioClient
-from ota.nodes.states import Order, TxState, digests
+from ota.nodes.states import TxRequest, TxState, digests
 from ota.nodes.stop import Stop
 from ota.nodes.wire import Chunk
 from ota.pipeline.failure import describe_failure
@@ -33,11 +33,11 @@ def transmit(plan: Plan, address: str, keys: Path | None, stop: Stop, say: Calla
         failure = error
         raise
     finally:
-        client.leave(describe_failure(failure))
+        client.disconnect(describe_failure(failure))
     return state.slots_sent
 
 
-def _send(plan: Plan, client: RadioClient, state: TxState, order: Order, stop: Stop) -> None:
+def _send(plan: Plan, client: RadioClient, state: TxState, order: TxRequest, stop: Stop) -> None:
     feed = SlotFeed(plan, order.slots, order.slots_per_message, order.feedback)
     while not client.radio.ended or client.radio.error:
         stop.check()
@@ -45,13 +45,13 @@ def _send(plan: Plan, client: RadioClient, state: TxState, order: Order, stop: S
         feedback = client.radio.feedback
         feed.hear(feedback.acknowledgements)
         may_go_on = not feed.awaits_feedback or feedback.complete_through >= feed.sent
-        ready = not feed.finished and client.conversation.has_room and may_go_on
+        ready = not feed.finished and client.session.window_open and may_go_on
         if ready:
             start, samples = plan.ofdm.slot_start(feed.sent), feed.take()
-            client.conversation.send_samples(
+            client.session.send_samples(
                 Chunk(samples[:0] if client.radio.holds_frame else samples, start, feed.sent)
             )
             state.slots_sent, state.exhausted = feed.sent, feed.finished
             if feed.finished:
-                client.tell()
+                client.send_state()
         client.poll(wait=not ready)

@@ -1,8 +1,11 @@
-"""From a profile to an open radio. A driver is imported only when a profile names it."""
+"""From a profile to an open radio."""
+
+from pkgutil import resolve_name
 
 from ota.plan.frame import Plan
 from ota.radio.base import Radio
-from ota.radio.hardware.address import addresses
+from ota.radio.drivers import DRIVERS
+from ota.radio.hardware.device import addresses, device_class
 from ota.radio.profile import Profile, Role
 
 
@@ -16,23 +19,16 @@ def check_profile(profile: Profile, plan: Plan, role: Role = "both") -> None:
 
 def open_radio(profile: Profile, plan: Plan, role: Role = "both") -> Radio:
     """Check, open and set up a radio. It stays silent until it is sent samples."""
-    if profile.driver == "loopback":
-        from ota.radio.loopback import Loopback
+    return resolve_name(DRIVERS[profile.driver].radio)(profile, plan, role)
 
-        return Loopback(plan)
-    if profile.driver == "zmq":
-        from ota.radio.zmq.radio import RawZmq
 
-        return RawZmq(profile.zmq, plan, role)
-    from ota.radio.hardware.radio import HardwareRadio
+def open_loopback(profile: Profile, plan: Plan, role: Role) -> Radio:
+    from ota.radio.loopback import Loopback
 
-    return HardwareRadio(profile, plan, role)
+    return Loopback(plan)
 
 
 def mute_radio(profile: Profile) -> None:
     """Mute a transmitter whose process was killed. Raises RunError if it cannot be reached."""
-    # A SoapySDR device sends only what its process feeds it, so it falls silent by itself.
-    if profile.driver == "pluto":
-        from ota.radio.pluto.ad936x import mute_at
-
-        mute_at(*addresses(profile, "tx"))
+    if profile.is_hardware:
+        device_class(profile).mute_at(*addresses(profile, "tx"))

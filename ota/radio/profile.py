@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from ota.experiment.document import load_sections
 from ota.experiment.loader import find_file
 from ota.experiment.section import Section
+from ota.radio.drivers import DRIVERS
 from ota.radio.zmq.settings import RawSection
 
 Role = Literal["both", "tx", "rx"]
@@ -56,7 +57,7 @@ class Profile(Section):
 
     name: str = ""
     description: str = ""
-    driver: Literal["loopback", "pluto", "soapy", "zmq"]
+    driver: Literal[tuple(DRIVERS)]  # type: ignore[valid-type]
     uri: str | None = Field(None, max_length=1000)
     """The device's address. There is no default, so that nothing transmits by accident."""
     pair: bool = False
@@ -105,33 +106,20 @@ class Profile(Section):
 
     @property
     def keys_in_use(self) -> set[str]:
-        return _DRIVER_KEYS[self.driver]
+        return {"name", "description", "driver", *DRIVERS[self.driver].keys}
 
     @property
     def is_hardware(self) -> bool:
-        return self.driver in ("pluto", "soapy")
+        return bool(DRIVERS[self.driver].device)
+
+    @property
+    def is_simulated(self) -> bool:
+        return DRIVERS[self.driver].simulated
 
     @property
     def two_devices(self) -> bool:
         """Whether one device transmits and another receives."""
         return (self.pair or bool(self.rx_uri)) and self.rx_uri != self.uri
-
-
-_COMMON_KEYS = {"name", "description", "driver"}
-_HARDWARE_KEYS = _COMMON_KEYS | {
-    *("uri", "pair", "rx_uri", "tx_channels", "rx_channels", "tx_gain_db", "rx_gain_db", "tx_level_dbfs"),
-    *("mode", "capture_frames", "remove_dc", "calibration", "virtual", "limits"),
-}
-_SOAPY_KEYS = {
-    *("args", "master_clock_hz", "clock_source", "time_source", "tx_antenna", "rx_antenna"),
-    *("lo_offset_hz", "timed", "timed_tuning", "lead_time_s"),
-}
-_DRIVER_KEYS = {
-    "loopback": _COMMON_KEYS,
-    "pluto": _HARDWARE_KEYS | {"xo_correction"},
-    "soapy": _HARDWARE_KEYS | _SOAPY_KEYS,
-    "zmq": _COMMON_KEYS | {"zmq"},
-}
 
 
 def shipped_profiles() -> dict[str, Path]:

@@ -8,8 +8,8 @@ import zmq
 
 from ota.errors import InputError, RunError
 from ota.nodes import sockets, wire
-from ota.nodes.conversation import WINDOW
 from ota.nodes.keys import make_keys
+from ota.nodes.session import WINDOW
 from ota.nodes.states import TxState
 from ota.pipeline.feed import slots_per_batch
 from ota.pipeline.link import run_link

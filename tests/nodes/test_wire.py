@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from ota.nodes import wire
-from ota.nodes.conversation import REMINDERS, REORDER_DEPTH, WINDOW, Conversation
-from ota.nodes.states import Order, RadioState, RxState, State, TxState
+from ota.nodes.session import LOSS_REPORTS, REORDER_DEPTH, WINDOW, Session
+from ota.nodes.states import RadioState, RxState, State, TxRequest, TxState
 from ota.nodes.wire import BadMessage, Chunk, decode, encode
 
 counts = st.integers(0, wire.MAX_COUNT)
@@ -21,7 +21,7 @@ chunks = st.builds(
 )
 states = st.one_of(
     st.builds(TxState, sent=counts, error=st.none() | st.text()),
-    st.builds(RxState, taken=counts, order=st.builds(Order, slots=counts)),
+    st.builds(RxState, taken=counts, order=st.builds(TxRequest, slots=counts)),
     st.builds(RadioState, name=st.text(), ended=st.booleans()),
 )
 
@@ -108,7 +108,7 @@ def numbered(number):
 @given(st.lists(st.sampled_from(["deliver", "drop", "repeat", "delay"]), min_size=1, max_size=40))
 def test_what_arrives_comes_out_in_order_and_the_rest_is_counted(fates):
     faults, taken, delayed = Counter(), [], []
-    end = Conversation(None, TxState(), faults, antennas=[1])
+    end = Session(None, TxState(), faults, antennas=[1])
     reminders = iter(range(10_000))
 
     def arrive(number, body):
@@ -116,7 +116,7 @@ def test_what_arrives_comes_out_in_order_and_the_rest_is_counted(fates):
         taken.extend(chunk.start // 10 for chunk in iter(end.take, None))
 
     def remind(sent, **more):
-        for _ in range(REMINDERS):
+        for _ in range(LOSS_REPORTS):
             arrive(next(reminders), TxState(sent=sent, **more))
 
     overtaken = 0
@@ -148,7 +148,7 @@ def test_what_arrives_comes_out_in_order_and_the_rest_is_counted(fates):
 
 def test_a_message_that_comes_after_it_was_given_up_is_not_used():
     faults = Counter()
-    end = Conversation(None, TxState(), faults, antennas=[1])
+    end = Session(None, TxState(), faults, antennas=[1])
     for number in range(1, REORDER_DEPTH + 1):
         end.accept(number, numbered(number))
     assert len(list(iter(end.take, None))) == REORDER_DEPTH
@@ -158,13 +158,13 @@ def test_a_message_that_comes_after_it_was_given_up_is_not_used():
 
 
 def test_a_sender_stops_at_the_window_and_an_old_state_does_not_close_it():
-    end = Conversation(lambda frames: None, RxState(), Counter())
-    while end.has_room:
+    end = Session(lambda frames: None, RxState(), Counter())
+    while end.window_open:
         end.send_samples(numbered(end.sent))
     assert end.sent == WINDOW
     end.accept(5, RxState(taken=1))
     end.accept(4, RxState(taken=0))
-    assert end.has_room
+    assert end.window_open
 
 
 @pytest.mark.parametrize(
@@ -179,4 +179,4 @@ def test_a_sender_stops_at_the_window_and_an_old_state_does_not_close_it():
 )
 def test_a_peer_cannot_break_the_rules(number, body):
     with pytest.raises(BadMessage):
-        Conversation(None, TxState(), Counter(), antennas=[1]).accept(number, body)
+        Session(None, TxState(), Counter(), antennas=[1]).accept(number, body)

@@ -22,7 +22,7 @@ def clock_settings(
         return {}
     error = -cfo_hz / frequency_hz
     found: dict[str, float | int] = {"clock_error_ppm": round(1e6 * error, 3) + 0.0}
-    if profile.driver == "pluto":
+    if "xo_correction" in profile.keys_in_use:
         current = settings.get("xo_correction")
         if not isinstance(current, int | float):
             current = profile.xo_correction or _NOMINAL_XO_HZ

@@ -1,10 +1,16 @@
 """What the Pluto and SoapySDR back ends have in common."""
 
-from typing import Protocol
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, ClassVar, Protocol
 
 from ota.arrays import Complex
-from ota.errors import RunError
+from ota.errors import InputError, RunError
 from ota.radio.base import Block, RadioStatus
+from ota.radio.drivers import DRIVERS
+from ota.radio.profile import Profile, Role
+
+if TYPE_CHECKING:
+    from ota.radio.hardware.tuning import Tuning
 
 _FREQUENCY_TOLERANCE_HZ = 100
 _RATE_TOLERANCE = 1e-6
@@ -12,7 +18,22 @@ _GAIN_TOLERANCE_DB = 1.01
 
 
 class Device(Protocol):
-    """One piece of hardware. Its constructor connects, and changes no setting."""
+    """One piece of hardware."""
+
+    ADDRESS_FORM: ClassVar[str]
+    HAS_TIMESTAMPS: ClassVar[bool]
+    """Without them a gap cannot be measured, so it streams only on request."""
+
+    def __init__(self, address: str, profile: Profile, tuning: "Tuning", status: RadioStatus) -> None:
+        """Connect, and change no setting."""
+
+    @staticmethod
+    def parse_address(text: str, profile: Profile, way_out: str) -> str:
+        """Complete an address. Raises ValueError for one that would make the driver search for devices."""
+
+    @staticmethod
+    def mute_at(address: str) -> None:
+        """Silence a device over a new connection."""
 
     def configure(self) -> None:
         """Apply the tuning and read it back, with the transmitter silent."""
@@ -28,6 +49,32 @@ class Device(Protocol):
 
     def close(self) -> None:
         """Mute and let go. Raises RunError if the transmitter may still be on."""
+
+
+def device_class(profile: Profile) -> type[Device]:
+    return resolve_name(DRIVERS[profile.driver].device)
+
+
+def addresses(profile: Profile, role: Role) -> dict[str, Role]:
+    """Return the address of each device that a role needs, with what that device does."""
+    if role == "rx" and profile.rx_uri:
+        return {_address(profile, "rx_uri"): "rx"}
+    first = _address(profile, "uri")
+    if role != "both" or not (profile.pair or profile.rx_uri):
+        return {first: role}
+    second = _address(profile, "rx_uri")
+    return {first: "both"} if first == second else {first: "tx", second: "rx"}
+
+
+def _address(profile: Profile, key: str) -> str:
+    device, text = device_class(profile), (getattr(profile, key) or "").strip()
+    way_out = f"Name the device with --set radio.{key}=..., as {device.ADDRESS_FORM}."
+    try:
+        if not text:
+            raise ValueError(f"no address is given, and ota never searches for a radio.\n{way_out}")
+        return device.parse_address(text, profile, way_out)
+    except ValueError as error:
+        raise InputError(f"{profile.name}: radio.{key}: {error}") from None
 
 
 class Logbook:

@@ -13,9 +13,8 @@ from ota.arrays import Complex
 from ota.errors import RunError
 from ota.plan.frame import Plan
 from ota.radio.base import Block, RadioStatus
-from ota.radio.hardware.address import addresses
 from ota.radio.hardware.calibration import Calibration, StreamCorrector, correct_period, load_calibration
-from ota.radio.hardware.device import Device
+from ota.radio.hardware.device import Device, addresses, device_class
 from ota.radio.hardware.exits import call_at_exit, cancel_at_exit
 from ota.radio.hardware.levels import DcRemover, LevelMeter, dac_scale
 from ota.radio.hardware.tuning import Tuning, plan_tuning, virtual_turns
@@ -60,7 +59,9 @@ class HardwareRadio:
         call_at_exit(self.close)
         with self._muted_on_failure():
             for address, part in roles.items():
-                self._devices[part] = _connect(address, profile, self._tuning.for_role(part), self._status)
+                self._devices[part] = device_class(profile)(
+                    address, profile, self._tuning.for_role(part), self._status
+                )
                 self._devices[part].configure()
 
     def send(self, samples: Complex) -> None:
@@ -194,13 +195,3 @@ class HardwareRadio:
             with suppress(RunError):
                 self.close()
             raise
-
-
-def _connect(address: str, profile: Profile, tuning: Tuning, status: RadioStatus) -> Device:
-    if profile.driver == "pluto":
-        from ota.radio.pluto.device import Pluto
-
-        return Pluto(address, profile, tuning, status)
-    from ota.radio.soapy.device import SoapyDevice
-
-    return SoapyDevice(address, profile, tuning, status)

@@ -6,6 +6,7 @@ from typing import Self
 
 from ota.errors import InputError
 from ota.plan.frame import Plan
+from ota.radio.hardware.device import device_class
 from ota.radio.hardware.virtual import Turns
 from ota.radio.profile import Profile, Role
 
@@ -80,8 +81,7 @@ def plan_tuning(profile: Profile, plan: Plan, role: Role = "both") -> Tuning:
         )
     if problems:
         raise InputError("\n".join(f"{profile.name}: {problem}" for problem in problems))
-    # A Pluto has no timestamps to measure a gap with, so it streams only on request.
-    stream_unasked = profile.mode == "auto" and profile.driver == "soapy" and not profile.virtual
+    stream_unasked = profile.mode == "auto" and device_class(profile).HAS_TIMESTAMPS and not profile.virtual
     return Tuning(
         frequency_hz=plan.experiment.carrier.frequency_hz,
         sample_rate_hz=rate,

@@ -1,17 +1,28 @@
 """Reaching an AD936x board through libiio, and silencing it."""
 
 import math
+import re
 import socket
 from collections.abc import Iterator
 from typing import Any
 from urllib.parse import urlsplit
 
 from ota.errors import RunError
-from ota.radio.hardware.drivers import load_pluto
+from ota.radio.hardware.libraries import load_pluto
 
 MIN_TX_GAIN_DB = -89.75
 RX_LO, TX_LO = "altvoltage0", "altvoltage1"
 _MUTE_TIMEOUT_MS = 1500
+_IPV6 = r"\[?[\da-fA-F]*:[\da-fA-F]*:[\w:%]*\w(\]:\d+)?"
+_URI = re.compile(rf"ip:[\w.-]+(:\d+)?|ip:{_IPV6}|usb:\d+\.\d+(\.\d+)?|local:", re.ASCII)
+
+
+def parse_address(text: str, _: object, way_out: str) -> str:
+    scheme, colon, rest = text.partition(":")
+    uri = f"ip:{text}" if re.fullmatch(r"([0-9]+\.){3}[0-9]+", scheme) else scheme.lower() + colon + rest
+    if not _URI.fullmatch(uri):
+        raise ValueError(f'"{uri}" does not name one device.\n{way_out}')
+    return uri
 
 
 def connect(uri: str) -> tuple[Any, str]:

@@ -12,7 +12,7 @@ from ota.arrays import Complex
 from ota.errors import OtaError, RunError
 from ota.radio.base import Block, RadioStatus
 from ota.radio.hardware.device import Logbook
-from ota.radio.hardware.drivers import load_pluto
+from ota.radio.hardware.libraries import load_pluto
 from ota.radio.hardware.tuning import Tuning
 from ota.radio.pluto import ad936x
 from ota.radio.pluto.ad936x import MIN_TX_GAIN_DB, RX_LO, TX_LO, attribute, number
@@ -39,6 +39,11 @@ _LOST = {
 
 class Pluto:
     """One board. It loops its transmit buffer by itself, and has no timestamps."""
+
+    ADDRESS_FORM = "ip:ADDRESS or usb:BUS.PORT.INTERFACE"
+    HAS_TIMESTAMPS = False
+    parse_address = staticmethod(ad936x.parse_address)
+    mute_at = staticmethod(ad936x.mute_at)
 
     def __init__(self, uri: str, profile: Profile, tuning: Tuning, status: RadioStatus) -> None:
         self._profile, self._tuning = profile, tuning

@@ -11,9 +11,10 @@ from ota.arrays import Complex
 from ota.errors import OtaError, RunError
 from ota.radio.base import Block, RadioStatus
 from ota.radio.hardware.device import Logbook
-from ota.radio.hardware.drivers import load_soapy
+from ota.radio.hardware.libraries import load_soapy
 from ota.radio.hardware.tuning import Tuning
 from ota.radio.profile import Profile
+from ota.radio.soapy.address import parse_address
 from ota.radio.soapy.setup import RX, TX, Setup, device_arguments
 from ota.radio.soapy.streams import FAULT_KINDS, Feeder, Reader, Timeline
 
@@ -30,6 +31,14 @@ _TROUBLE_FAULTS, _TROUBLE_S = 3, 2.0
 
 class SoapyDevice:
     """One device, or several USRPs opened as one."""
+
+    ADDRESS_FORM = "serial=SERIAL or addr=IP"
+    HAS_TIMESTAMPS = True
+    parse_address = staticmethod(parse_address)
+
+    @staticmethod
+    def mute_at(address: str) -> None:
+        """It sends only what its process feeds it, so it falls silent by itself."""
 
     def __init__(self, address: str, profile: Profile, tuning: Tuning, status: RadioStatus) -> None:
         self._profile, self._tuning = profile, tuning

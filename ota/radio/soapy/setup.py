@@ -6,10 +6,10 @@ from contextlib import suppress
 from typing import Any
 
 from ota.errors import RunError
-from ota.radio.hardware.address import parse_arguments
 from ota.radio.hardware.device import Logbook
 from ota.radio.hardware.tuning import Tuning, droops
 from ota.radio.profile import Profile
+from ota.radio.soapy.address import parse_arguments
 
 TX, RX = 0, 1
 _SIDES = {TX: "tx", RX: "rx"}

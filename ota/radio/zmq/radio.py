@@ -11,7 +11,7 @@ from ota.arrays import Complex
 from ota.errors import InputError, RunError
 from ota.plan.frame import Plan
 from ota.radio.base import Block, RadioStatus
-from ota.radio.profile import Role
+from ota.radio.profile import Profile, Role
 from ota.radio.zmq.address import parse_address, stays_on_this_host
 from ota.radio.zmq.input import RawInput
 from ota.radio.zmq.output import RawOutput
@@ -51,7 +51,8 @@ class RawZmq:
 
     cyclic = True
 
-    def __init__(self, settings: RawSection, plan: Plan, role: Role = "both") -> None:
+    def __init__(self, profile: Profile, plan: Plan, role: Role = "both") -> None:
+        settings = profile.zmq
         tx, rx = check_raw(settings, plan, role)
         self.rx_antennas = len(rx)
         self._settings = settings

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import tomli_w
 
-from ota.radio.hardware.drivers import check_pluto
+from ota.radio.hardware.libraries import check_pluto
 from tests.support import radios
 from tests.support.ad936x import Board
 from tests.support.iiod import Iiod

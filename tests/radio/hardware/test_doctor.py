@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from ota.errors import RunError
-from ota.radio.hardware import drivers
+from ota.radio.hardware import libraries
 from tests.support.radios import on_air, small_plan
 
 
@@ -15,7 +15,7 @@ def fail_import(monkeypatch):
         def import_module(name):
             raise error
 
-        monkeypatch.setattr(drivers, "import_module", import_module)
+        monkeypatch.setattr(libraries, "import_module", import_module)
 
     return fail
 
@@ -39,9 +39,9 @@ def test_a_broken_pluto_stack_gets_its_own_fix(
     monkeypatch, fail_import, error, bindings, library, cause, fix
 ):
     fail_import(error)
-    monkeypatch.setattr(drivers, "_version", lambda _: bindings)
-    monkeypatch.setattr(drivers, "find_library", lambda _: library)
-    finding = drivers.check_pluto()
+    monkeypatch.setattr(libraries, "_version", lambda _: bindings)
+    monkeypatch.setattr(libraries, "find_library", lambda _: library)
+    finding = libraries.check_pluto()
     assert not finding.ok
     assert cause in finding.detail
     (command,) = finding.fix
@@ -62,15 +62,15 @@ def test_soapy_is_absent_hidden_or_for_another_python(tmp_path, fail_import, suf
     packages.mkdir(parents=True)
     if suffix:
         (packages / f"_SoapySDR{suffix}").touch()
-    assert fix in drivers.check_soapy(tmp_path).fix[0]
+    assert fix in libraries.check_soapy(tmp_path).fix[0]
 
 
 def test_the_printed_link_makes_soapy_importable(tmp_path, monkeypatch, fail_import, soapy_folder):
     fail_import(ModuleNotFoundError(name="SoapySDR"))
     site = tmp_path / "site packages"
     site.mkdir()
-    monkeypatch.setattr(drivers.sysconfig, "get_path", lambda _: str(site))
-    subprocess.run(drivers.check_soapy().fix[0], shell=True, check=True)
+    monkeypatch.setattr(libraries.sysconfig, "get_path", lambda _: str(site))
+    subprocess.run(libraries.check_soapy().fix[0], shell=True, check=True)
     subprocess.run([sys.executable, "-S", "-B", "-c", "import SoapySDR"], cwd=site, check=True)
 
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ota.errors import InputError
-from ota.radio.hardware.address import addresses
 from ota.radio.hardware.advice import advise, clock_settings
+from ota.radio.hardware.device import addresses
 from ota.radio.hardware.tuning import plan_tuning
 from ota.radio.open import check_profile
 from ota.radio.profile import load_profile, shipped_profiles

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ota.errors import InputError, RunError
+from ota.radio.profile import Profile
 from ota.radio.zmq.radio import RawZmq
-from ota.radio.zmq.settings import RawSection
 from ota.radio.zmq.tags import split_tag_header
 from tests.support.nodes import PATIENCE_S, free_address, small_plan, until
 
@@ -38,7 +38,9 @@ def bench(plan):
             )
             for peer, address in zip(peers, addresses, strict=True):
                 (peer.connect if role == "tx" else peer.bind)(address)
-            radio = RawZmq(RawSection(**{f"{role}_addresses": addresses}, **settings), plan, role)
+            radio = RawZmq(
+                Profile(driver="zmq", zmq={f"{role}_addresses": addresses, **settings}), plan, role
+            )
             return stack.enter_context(closing(radio)), *peers
 
         yield connect
@@ -131,7 +133,7 @@ def test_unexpected_tags_and_a_silent_peer_are_named(bench):
 def test_raw_mode_never_listens_beyond_this_host(plan, monkeypatch):
     monkeypatch.setattr(zmq.Socket, "bind", lambda *_: pytest.fail("it listened"))
     with pytest.raises(InputError, match="no keys"):
-        RawZmq(RawSection(tx_addresses=("tcp://*:2000",)), plan, "tx")
+        RawZmq(Profile(driver="zmq", zmq={"tx_addresses": ["tcp://*:2000"]}), plan, "tx")
 
 
 @given(st.integers(0, 3), st.lists(st.integers(0, 14), max_size=60).map(bytes))
