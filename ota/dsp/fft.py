@@ -11,7 +11,7 @@ import numpy as np
 
 from ota.arrays import Complex, Index
 from ota.dsp.kernel import kernel
-from ota.dsp.simd import LANES, get, load, prefetch, put, splat, turn_back, weave_fours, weave_ones
+from ota.dsp.simd import LANES, get, load, mul_neg_j, prefetch, put, splat, weave_fours, weave_ones
 
 
 class FftTables(NamedTuple):
@@ -50,13 +50,13 @@ def to_scratch(values: Complex) -> Complex:
 def _butterfly(rows: Complex, row: int, quarter: int) -> tuple[Any, Any, Any, Any]:
     a, b = get(rows, row), get(rows, row + quarter)
     c, d = get(rows, row + 2 * quarter), get(rows, row + 3 * quarter)
-    even, odd = a - c, turn_back(b - d)
+    even, odd = a - c, mul_neg_j(b - d)
     return (a + c) + (b + d), even + odd, (a + c) - (b + d), even - odd
 
 
 @kernel
 def transform(rows: Complex, tables: FftTables, coming: Complex, coming_offset: int) -> int:
-    """Transform the first half of `rows`, with the second as room to work; return where the result begins.
+    """Transform the first half of `rows`, with the second as scratch; return where the result begins.
 
     The next input, at `coming_offset` in `coming`, is fetched from memory meanwhile, a quarter in each pass.
     """

@@ -186,7 +186,7 @@ def real(builder: Any, value: Any) -> Any:
 
 
 @_operation(_lanes)
-def turn_back(builder: Any, value: Any) -> Any:
+def mul_neg_j(builder: Any, value: Any) -> Any:
     """Multiply by -1j."""
     real_part, imag_part = _split(builder, value)
     return _join(builder, imag_part, builder.fneg(real_part, flags=_FLAGS))

@@ -1,4 +1,8 @@
-"""The phase of each PTRS port in each symbol, beyond what the DMRS predicts."""
+"""Common phase error (CPE) from the PTRS: the phase of each symbol, beyond what the DMRS predicts.
+
+A symbol's ML estimate is φ = arg Σ SINR x̂ p*, of precision J = 2 Σ SINR |p|². It is shrunk by the Wiener
+gain σ²J / (1 + σ²J), where σ² is the CPE's running variance, so PTRS cost nothing without phase noise.
+"""
 
 from typing import NamedTuple
 
@@ -13,10 +17,9 @@ from ota.rx.estimation.despread import linear_weights
 _MEMORY_SLOTS = 16
 
 
-class TrackedPort(NamedTuple):
-    carrier: int
-    """The layer that carries it."""
-    followers: Index
+class CpePort(NamedTuple):
+    ptrs_layer: int
+    associated_layers: Index
     elements: Index
     conjugates: Complex
     """Of what is sent, [slot in frame, element]."""
@@ -26,22 +29,20 @@ class TrackedPort(NamedTuple):
     to_symbols: Real
     """[PTRS symbol, symbol]."""
     history: Real
-    """Earlier slots' squared phase errors beyond their noise, and their precision."""
+    """Σ (Jφ² - 1) and Σ J over earlier slots, whose ratio is σ²."""
 
 
-def no_port() -> TrackedPort:
+def no_port() -> CpePort:
     """Return one of the right types with no elements."""
     none = np.zeros(0, np.int64)
-    return TrackedPort(
-        0, none, none, np.zeros((0, 0), np.complex64), none, none, np.zeros((0, 0)), np.zeros(2)
-    )
+    return CpePort(0, none, none, np.zeros((0, 0), np.complex64), none, none, np.zeros((0, 0)), np.zeros(2))
 
 
-class PhaseTracker:
+class CpeTracker:
     """For slots that share a layout."""
 
     def __init__(self, plan: Plan, slots: list[int]) -> None:
-        self.ports: list[TrackedPort] = []
+        self.ports: list[CpePort] = []
         for position, grant in enumerate(plan.received_grants(slots[0])):
             first = plan.received_layers.index(grant.ue.layers[0])
             for index, port in enumerate(grant.layout.ptrs):
@@ -51,11 +52,13 @@ class PhaseTracker:
                 conjugates = np.zeros((plan.ofdm.slots_per_frame, len(port.elements)), np.complex64)
                 for slot in slots:
                     conjugates[slot] = plan.received_grants(slot)[position].ptrs_values[index].conj()
-                followers = [first + layer.layer for layer in grant.ue.layers if layer.ptrs_port == port.port]
+                associated_layers = [
+                    first + layer.layer for layer in grant.ue.layers if layer.ptrs_port == port.port
+                ]
                 self.ports.append(
-                    TrackedPort(
-                        carrier=first + port.layer,
-                        followers=np.array(followers),
+                    CpePort(
+                        ptrs_layer=first + port.layer,
+                        associated_layers=np.array(associated_layers),
                         elements=port.elements.astype(np.int64),
                         conjugates=conjugates,
                         symbols=symbols.astype(np.int64),
@@ -66,39 +69,38 @@ class PhaseTracker:
                 )
 
     def learn(self, evidence: Real) -> None:
-        """Take in what `correct_phases` left for a batch, [slot, port, 2]."""
+        """Take in what `estimate_cpe` left for a batch, [slot, port, 2]."""
         share = min(len(evidence) / _MEMORY_SLOTS, 1)
         for port, mean in zip(self.ports, evidence.mean(axis=0), strict=True):
             port.history[:] += share * (_MEMORY_SLOTS * mean - port.history)
 
 
 @kernel
-def correct_phases(
-    phases: Real, evidence: Real, received: Complex, noise: Real, slot: int, port: TrackedPort
+def estimate_cpe(
+    phases: Real, evidence: Real, received: Complex, noise: Real, slot: int, port: CpePort
 ) -> None:
     """Add to phases[layer, symbol] what a port shows in received[layer, symbol, subcarrier]."""
-    carrier, followers, elements, conjugates, symbols, edges, to_symbols, history = port
-    values, variances = received[carrier].ravel(), noise[carrier].ravel()
+    ptrs_layer, associated_layers, elements, conjugates, symbols, edges, to_symbols, history = port
+    values, noise_variances = received[ptrs_layer].ravel(), noise[ptrs_layer].ravel()
     errors, precisions = np.empty(len(symbols)), np.empty(len(symbols))
     excess = weight = 0.0
     for index, symbol in enumerate(symbols):
         product, precision = 0j, 0.0
         for n in range(edges[index], edges[index + 1]):
-            sent, sinr = conjugates[slot, n], 1 / max(variances[elements[n]], 1e-30)
+            sent, sinr = conjugates[slot, n], 1 / max(noise_variances[elements[n]], 1e-30)
             product += values[elements[n]] * sent * sinr
             precision += 2 * (sent.real**2 + sent.imag**2) * sinr
-        error = (np.arctan2(product.imag, product.real) - phases[carrier, symbol] + np.pi) % (
+        error = (np.arctan2(product.imag, product.real) - phases[ptrs_layer, symbol] + np.pi) % (
             2 * np.pi
         ) - np.pi
         errors[index], precisions[index] = error, precision
         excess, weight = excess + precision * error**2 - 1, weight + precision
-    # Without phase noise the few PTRS would only add their own noise, so that share is discounted.
-    jitter = max((history[0] + excess) / (history[1] + weight), 0.0)
+    cpe_variance = max((history[0] + excess) / (history[1] + weight), 0.0)
     for index in range(len(symbols)):
-        believed = errors[index] * jitter * precisions[index] / (1 + jitter * precisions[index])
-        for layer in followers:
+        cpe = errors[index] * cpe_variance * precisions[index] / (1 + cpe_variance * precisions[index])
+        for layer in associated_layers:
             for symbol in range(phases.shape[1]):
-                phases[layer, symbol] += believed * to_symbols[index, symbol]
+                phases[layer, symbol] += cpe * to_symbols[index, symbol]
     evidence[0], evidence[1] = excess, weight
 
 

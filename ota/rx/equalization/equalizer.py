@@ -1,4 +1,4 @@
-"""From a grid and a channel estimate to each layer's symbols."""
+"""Which layers share which resource elements, and the inverse DFT of DFT-s-OFDM."""
 
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -14,7 +14,7 @@ from ota.rx.equalization.mmse import RegionSetting
 from ota.rx.estimation.cdm_sets import Row
 from ota.rx.estimation.joint import BatchEstimate
 
-_HOLDING_LOSS = 0.015
+_COHERENCE_LOSS = 0.015
 """Symbols share an equalizer while the channel's change over them stays below this share of the noise."""
 
 
@@ -82,8 +82,9 @@ class Equalizer:
         slot_symbols = self._ofdm.symbols_per_slot
         disturbance = estimate.noise + estimate.errors.sum()
         whitening = (disturbance**-0.5).astype(np.float32)
+        # H drifts by `change` n² / 24 of the noise, in the mean, over n symbols about their middle.
         change = (estimate.powers @ estimate.dopplers**2 / disturbance.mean(axis=1)).max()
-        longest = int(min(np.sqrt(1 + 24 * _HOLDING_LOSS / max(change, 1e-12)), slot_symbols))
+        longest = int(min(np.sqrt(1 + 24 * _COHERENCE_LOSS / max(change, 1e-12)), slot_symbols))
         regions = []
         for region in self._regions:
             edges, means = region.groups(longest, slot_symbols)

@@ -22,7 +22,7 @@ from ota.dsp.simd import (
     total,
 )
 
-_ABREAST = 3
+_UNROLL = 3
 """Symbols solved together, so that no sum waits for its last term."""
 
 
@@ -57,9 +57,9 @@ def equalize_region(
     plane, layers = grid.shape[1] * width, len(rows)
     entries = layers * antennas
     at_dmrs, channel = _scratch(entries * positions), _scratch(entries)
-    lower, work = _scratch(layers * layers), _scratch(_ABREAST * layers)
+    lower, work = _scratch(layers * layers), _scratch(_UNROLL * layers)
     gains, variances, sums = _scratch(layers), _scratch(layers), _scratch(layers)
-    received = _scratch(_ABREAST * antennas)
+    received = _scratch(_UNROLL * antennas)
     sums[:] = 0
 
     for k in range(low, high, LANES):
@@ -88,19 +88,19 @@ def equalize_region(
                 put(variances, i, error * gain)
                 put(sums, i, get(sums, i) + first(error * gain, count) * shared)
 
-            for index in range(edges[group], edges[group + 1], _ABREAST):
-                abreast = min(edges[group + 1] - index, _ABREAST)
+            for index in range(edges[group], edges[group + 1], _UNROLL):
+                unrolled = min(edges[group + 1] - index, _UNROLL)
                 for r in range(antennas):
                     scale = splat(whitening[slot, r])
-                    for n in range(_ABREAST):
-                        start = r * plane + symbols[index + min(n, abreast - 1)] * width + k
-                        put(received, _ABREAST * r + n, load(grid, start, count) * scale)
+                    for n in range(_UNROLL):
+                        start = r * plane + symbols[index + min(n, unrolled - 1)] * width + k
+                        put(received, _UNROLL * r + n, load(grid, start, count) * scale)
                 _solve(channel, layers, antennas, lower, received, work)
                 for i in range(wanted):
                     gain, variance = real(get(gains, i)), get(variances, i)
-                    for n in range(abreast):
+                    for n in range(unrolled):
                         start = rows[i] * plane + symbols[index + n] * width + k
-                        store(out, start, count, get(work, _ABREAST * i + n) * gain)
+                        store(out, start, count, get(work, _UNROLL * i + n) * gain)
                         store_real(noise, start, count, variance)
     for i in range(wanted):
         noise_sums[slot, rows[i]] += total(get(sums, i)).real

@@ -9,14 +9,14 @@ import numpy as np
 from ota.arrays import Complex, Index, Real
 from ota.dsp.simd import aligned_zeros
 from ota.plan.frame import Plan
-from ota.rx.equalization.cpe import PhaseTracker, no_port
+from ota.rx.equalization.cpe import CpeTracker, no_port
 from ota.rx.equalization.equalizer import Equalized, Equalizer
 from ota.rx.estimation.cdm_sets import Row
 from ota.rx.estimation.joint import BatchEstimate
 from ota.rx.estimation.synthesis import expand
 from ota.rx.frontend import Windows, demodulate_symbols
-from ota.rx.slot.evm import CodewordMeter
-from ota.rx.slot.fused import Findings, kernel_list, run_slots
+from ota.rx.slot.evm import CodewordMap
+from ota.rx.slot.fused import SlotSums, kernel_list, run_slots
 from ota.rx.workers import Workers
 
 
@@ -28,11 +28,11 @@ class DataSlot:
     """Its place in the windows."""
     slot: int
     sent: list[Complex]
-    """Our payload for each of the path's meters, [layer, element]."""
+    """Our payload for each of the path's codewords, [layer, element]."""
     keep: bool
     """Whether `equalized` is wanted."""
     equalized: Equalized | None = None
-    """With the whole grid, and symbols turned into place. The next batch overwrites it."""
+    """With the whole grid, and the CPE removed from the symbols. The next batch overwrites it."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class DataErrors:
     from_nearest: Real
     """Left at 0 where `is_sent` holds throughout, unless always asked for."""
     is_sent: list[list[bool]]
-    """For each meter, whether the symbols plainly are those sent."""
+    """For each codeword, whether the symbols match our payload."""
 
 
 class DataPath:
@@ -57,36 +57,36 @@ class DataPath:
         self._shape = plan.ofdm.symbols_per_slot, plan.ofdm.subcarriers
         self._antennas, self._layers = antennas, len(plan.received_layers)
         self._equalizer = Equalizer(plan, rows, slots[0])
-        self._phase_tracker = PhaseTracker(plan, slots)
+        self._cpe_tracker = CpeTracker(plan, slots)
         self._all_symbols = np.arange(plan.ofdm.symbols_per_slot)
-        self._spare: list[Equalized] = []
+        self._free: list[Equalized] = []
         self._kept: list[Equalized] = []
         self.separates_layers = self._equalizer.most_layers <= antennas
-        self.meters = [
-            CodewordMeter(grant.ue, codeword, plan)
+        self.codewords = [
+            CodewordMap(grant.ue, codeword, plan)
             for grant in plan.received_grants(slots[0])
             for codeword in grant.layout.codewords
         ]
         self.counts = np.zeros(self._layers)
         """Data symbols on each layer; NaN for one that is not sent."""
-        for meter in self.meters:
-            self.counts[meter.layers] += meter.count
+        for codeword in self.codewords:
+            self.counts[codeword.layers] += codeword.count
         self.counts[self.counts == 0] = np.nan
-        self._ports = kernel_list(self._phase_tracker.ports, like=no_port())
-        self._codewords = kernel_list([meter.elements for meter in self.meters])
+        self._ports = kernel_list(self._cpe_tracker.ports, like=no_port())
+        self._codewords = kernel_list([codeword.elements for codeword in self.codewords])
 
     def run(self, windows: Windows, estimate: BatchEstimate, slots: list[DataSlot]) -> DataErrors:
-        self._spare[:0] = self._kept
+        self._free[:0] = self._kept
         self._kept.clear()
         if not self.separates_layers:
             return self._sound(windows, estimate, slots)
-        findings = Findings(
+        sums = SlotSums(
             phases=estimate.symbol_phases[:, : self._layers].copy(),
             noise_sums=np.zeros((len(slots), self._layers)),
             from_sent=np.zeros((len(slots), self._layers)),
             from_nearest=np.zeros((len(slots), self._layers)),
-            is_sent=np.zeros((len(slots), len(self.meters)), bool),
-            phase_evidence=np.zeros((len(slots), len(self._phase_tracker.ports), 2)),
+            is_sent=np.zeros((len(slots), len(self.codewords)), bool),
+            phase_evidence=np.zeros((len(slots), len(self._cpe_tracker.ports), 2)),
         )
         kernel = partial(
             run_slots,
@@ -99,57 +99,57 @@ class DataPath:
             self._codewords,
             kernel_list([sent for slot in slots for sent in slot.sent]),
             self._settings.evm_reference == "nearest",
-            findings,
+            sums,
         )
 
-        def one_slot(index: int, symbols: Index, room: Equalized) -> None:
-            kernel(index, index + 1, symbols, room, True, False)
-            self._equalizer.undo_transform_precoding(room, findings.noise_sums[index])
-            kernel(index, index + 1, symbols, room, False, True)
+        def one_slot(index: int, symbols: Index, workspace: Equalized) -> None:
+            kernel(index, index + 1, symbols, workspace, True, False)
+            self._equalizer.undo_transform_precoding(workspace, sums.noise_sums[index])
+            kernel(index, index + 1, symbols, workspace, False, True)
 
         def work(first: int, last: int) -> None:
-            scratch = self._borrow(estimate)
+            scratch = self._workspace(estimate)
             for keep, group in groupby(range(first, last), lambda index: slots[index].keep):
                 indices = list(group)
                 if not keep and not self._equalizer.has_transform_precoding:
                     kernel(indices[0], indices[-1] + 1, self._equalizer.symbols, scratch, True, True)
                     continue
                 for index in indices:
-                    room = self._keep(slots[index], estimate) if keep else scratch
-                    one_slot(index, self._all_symbols, room)
-                    room.symbols[:] *= np.exp(-1j * findings.phases[index, :, :, None]).astype(np.complex64)
-            self._spare.append(scratch)
+                    workspace = self._keep(slots[index], estimate) if keep else scratch
+                    one_slot(index, self._all_symbols, workspace)
+                    workspace.symbols[:] *= np.exp(-1j * sums.phases[index, :, :, None]).astype(np.complex64)
+            self._free.append(scratch)
 
         self._workers.share(work, len(slots), self._antennas * self._shape[0] * self._shape[1])
-        self._phase_tracker.learn(findings.phase_evidence)
-        sinrs = self._equalizer.sinrs(findings.noise_sums)
-        return DataErrors(sinrs, findings.from_sent, findings.from_nearest, findings.is_sent.tolist())
+        self._cpe_tracker.learn(sums.phase_evidence)
+        sinrs = self._equalizer.sinrs(sums.noise_sums)
+        return DataErrors(sinrs, sums.from_sent, sums.from_nearest, sums.is_sent.tolist())
 
     def _sound(self, windows: Windows, estimate: BatchEstimate, slots: list[DataSlot]) -> DataErrors:
         for index, slot in enumerate(slots):
             if slot.keep:
-                room = self._keep(slot, estimate)
-                demodulate_symbols(windows, slot.window, self._all_symbols, room.grid)
+                workspace = self._keep(slot, estimate)
+                demodulate_symbols(windows, slot.window, self._all_symbols, workspace.grid)
                 for expansion in estimate.expansions:
-                    expand(room.h, index, expansion)
+                    expand(workspace.h, index, expansion)
         sinrs = estimate.powers[:, : self._layers] / estimate.noise.mean(axis=1, keepdims=True)
-        unknown, never = np.full(sinrs.shape, np.nan), [[False] * len(self.meters)] * len(slots)
+        unknown, never = np.full(sinrs.shape, np.nan), [[False] * len(self.codewords)] * len(slots)
         return DataErrors(np.where(np.isnan(self.counts), np.nan, sinrs), unknown, unknown, never)
 
     def _keep(self, slot: DataSlot, estimate: BatchEstimate) -> Equalized:
-        slot.equalized = self._borrow(estimate)
+        slot.equalized = self._workspace(estimate)
         self._kept.append(slot.equalized)
         return slot.equalized
 
-    def _borrow(self, estimate: BatchEstimate) -> Equalized:
+    def _workspace(self, estimate: BatchEstimate) -> Equalized:
         """Return memory for a slot. Any thread may ask."""
         try:
-            room = self._spare.pop()
+            workspace = self._free.pop()
         except IndexError:
             grid = aligned_zeros((self._antennas, *self._shape), np.complex64)
             symbols = aligned_zeros((self._layers, *self._shape), np.complex64)
             _, rows, positions = estimate.weights.shape
             h = aligned_zeros((rows, self._antennas, positions, self._shape[1]), np.complex64)
-            room = Equalized(grid, h, symbols, aligned_zeros(symbols.shape, np.float32))
-            room.noise[:] = 1
-        return room
+            workspace = Equalized(grid, h, symbols, aligned_zeros(symbols.shape, np.float32))
+            workspace.noise[:] = 1
+        return workspace

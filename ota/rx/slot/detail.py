@@ -7,7 +7,7 @@ from ota.dsp.kernel import kernel
 from ota.dsp.simd import LANES, clip, conj, get, load, put, real, splat, store, total
 from ota.nr.ofdm import Numerology
 from ota.rx.frontend import Alignment
-from ota.rx.slot.evm import CodewordMeter, DataElements
+from ota.rx.slot.evm import CodewordMap, DataElements
 
 _CONSTELLATION_POINTS = 512
 
@@ -37,11 +37,11 @@ def grid_power(grid: Complex) -> Real:
     return np.asarray((squares[:, ::2] + squares[:, 1::2]) / np.float32(len(grid)))
 
 
-def constellation(symbols: Complex, meters: list[CodewordMeter]) -> Complex:
+def constellation(symbols: Complex, codewords: list[CodewordMap]) -> Complex:
     """Return data symbols spread evenly over symbols[layer, symbol, subcarrier], NaN for a layer not sent."""
     elements: dict[tuple[int, int], list[np.ndarray]] = {}
-    for meter in meters:
-        elements.setdefault((meter.layers.start, meter.layers.stop), []).append(meter.codeword.elements)
+    for codeword in codewords:
+        elements.setdefault((codeword.layers.start, codeword.layers.stop), []).append(codeword.positions)
     count = min(_CONSTELLATION_POINTS, *(sum(map(len, each)) for each in elements.values()))
     points = np.full((len(symbols), count), np.nan, np.complex64)
     for (start, stop), each in elements.items():
@@ -50,15 +50,15 @@ def constellation(symbols: Complex, meters: list[CodewordMeter]) -> Complex:
     return points
 
 
-def leakage(symbols: Complex, meters: list[CodewordMeter], sent: list[Complex]) -> Real:
+def leakage(symbols: Complex, codewords: list[CodewordMap], sent: list[Complex]) -> Real:
     """Return the power of sent layer j in equalized layer i, from their correlation within each PRB.
 
     What noise alone would give is taken off, down to the precision of that.
     """
     layers, _, subcarriers = symbols.shape
     reference = np.zeros_like(symbols)
-    for meter, each in zip(meters, sent, strict=True):
-        _place(reference, meter.elements, each)
+    for codeword, each in zip(codewords, sent, strict=True):
+        _place(reference, codeword.elements, each)
     products = np.empty((subcarriers // 12, layers, layers), np.complex64)
     energies, error_energies = np.empty((2, subcarriers // 12, layers), np.float32)
     _sum_by_prb(symbols, reference, products, energies, error_energies)

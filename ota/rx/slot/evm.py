@@ -1,4 +1,4 @@
-"""How far equalized symbols are from those sent, or from the nearest constellation point."""
+"""EVM: the error energy Σ|x̂ - x|², where x is the symbol sent or the nearest constellation point."""
 
 from typing import NamedTuple
 
@@ -10,9 +10,14 @@ from ota.dsp.simd import LANES, clip, conj, first, floor, load, prefetch, real, 
 from ota.plan.frame import Plan
 from ota.plan.grant import Codeword, UePlan
 
+_MATCH_SIGMAS = 5
+"""Symbols are our payload if they correlate with it by this many standard deviations of chance,"""
+_MATCH_ERROR = 0.2
+"""or if their mean square error is below this, as a grant too small for that test can show."""
+
 
 class DataElements(NamedTuple):
-    """Where a codeword lies in symbols[layer, symbol, subcarrier], still turned by phases[layer, symbol]."""
+    """Where a codeword lies in symbols[layer, symbol, subcarrier], still rotated by phases[layer, symbol]."""
 
     first_layer: int
     layers: int
@@ -21,11 +26,11 @@ class DataElements(NamedTuple):
     """Of adjacent elements, [run, (first element, its index in the codeword, length, symbol)]."""
 
 
-class CodewordMeter:
+class CodewordMap:
     """A codeword's place among the received layers."""
 
     def __init__(self, ue: UePlan, codeword: Codeword, plan: Plan) -> None:
-        self.ue, self.codeword = ue.index, codeword
+        self.ue, self.positions = ue.index, codeword.elements
         first_layer = plan.received_layers.index(ue.layers[0]) + codeword.layers.start
         self.layers = slice(first_layer, first_layer + len(codeword.layers))
         self.count = len(codeword.elements)
@@ -40,24 +45,24 @@ class CodewordMeter:
 
 
 @kernel
-def against_sent(symbols: Complex, phases: Real, data: DataElements, sent: Complex, errors: Real) -> bool:
+def error_from_sent(symbols: Complex, phases: Real, data: DataElements, sent: Complex, errors: Real) -> bool:
     """Add each layer's error energy to `errors`; say whether the symbols plainly are sent[layer, element]."""
-    agreement, energy, error = _compare(symbols, phases, data, sent, np.int64(0), errors)
-    return agreement > 5 * np.sqrt(energy / 2) or error < 0.2 * sent.size
+    correlation, energy, error = _compare(symbols, phases, data, sent, np.int64(0), errors)
+    return correlation > _MATCH_SIGMAS * np.sqrt(energy / 2) or error < _MATCH_ERROR * sent.size
 
 
 @kernel
-def against_nearest(symbols: Complex, phases: Real, data: DataElements, errors: Real) -> None:
+def error_from_nearest(symbols: Complex, phases: Real, data: DataElements, errors: Real) -> None:
     """Add each layer's error energy to `errors`."""
     if data.modulation_order > 1:
         _compare(symbols, phases, data, symbols[0], np.int64(1 << data.modulation_order // 2), errors)
         return
-    # pi/2-BPSK (TS 38.211 5.1.1), turned onto the real axis.
+    # pi/2-BPSK (TS 38.211 5.1.1), rotated onto the real axis.
     layer, values = data.first_layer, symbols[data.first_layer].ravel()
     for run in range(len(data.runs)):
-        turn = np.exp(-1j * (phases[layer, data.runs[run, 3]] + np.pi / 4))
+        rotation = np.exp(-1j * (phases[layer, data.runs[run, 3]] + np.pi / 4))
         for n in range(data.runs[run, 2]):
-            point = values[data.runs[run, 0] + n] * turn * (-1j if (data.runs[run, 1] + n) % 2 else 1)
+            point = values[data.runs[run, 0] + n] * rotation * (-1j if (data.runs[run, 1] + n) % 2 else 1)
             errors[layer] += (abs(point.real) - 1) ** 2 + point.imag**2
 
 
@@ -73,18 +78,18 @@ def _compare(
     spacing = np.sqrt(6 / (levels**2 - 1)) if levels else 1.0
     limit = (levels - 1) / 2
     to_levels, from_levels, half = splat(1 / spacing), splat(spacing), splat(0.5 + 0.5j)
-    agreement = energy = splat(0.0)
+    correlation = energy = splat(0.0)
     whole_error = 0.0
     for layer in range(layers):
         row = first_layer + layer
-        error = turn = splat(0.0)
+        error = rotation = splat(0.0)
         for run in range(len(runs)):
             start = row * symbols.shape[1] * symbols.shape[2] + runs[run, 0]
             if run == 0 or runs[run, 3] != runs[run - 1, 3]:
-                turn = splat(np.exp(-1j * phases[row, runs[run, 3]]))
+                rotation = splat(np.exp(-1j * phases[row, runs[run, 3]]))
             for n in range(0, runs[run, 2], LANES):
                 count = runs[run, 2] - n
-                value = load(symbols, start + n, count) * turn
+                value = load(symbols, start + n, count) * rotation
                 if levels:
                     reference = first(
                         clip(floor(value * to_levels) + half, -limit, limit) * from_levels, count
@@ -94,8 +99,8 @@ def _compare(
                     reference = load(sent, layer * sent.shape[1] + runs[run, 1] + n, count)
                 difference = value - reference
                 error += real(difference * conj(difference))
-                agreement += real(value * conj(reference))
+                correlation += real(value * conj(reference))
                 energy += real(value * conj(value))
         errors[row] += total(error).real
         whole_error += total(error).real
-    return total(agreement).real, total(energy).real, whole_error
+    return total(correlation).real, total(energy).real, whole_error

@@ -11,15 +11,15 @@ from numba.typed import List
 
 from ota.arrays import Complex, Index, Mask, Real
 from ota.dsp.kernel import kernel
-from ota.rx.equalization.cpe import TrackedPort, correct_phases
+from ota.rx.equalization.cpe import CpePort, estimate_cpe
 from ota.rx.equalization.equalizer import Equalized
 from ota.rx.equalization.mmse import RegionSetting, equalize_region
 from ota.rx.estimation.synthesis import Expansion, expand
 from ota.rx.frontend import Windows, demodulate_symbols
-from ota.rx.slot.evm import DataElements, against_nearest, against_sent
+from ota.rx.slot.evm import DataElements, error_from_nearest, error_from_sent
 
 
-class Findings(NamedTuple):
+class SlotSums(NamedTuple):
     """What the kernel adds to, for each slot of a batch."""
 
     phases: Real
@@ -42,46 +42,52 @@ def run_slots(
     slots: Index,
     expansions: Sequence[Expansion],
     regions: Sequence[RegionSetting],
-    ports: Sequence[TrackedPort],
+    ports: Sequence[CpePort],
     codewords: Sequence[DataElements],
     sent: Sequence[Complex],
     always_nearest: bool,
-    findings: Findings,
+    sums: SlotSums,
     first: int,
     last: int,
     symbols: Index,
-    room: Equalized,
+    workspace: Equalized,
     equalize: bool,
     measure: bool,
 ) -> None:
-    """Work on slots first..last-1 in `room`. `sent` has an entry for each slot and codeword.
+    """Work on slots first..last-1 in `workspace`. `sent` has an entry for each slot and codeword.
 
     `places` gives each slot's place in the windows, and `slots` its number in the frame.
     """
     for index in range(first, last):
         if equalize:
-            demodulate_symbols(windows, places[index], symbols, room.grid)
+            demodulate_symbols(windows, places[index], symbols, workspace.grid)
             for expansion in expansions:
-                expand(room.h, index, expansion)
+                expand(workspace.h, index, expansion)
             for region in regions:
                 equalize_region(
-                    index, room.grid, room.h, room.symbols, room.noise, findings.noise_sums, region
+                    index,
+                    workspace.grid,
+                    workspace.h,
+                    workspace.symbols,
+                    workspace.noise,
+                    sums.noise_sums,
+                    region,
                 )
         if not measure:
             continue
-        phases, is_sent = findings.phases[index], findings.is_sent[index]
+        phases, is_sent = sums.phases[index], sums.is_sent[index]
         for n, port in enumerate(ports):
-            correct_phases(
-                phases, findings.phase_evidence[index, n], room.symbols, room.noise, slots[index], port
+            estimate_cpe(
+                phases, sums.phase_evidence[index, n], workspace.symbols, workspace.noise, slots[index], port
             )
         needs_nearest = always_nearest
         for n, codeword in enumerate(codewords):
             own = sent[index * len(codewords) + n]
-            is_sent[n] = against_sent(room.symbols, phases, codeword, own, findings.from_sent[index])
+            is_sent[n] = error_from_sent(workspace.symbols, phases, codeword, own, sums.from_sent[index])
             needs_nearest |= not is_sent[n]
         if needs_nearest:
             for codeword in codewords:
-                against_nearest(room.symbols, phases, codeword, findings.from_nearest[index])
+                error_from_nearest(workspace.symbols, phases, codeword, sums.from_nearest[index])
 
 
 def kernel_list(items: Sequence[Any], like: Any = None) -> Any:

@@ -1,4 +1,4 @@
-"""From estimated slots to their results."""
+"""From slots whose channel is estimated to their results."""
 
 from dataclasses import dataclass
 
@@ -168,9 +168,9 @@ class SlotProcessor:
         """Once a UE is known to send our payload, a slot unlike it is a bad slot and counts as such."""
         if not path.separates_layers:
             return False
-        self._ours.update(meter.ue for meter, same in zip(path.meters, is_sent, strict=True) if same)
+        self._ours.update(codeword.ue for codeword, same in zip(path.codewords, is_sent, strict=True) if same)
         return self._settings.evm_reference != "nearest" and all(
-            meter.ue in self._ours for meter in path.meters
+            codeword.ue in self._ours for codeword in path.codewords
         )
 
     def _decode(self, slot: int, equalized: Equalized) -> tuple[BlockResult, ...]:
@@ -194,9 +194,9 @@ class SlotProcessor:
         h[:, ~estimator.sent[:layers]] = np.nan
         points, leakage = np.zeros((layers, 0), np.complex64), None
         if path.separates_layers:
-            points = detail.constellation(equalized.symbols, path.meters)
+            points = detail.constellation(equalized.symbols, path.codewords)
         if result.evm_reference == "sent":
-            leakage = detail.leakage(equalized.symbols, path.meters, measured.data[index].sent)
+            leakage = detail.leakage(equalized.symbols, path.codewords, measured.data[index].sent)
         rows = zip(self._rows, estimate.active, strict=True)
         others = tuple(row.port for row, active in rows if active and not row.known)
         power = detail.grid_power(equalized.grid)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ota.nr.ofdm import Numerology
-from ota.rx.equalization.cpe import PhaseTracker, correct_phases
+from ota.rx.equalization.cpe import CpeTracker, estimate_cpe
 from ota.rx.equalization.mmse import RegionSetting, equalize_region
 from ota.rx.estimation.adaptation import AdaptiveFilter
 from ota.rx.estimation.cdm_sets import estimated_rows, find_cdm_sets
@@ -14,7 +14,7 @@ from ota.rx.estimation.pilots import PilotReader
 from ota.rx.estimation.synthesis import Expansion, expand
 from ota.rx.frontend import Alignment, Demodulator
 from ota.rx.slot.detail import leakage
-from ota.rx.slot.evm import CodewordMeter, against_nearest, against_sent
+from ota.rx.slot.evm import CodewordMap, error_from_nearest, error_from_sent
 from ota.rx.stream.buffer import SampleBuffer
 from tests.support.plans import plan_of
 
@@ -105,18 +105,18 @@ def test_error_energies_are_against_the_sent_and_the_nearest_points(mcs, levels)
     codeword = grant.layout.codewords[0]
     symbols, phases = gaussian(rng, 2, 14, 84), rng.uniform(-3, 3, (2, 14))
     points = (symbols * np.exp(-1j * phases[:, :, None])).reshape(2, -1)[:, codeword.elements]
-    data, (from_sent, from_nearest) = CodewordMeter(grant.ue, codeword, plan).elements, np.zeros((2, 2))
+    data, (from_sent, from_nearest) = CodewordMap(grant.ue, codeword, plan).elements, np.zeros((2, 2))
 
     unrelated = gaussian(rng, *points.shape)
-    assert not against_sent(symbols, phases, data, unrelated, from_sent)
+    assert not error_from_sent(symbols, phases, data, unrelated, from_sent)
     np.testing.assert_allclose(from_sent, np.sum(np.abs(points - unrelated) ** 2, axis=1), rtol=1e-4)
-    assert against_sent(
+    assert error_from_sent(
         symbols, phases, data, np.ascontiguousarray(points + unrelated, np.complex64), from_sent
     )
 
     side = np.arange(1 - levels, levels, 2)
     constellation = (side[:, None] + 1j * side).ravel() / np.sqrt(2 * np.mean(side**2))
-    against_nearest(symbols, phases, data, from_nearest)
+    error_from_nearest(symbols, phases, data, from_nearest)
     distances = np.abs(points[..., None] - constellation).min(axis=2)
     np.testing.assert_allclose(from_nearest, np.sum(distances**2, axis=1), rtol=1e-4)
 
@@ -126,7 +126,7 @@ def test_the_nearest_pi2_bpsk_point_alternates_between_the_diagonals():
     rng, grant = np.random.default_rng(0), plan.slots[0][0]
     codeword, errors = grant.layout.codewords[0], np.zeros(1)
     symbols, phases = gaussian(rng, 1, 14, 72), rng.uniform(-3, 3, (1, 14))
-    against_nearest(symbols, phases, CodewordMeter(grant.ue, codeword, plan).elements, errors)
+    error_from_nearest(symbols, phases, CodewordMap(grant.ue, codeword, plan).elements, errors)
     points = (symbols * np.exp(-1j * phases[:, :, None])).ravel()[codeword.elements]
     zeros = 1j ** (np.arange(len(points)) % 2) * (1 + 1j) / np.sqrt(2)
     assert errors[0] == pytest.approx(
@@ -148,7 +148,7 @@ def test_the_ptrs_phase_is_the_angle_of_the_weighted_correlation():
     port, sent = grant.layout.ptrs[0], grant.ptrs_values[0]
     symbols, noise = gaussian(rng, 2, 14, 144), rng.uniform(1e-8, 1e-7, (2, 14, 144)).astype(np.float32)
     phases = np.zeros((2, 14))
-    correct_phases(phases, np.zeros(2), symbols, noise, 3, PhaseTracker(plan, [3]).ports[0])
+    estimate_cpe(phases, np.zeros(2), symbols, noise, 3, CpeTracker(plan, [3]).ports[0])
 
     products = (
         symbols[port.layer].ravel()[port.elements] * sent.conj() / noise[port.layer].ravel()[port.elements]
@@ -173,8 +173,8 @@ def test_leakage_is_the_correlation_within_each_prb_less_chance(seed):
         plan_of({"ports": [0, 1, 2], "ptrs": {}}, carrier={"prbs": 3}),
     )
     grant = plan.slots[0][0]
-    meter = CodewordMeter(grant.ue, grant.layout.codewords[0], plan)
-    elements, sent = meter.codeword.elements, gaussian(rng, 3, meter.count)
+    codeword = CodewordMap(grant.ue, grant.layout.codewords[0], plan)
+    elements, sent = codeword.positions, gaussian(rng, 3, codeword.count)
     symbols = gaussian(rng, 3, 14 * 36)
     symbols[:, elements] = 0.1 * symbols[:, elements] + (np.eye(3) + 0.1 * gaussian(rng, 3, 3)) @ sent
     powers, chance = np.zeros((2, 3, 3))
@@ -184,7 +184,7 @@ def test_leakage_is_the_correlation_within_each_prb_less_chance(seed):
         energies = np.sum(np.abs(own) ** 2, axis=1)
         powers += np.abs(errors @ own.conj().T / energies + np.eye(3)) ** 2 / 3
         chance += np.outer(np.sum(np.abs(errors) ** 2, axis=1) / energies, 1 / energies) / 3
-    found = leakage(symbols.reshape(3, 14, 36), [meter], [sent])
+    found = leakage(symbols.reshape(3, 14, 36), [codeword], [sent])
     np.testing.assert_allclose(found, np.maximum(powers - chance, chance / np.sqrt(3)), rtol=1e-3)
 
 
