@@ -1,4 +1,4 @@
-"""From samples to resource grids, given timing and frequency (TS 38.211 5.3.1, 5.4)."""
+"""OFDM demodulation, given timing and CFO (TS 38.211 5.3.1, 5.4)."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,10 +12,10 @@ from ota.dsp.kernel import kernel
 from ota.dsp.simd import LANES, conj, first, get, load, prefetch, put, real, splat, store, total
 from ota.nr.ofdm import Numerology
 
-_AHEAD = 512
-"""Samples by which memory is asked for before it is read."""
-_LEAST_STRETCH = 1e-3
-"""Drift times subcarriers. Below this, the leak between subcarriers is under -65 dB."""
+_PREFETCH_SAMPLES = 512
+"""How far ahead memory is asked for."""
+_MIN_RESAMPLED_DRIFT = 1e-3
+"""Drift times subcarriers. Below this, the ICI is under -65 dB."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Alignment:
     drift: float = 0.0
     """Received samples per sent sample, less one."""
     backoff: int = 0
-    """Samples by which each FFT window opens before the prefix ends."""
+    """Samples by which each FFT window opens before the cyclic prefix (CP) ends."""
 
 
 class Windows(NamedTuple):
@@ -46,16 +46,16 @@ class Windows(NamedTuple):
     slopes: Real
     """Radians a subcarrier that undo the window's opening early."""
     ramp: Complex
-    """Scratch that undoes the frequency offset within a window, and brings subcarrier 0 to bin 0."""
+    """Scratch that undoes the CFO within a window, and brings subcarrier 0 to bin 0."""
     stretch: Complex
-    """Scratch with two rows for each of the FFT's, for `_unstretch`; empty if the clocks agree."""
+    """Scratch with two rows for each of the FFT's, for `_resample`; empty if the clocks agree."""
     tables: FftTables
     subcarriers: int
 
 
 @dataclass(frozen=True)
 class Grids:
-    """Demodulated slots. The frequency offset is undone from the first one's start."""
+    """Demodulated slots. The CFO is undone from the first one's start."""
 
     values: Complex
     """[slot, rx, symbol, FFT bin]; carrier subcarrier k is bin k. Only the symbols asked for are set."""
@@ -65,7 +65,7 @@ class Grids:
     powers: Real
     """Of the samples less the DC that was given, [slot, rx]."""
     prefix_products: Complex
-    """Mean of symbol end * conj(prefix), whose phase is the frequency offset left over, [slot]."""
+    """CP correlation, mean of x[n + N] conj(x[n]), whose phase is the residual CFO, [slot]."""
     stray_products: Complex
     """The same half a symbol earlier, where only tones correlate, [slot]."""
     compared: int
@@ -99,7 +99,7 @@ class Demodulator:
         sums = np.empty((count, len(samples), 3 + ofdm.symbols_per_slot), np.complex64)
         backoff, quarter = alignment.backoff, ofdm.short_cp // 4
         clean_prefix = max(-quarter, backoff - ofdm.short_cp), min(quarter, backoff - backoff // 4)
-        _survey(windows, clean_prefix, sums, self._symbols, values)
+        _demodulate_and_correlate(windows, clean_prefix, sums, self._symbols, values)
 
         sums[~np.isfinite(sums)] = np.nan
         per_slot = ofdm.symbols_per_slot * ofdm.fft_size
@@ -130,7 +130,7 @@ class Demodulator:
 
     def _stretch(self, alignment: Alignment) -> Complex:
         size, subcarriers = self._ofdm.fft_size, self._ofdm.subcarriers
-        if abs(alignment.drift) * subcarriers < _LEAST_STRETCH:
+        if abs(alignment.drift) * subcarriers < _MIN_RESAMPLED_DRIFT:
             return np.empty((0, LANES), np.complex64)
         points = np.arange(size)
         derivative = 2j * np.pi * (points - subcarriers // 2) / size * (points < subcarriers)
@@ -139,7 +139,7 @@ class Demodulator:
 
 
 def best_backoff(ofdm: Numerology, delays: Real, powers: Real) -> int:
-    """Return the backoff that lets in least of the neighbouring symbols, for paths at `delays` samples."""
+    """Return the backoff that lets in the least ISI, for paths at `delays` samples."""
     prefix = ofdm.short_cp
     backoffs = np.arange(prefix + 1)
     position = delays + backoffs[:, None]
@@ -180,7 +180,7 @@ def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Comple
                 put(rows, row, (load(samples, start + row * LANES, LANES) - offset) * get(ramp, row))
             result = transform(rows, tables, samples, start + length if antenna + 1 < antennas else following)
             if stretch.size:
-                result = _unstretch(rows, result, stretch, tables)
+                result = _resample(rows, result, stretch, tables)
             target = (antenna * slot_symbols + symbol) * width
             for row in range(-(-subcarriers // LANES)):
                 value = get(rows, result + row) * get(turns, row)
@@ -188,7 +188,7 @@ def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Comple
 
 
 @kernel
-def _unstretch(rows: Complex, result: int, stretch: Complex, tables: FftTables) -> int:
+def _resample(rows: Complex, result: int, stretch: Complex, tables: FftTables) -> int:
     """Resample a symbol to the sender's clock, to first order: add each sample's slope times its lateness.
 
     The spectrum begins at row `result`; return where the new one begins.
@@ -208,7 +208,7 @@ def _unstretch(rows: Complex, result: int, stretch: Complex, tables: FftTables) 
 
 
 @kernel
-def _survey(
+def _demodulate_and_correlate(
     windows: Windows, clean_prefix: tuple[int, int], sums: Complex, symbols: Index, grids: Complex
 ) -> None:
     """Demodulate some symbols of each slot, and sum over all of them.
@@ -224,7 +224,7 @@ def _survey(
             for symbol, opening in enumerate(windows.starts[slot]):
                 start, level = antenna * samples.shape[1] + opening, splat(0.0)
                 for n in range(start, start + size, LANES):
-                    prefetch(samples, n + _AHEAD)
+                    prefetch(samples, n + _PREFETCH_SAMPLES)
                     value = load(samples, n, LANES) - offset
                     level += value
                     energy += real(value * conj(value))

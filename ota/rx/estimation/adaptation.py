@@ -1,4 +1,4 @@
-"""Keeping a Wiener filter matched to the channel, and learning it again only when that pays."""
+"""Keeping an LMMSE filter matched to the channel: the PDP is learnt again when the residual calls for it."""
 
 import numpy as np
 
@@ -10,52 +10,58 @@ from ota.rx.estimation.path_grid import PathGrid
 
 _HISTORY = 128
 """Observations kept to learn from."""
-_LONGEST_REST = 64
+_MIN_HISTORY_SHARE, _STALE_HISTORY_SHARE = 1 / 32, 0.25
+"""How much of the history a batch replaces, while the filter fits and when it does not."""
+_MAX_LEARNING_INTERVAL = 64
 """Batches between learnings while the filter fits."""
+_FIRST_ROUNDS, _LATER_ROUNDS, _PROVISIONAL_ROUNDS = 24, 4, 8
+_SAME_NOISE = 0.3, 3.0
+"""A residual outside these multiples of the learnt noise means a new channel, so the history is dropped."""
 _PRECISE_SNR = 2e4
-"""Up to this, single precision gives the energy left over as a difference to within 1%."""
+"""Up to this, single precision gives the residual as a difference of energies to within 1%."""
 
 
 class AdaptiveFilter:
-    """The filter of one bundle, with a sample of the pilots that it has seen."""
+    """The filter of one CDM set, with a sample of the pilots that it has seen."""
 
-    def __init__(self, bundle: CdmSet) -> None:
-        self._bundle = bundle
-        self._grid = PathGrid(bundle)
+    def __init__(self, cdm_set: CdmSet) -> None:
+        self._cdm_set = cdm_set
+        self._grid = PathGrid(cdm_set)
         self.filter: WienerFilter | None = None
         self.forget()
 
     def forget(self) -> None:
         """Drop the history, and learn from the next pilots."""
-        self._history = np.zeros((0, len(self._bundle.subcarriers)), np.complex64)
-        self._choice = np.random.default_rng(0)
+        self._history = np.zeros((0, len(self._cdm_set.subcarriers)), np.complex64)
+        self._random = np.random.default_rng(0)
         self._batches = 0
         self._due = 0
-        self._patience = 1.0
+        self._max_misfit = 1.0
 
     def fit(self, pilots: Complex) -> tuple[WienerFilter, Complex, Real]:
         """Filter pilots[slot, observation, pilot], after learning from them if the filter has gone stale.
 
-        Return the filter, the weights [slot, observation, mode] and the energy left over [slot, observation].
+        Return the filter, the weights [slot, observation, mode] and the residual energy [slot, observation].
         """
         rows = pilots.reshape(-1, pilots.shape[2])
         misfit = np.inf
         if self.filter is not None and len(self._history):
             weights, residuals = _apply(self.filter, pilots)
             misfit = self._misfit(self.filter, residuals)
-            if misfit <= self._patience and self._batches < self._due:
-                self._remember(rows, 1 / min(self._batches + 1, 32))
+            if misfit <= self._max_misfit and self._batches < self._due:
+                self._remember(rows, max(1 / (self._batches + 1), _MIN_HISTORY_SHARE))
                 return self.filter, weights, residuals
-            if (
-                not 0.3
-                < residuals.mean() / max(self.filter.residual_degrees, 0.5) / self.filter.profile.noise
-                < 3
-            ):
+            noise = residuals.mean() / max(self.filter.residual_degrees, 0.5)
+            if not _SAME_NOISE[0] < noise / self.filter.profile.noise < _SAME_NOISE[1]:
                 self.forget()
-        stale = misfit > self._patience
-        self._remember(rows, max(1 / (self._batches + 1), 0.25 if stale else 1 / 32))
-        self.filter = self._learn(self._history, 24 if self._batches == 1 else 4, self._noise_ceiling(pilots))
-        self._due = self._batches + min(self._batches * (1 if self._batches < 4 else 3), _LONGEST_REST)
+        stale = misfit > self._max_misfit
+        share = _STALE_HISTORY_SHARE if stale else _MIN_HISTORY_SHARE
+        self._remember(rows, max(1 / (self._batches + 1), share))
+        rounds = _FIRST_ROUNDS if self._batches == 1 else _LATER_ROUNDS
+        self.filter = self._learn(self._history, rounds, self._noise_ceiling(pilots))
+        self._due = self._batches + min(
+            self._batches * (1 if self._batches < 4 else 3), _MAX_LEARNING_INTERVAL
+        )
         before = residuals.sum() if np.isfinite(misfit) else np.inf
         weights, residuals = _apply(self.filter, pilots)
         if stale and self._batches > 1:
@@ -63,25 +69,27 @@ class AdaptiveFilter:
             helped = (
                 before - residuals.sum() > 0.1 * self.filter.degrees_of_freedom / pilots.shape[2] * before
             )
-            self._patience = max(self._patience / 1.2, 1.0) if helped else self._patience * 1.5
+            self._max_misfit = max(self._max_misfit / 1.2, 1.0) if helped else self._max_misfit * 1.5
         return self.filter, weights, residuals
 
     def provisional(self, pilots: Complex) -> WienerFilter:
         """Return the filter, learnt from pilots[..., pilot] alone if nothing is known yet."""
         if self.filter is None or not len(self._history):
-            self.filter = self._learn(pilots.reshape(-1, pilots.shape[-1])[:_HISTORY], 8, np.inf)
+            self.filter = self._learn(
+                pilots.reshape(-1, pilots.shape[-1])[:_HISTORY], _PROVISIONAL_ROUNDS, np.inf
+            )
         return self.filter
 
     def _learn(self, snapshots: Complex, rounds: int, ceiling: float) -> WienerFilter:
-        bundle = self._bundle
+        cdm_set = self._cdm_set
         start = self.filter.profile if self.filter and self._batches > 1 else None
         profile = learn_profile(self._grid, snapshots, start, rounds, ceiling)
-        return WienerFilter(profile, bundle.subcarriers, bundle.covers, bundle.width)
+        return WienerFilter(profile, cdm_set.subcarriers, cdm_set.covers, cdm_set.width)
 
     def _noise_ceiling(self, pilots: Complex) -> float:
-        """Return the most that the noise can be, from how little the pilots change from DMRS to DMRS."""
-        positions = len(self._bundle.positions)
-        by_antenna = pilots.reshape(len(pilots), -1, positions, len(self._bundle.starts) * pilots.shape[2])
+        """Return an upper bound on the noise variance: (‖a‖² + ‖b‖²) / 2 - |aᴴb| for successive DMRS."""
+        positions = len(self._cdm_set.positions)
+        by_antenna = pilots.reshape(len(pilots), -1, positions, len(self._cdm_set.starts) * pilots.shape[2])
         by_time = by_antenna.swapaxes(1, 2).reshape(len(pilots), positions, -1).astype(np.complex128)
         if positions == 1:
             by_time = by_time.swapaxes(0, 1)
@@ -94,26 +102,26 @@ class AdaptiveFilter:
         return float(changes.mean() / by_time.shape[2] * (1 + 1 / np.sqrt(changes.size * by_time.shape[2])))
 
     def _misfit(self, wiener: WienerFilter, residuals: Real) -> float:
-        """Return how far the energy left over is from the noise, 1 being as far as is worth a learning."""
+        """Return the residual's distance from the learnt noise, scaled so that 1 calls for a learning."""
         degrees = max(wiener.residual_degrees, 0.5)
         excess = residuals.mean(axis=1) / (degrees * wiener.profile.noise) - 1
-        scatter = 1 / np.sqrt(degrees * residuals.shape[1])
+        deviation = 1 / np.sqrt(degrees * residuals.shape[1])
         # An excess of this much equals the filter's own error.
         own_error = max(wiener.degrees_of_freedom, 1) / degrees
-        overall = excess.mean() / max(0.3 * own_error, 4 * scatter / np.sqrt(len(excess)))
-        worst = excess.max() / max(own_error, 6 * scatter)
-        return float(max(overall, worst, -excess.mean() / (0.4 + 3 * scatter)))
+        overall = excess.mean() / max(0.3 * own_error, 4 * deviation / np.sqrt(len(excess)))
+        worst = excess.max() / max(own_error, 6 * deviation)
+        return float(max(overall, worst, -excess.mean() / (0.4 + 3 * deviation)))
 
     def _remember(self, rows: Complex, share: float) -> None:
         """Let `rows` make up about `share` of the history."""
         self._batches += 1
-        room = _HISTORY - len(self._history)
-        count = min(len(rows), max(room, int(np.ceil(share * _HISTORY))))
-        chosen = rows[self._choice.permutation(len(rows))[:count]]
-        if room < count:
-            self._history[self._choice.permutation(len(self._history))[: count - room]] = chosen[room:]
-        if room:
-            self._history = np.concatenate([self._history, chosen[:room]])
+        free = _HISTORY - len(self._history)
+        count = min(len(rows), max(free, int(np.ceil(share * _HISTORY))))
+        chosen = rows[self._random.permutation(len(rows))[:count]]
+        if free < count:
+            self._history[self._random.permutation(len(self._history))[: count - free]] = chosen[free:]
+        if free:
+            self._history = np.concatenate([self._history, chosen[:free]])
 
 
 def _apply(wiener: WienerFilter, pilots: Complex) -> tuple[Complex, Real]:
@@ -121,11 +129,11 @@ def _apply(wiener: WienerFilter, pilots: Complex) -> tuple[Complex, Real]:
     weights = rows @ wiener.analysis
     energies = _dot(rows, rows)
     if energies.max() < _PRECISE_SNR * rows.shape[1] * wiener.profile.noise:
-        left = np.maximum(energies - _dot(weights @ wiener.explained, weights), 0)
+        residuals = np.maximum(energies - _dot(weights @ wiener.explained, weights), 0)
     else:
         errors = weights @ wiener.to_pilots - rows
-        left = _dot(errors, errors)
-    return weights.reshape(*pilots.shape[:2], -1), left.reshape(pilots.shape[:2])
+        residuals = _dot(errors, errors)
+    return weights.reshape(*pilots.shape[:2], -1), residuals.reshape(pilots.shape[:2])
 
 
 def _dot(first: Complex, second: Complex) -> Real:

@@ -1,4 +1,4 @@
-"""Sorting a slot's DMRS into bundles: sets of ports that share pilots and so are estimated together."""
+"""Sorting a slot's DMRS ports into CDM sets: ports that share pilots, and so are estimated jointly."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -29,11 +29,11 @@ class Row:
 
 @dataclass(frozen=True, eq=False)
 class CdmSet:
-    """Ports with one CDM group, sequence and time cover, over segments that all look the same."""
+    """Ports with one CDM group, sequence and TD-OCC, over segments that all look the same."""
 
     rows: Index
     covers: Complex
-    """[port, pilot]."""
+    """FD-OCC, [port, pilot]."""
     subcarriers: Index
     """Of the pilots, from a segment's first subcarrier."""
     width: int
@@ -41,12 +41,12 @@ class CdmSet:
     """Each segment's first subcarrier."""
     positions: tuple[int, ...]
     time_cover: Complex
-    """[symbol of a position]."""
+    """TD-OCC, [symbol of a position]."""
     code_length: int
     elements: Index
     """symbol * FFT size + subcarrier, [symbol of a position, position, segment, pilot]."""
     sequences: Complex
-    """What is sent on them before the frequency cover, [slot in frame, ...as `elements`]."""
+    """What is sent on them before the FD-OCC, [slot in frame, ...as `elements`]."""
     power: float
     """Of those values."""
     delay_limits: tuple[float, float]
@@ -66,7 +66,7 @@ class CdmSet:
 
     @property
     def noise_gain(self) -> float:
-        """The noise on a pilot, once the sequence is removed, over that on a resource element."""
+        """The noise variance of an LS estimate over that of a resource element."""
         return 1 / (self.power * len(self.time_cover))
 
 
@@ -103,7 +103,7 @@ class _Member:
 
 
 def find_cdm_sets(plan: Plan, rows: tuple[Row, ...], slots: list[int]) -> list[CdmSet]:
-    """Return the bundles of `slots`, which have the same layouts."""
+    """Return the CDM sets of `slots`, which have the same layouts."""
     grants: dict[int, list[Grant]] = {grant.ue.index: [] for grant in plan.received_grants(slots[0])}
     for slot in slots:
         for grant in plan.received_grants(slot):
@@ -124,10 +124,10 @@ def find_cdm_sets(plan: Plan, rows: tuple[Row, ...], slots: list[int]) -> list[C
         )
         for segment in (segment for span in pairwise(edges) for segment in _segments(*span)):
             present = [index for index, part in parts if segment.start in part.subcarriers]
-            for members in _families(rows, present, grants, positions, segment):
+            for members in _by_sequence(rows, present, grants, positions, segment):
                 shape = (positions, *((member.row, member.cover.round(4).tobytes()) for member in members))
                 found.setdefault(shape, (members, positions, len(segment), []))[3].append(segment.start)
-    return [_bundle(plan, grants[each[0][0].ue], *each) for each in found.values()]
+    return [_cdm_set(plan, grants[each[0][0].ue], *each) for each in found.values()]
 
 
 def _segments(start: int, stop: int) -> list[range]:
@@ -146,7 +146,7 @@ def _sequence(grants: list[Grant], group: int, symbols: list[int], subcarriers: 
     return np.array([grant.dmrs_sequence[group, chosen][:, subcarriers] for grant in grants])
 
 
-def _families(
+def _by_sequence(
     rows: tuple[Row, ...],
     present: list[int],
     grants: dict[int, list[Grant]],
@@ -173,7 +173,7 @@ def _families(
     return [members for _, members in families]
 
 
-def _bundle(
+def _cdm_set(
     plan: Plan,
     grants: list[Grant],
     members: list[_Member],

@@ -1,4 +1,4 @@
-"""Learning each port's delay profile from pilots that several ports share.
+"""Learning each port's power delay profile (PDP) from pilots that several ports share.
 
 The channel of a port is modelled as independent paths on a fine grid of delays. Their powers and the noise
 are those of greatest marginal likelihood: sparse Bayesian learning, with MacKay's update for the paths in
@@ -16,6 +16,10 @@ from ota.rx.estimation.smooth_profile import fit_smooth
 
 NOISE_FLOOR = 1e-8
 """Of the received power; below it single precision is the noise."""
+_MIN_LIKELIHOOD_GAIN = 3.0
+"""In nats, for a new path."""
+_MIN_DETERMINED = 0.03
+"""A path whose gamma, the share of its variance that the pilots reveal, is lower and not rising is pruned."""
 _FEW_PILOTS = 24
 """Up to here a search from nothing takes much of the channel for noise, so it starts from a smooth decay."""
 
@@ -53,12 +57,12 @@ def learn_profile(
         paths, powers, noise = start.paths, start.powers / power, start.noise / power
     if grid.pilots > min(2 * grid.ports, _FEW_PILOTS):
         fit = _Fit(grid, pilots, paths, powers, noise)
-        fit.settle(1)
+        fit.update(1)
         for _ in range(rounds):
             if not fit.add_paths():
                 break
-            fit.settle(3)
-        fit.settle(4)
+            fit.update(3)
+        fit.update(4)
         paths, powers, noise = fit.paths, fit.powers, fit.noise
     return DelayProfile(paths, paths // grid.steps, grid.delays(paths), powers * power, noise * power)
 
@@ -83,30 +87,30 @@ class _Fit:
         return self._correlations[paths]
 
     def _whitener(self, gram: Wide) -> tuple[Wide, Real]:
-        """Return W, where the paths' posterior covariance is noise * W'W, and how well each is determined."""
+        """Return W, where the paths' posterior covariance is noise * WᴴW, and each path's gamma."""
         scale = np.sqrt(self.powers / self.noise)
         system = gram * np.outer(scale, scale)
         system.flat[:: len(scale) + 1] += 1
         inverse = _invert(_cholesky(system, lower=True)[0], lower=True)[0]
         return inverse * scale, 1 - (inverse.real**2 + inverse.imag**2).sum(axis=0)
 
-    def settle(self, iterations: int) -> None:
-        """Move the powers and the noise towards their optimum, dropping paths that explain nothing."""
+    def update(self, iterations: int) -> None:
+        """Apply MacKay's update, power = mean |gain|² / gamma, and prune the paths that explain nothing."""
         for _ in range(iterations):
             if not len(self.paths):
                 self.noise = 1.0
                 return
-            whitener, shares = self._whitener(self._grid.overlaps(self.paths, self.paths))
+            whitener, gammas = self._whitener(self._grid.overlaps(self.paths, self.paths))
             whitened = whitener @ self._correlate(self.paths)
             gains = whitener.conj().T @ whitened
             energies = (gains.real**2 + gains.imag**2).mean(axis=1)
             explained = np.vdot(whitened, whitened).real / self._observations
             residual = self._length - explained - self.noise * (energies / self.powers).sum()
             # Paths that fill every dimension say nothing of the noise, which then stays as it was.
-            spare = self._length - shares.sum()
+            spare = self._length - gammas.sum()
             self.noise = max((residual + max(1 - spare, 0) * self.noise) / max(spare, 1), NOISE_FLOOR)
-            powers = energies / np.maximum(shares, 1e-12)
-            kept = (shares > 0.03) | ((powers > self.powers) & (shares > 1e-6))
+            powers = energies / np.maximum(gammas, 1e-12)
+            kept = (gammas > _MIN_DETERMINED) | ((powers > self.powers) & (gammas > 1e-6))
             self.paths, self.powers = self.paths[kept], powers[kept]
 
     def add_paths(self) -> bool:
@@ -114,17 +118,17 @@ class _Fit:
         candidates = self._grid.candidates(self.paths, self._allowed)
         if not len(candidates):
             return False
-        unexplained = self._correlate(candidates)
-        novelty = self._grid.energies[candidates // self._grid.steps]
+        quality = self._correlate(candidates)
+        sparsity = self._grid.energies[candidates // self._grid.steps]
         if len(self.paths):
             whitener, _ = self._whitener(self._grid.overlaps(self.paths, self.paths))
             shared = self._grid.overlaps(candidates, self.paths) @ whitener.conj().T
-            unexplained -= shared @ (whitener @ self._correlate(self.paths))
-            novelty = np.maximum(novelty - (shared.real**2 + shared.imag**2).sum(axis=1), 1e-10 * novelty)
-        ratios = (unexplained.real**2 + unexplained.imag**2).mean(axis=1) / (novelty * self.noise)
+            quality -= shared @ (whitener @ self._correlate(self.paths))
+            sparsity = np.maximum(sparsity - (shared.real**2 + shared.imag**2).sum(axis=1), 1e-10 * sparsity)
+        ratios = (quality.real**2 + quality.imag**2).mean(axis=1) / (sparsity * self.noise)
         ratios = np.maximum(ratios, 1)
         gains = self._observations * (ratios - 1 - np.log(ratios))
-        chosen = self._grid.pick(candidates, np.where(gains > 3, gains, 0), most=8)
+        chosen = self._grid.pick(candidates, np.where(gains > _MIN_LIKELIHOOD_GAIN, gains, 0), most=8)
         self.paths = np.concatenate([self.paths, candidates[chosen]])
-        self.powers = np.concatenate([self.powers, (ratios[chosen] - 1) * self.noise / novelty[chosen]])
+        self.powers = np.concatenate([self.powers, (ratios[chosen] - 1) * self.noise / sparsity[chosen]])
         return bool(chosen)

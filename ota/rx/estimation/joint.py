@@ -1,4 +1,4 @@
-"""The channel of every port, for slots that share a layout."""
+"""The default channel estimator: LMMSE in frequency, jointly over a CDM set's ports, then LMMSE in time."""
 
 from dataclasses import dataclass
 
@@ -9,17 +9,16 @@ from ota.plan.frame import Plan
 from ota.rx.estimation.adaptation import AdaptiveFilter
 from ota.rx.estimation.cdm_sets import CdmSet, Row, find_cdm_sets
 from ota.rx.estimation.delay_profile import NOISE_FLOOR
-from ota.rx.estimation.despread import despreading_matrices, linear_weights
 from ota.rx.estimation.lmmse import WienerFilter
 from ota.rx.estimation.pilots import PilotReader
 from ota.rx.estimation.synthesis import Expansion
-from ota.rx.estimation.time_filter import Modes, Motion, TimeFilter, doppler, interpolation
+from ota.rx.estimation.time_filter import Modes, Motion, TimeFilter, doppler, interpolation, linear_weights
 from ota.rx.frontend import Alignment
 
-_DETECTION_LEVEL = 0.1
-"""Another UE's port counts as present from this share of the noise."""
-_ENOUGH_DEGREES = 24
-"""A slot with fewer spare pilots than this borrows from the learnt noise."""
+_MIN_INTERFERER_INR = 0.1
+"""Another UE's port counts as present from this interference-to-noise ratio."""
+_MIN_NOISE_DEGREES = 24
+"""A slot whose residual has fewer degrees of freedom borrows the rest from the learnt noise variance."""
 
 
 @dataclass
@@ -34,7 +33,7 @@ class BatchEstimate:
     position_phases: Real
     """The same at the DMRS, [slot, row, DMRS position]."""
     noise: Real
-    """On a resource element, [slot, rx]."""
+    """Variance on a resource element, [slot, rx]."""
     powers: Real
     """[slot, row]."""
     delays: Real
@@ -47,55 +46,49 @@ class BatchEstimate:
     """The rows that are on the air."""
     cfo_hz: float = 0.0
     cfo_weight: float = 0.0
-    """0 when the DMRS shows no frequency offset of its own."""
+    """Of `cfo_hz` in an average; 0 when the DMRS gives no CFO estimate."""
 
 
 class JointEstimator:
-    """A joint Wiener filter across the pilots of each bundle, then one across the DMRS positions."""
+    """Estimates every port's channel in slots that share a layout."""
 
     def __init__(self, plan: Plan, rows: tuple[Row, ...], slots: list[int]) -> None:
         self._ofdm = ofdm = plan.ofdm
-        self._bundles = find_cdm_sets(plan, rows, slots)
-        self.reader = PilotReader(self._bundles)
-        self._filters = [AdaptiveFilter(bundle) for bundle in self._bundles]
-        self._speeds = np.zeros(len(self._bundles), np.int64)
+        self._cdm_sets = find_cdm_sets(plan, rows, slots)
+        self.reader = PilotReader(self._cdm_sets)
+        self._filters = [AdaptiveFilter(cdm_set) for cdm_set in self._cdm_sets]
+        self._speeds = np.zeros(len(self._cdm_sets), np.int64)
         self._oscillators = np.array([row.oscillator for row in rows])
         self._known = np.array([row.known for row in rows])
         self._known_oscillators = np.unique(self._oscillators[self._known])
         self.positions = tuple(
-            sorted({position for bundle in self._bundles for position in bundle.positions})
+            sorted({position for cdm_set in self._cdm_sets for position in cdm_set.positions})
         )
         self.sent = np.zeros((len(rows), len(self.positions), ofdm.subcarriers), bool)
         """Where each row has a channel, [row, DMRS position, subcarrier]."""
-        self._places = [np.searchsorted(self.positions, bundle.positions) for bundle in self._bundles]
+        self._places = [np.searchsorted(self.positions, cdm_set.positions) for cdm_set in self._cdm_sets]
         self._coverage = np.zeros(len(rows))
         hops: dict[tuple[float, ...], list[int]] = {}
-        for index, bundle in enumerate(self._bundles):
-            hops.setdefault(bundle.times, []).append(index)
-            self._coverage[bundle.rows] += bundle.area
-            for start in bundle.starts:
-                self.sent[bundle.rows[:, None], self._places[index], start : start + bundle.width] = True
+        for index, cdm_set in enumerate(self._cdm_sets):
+            hops.setdefault(cdm_set.times, []).append(index)
+            self._coverage[cdm_set.rows] += cdm_set.area
+            for start in cdm_set.starts:
+                self.sent[cdm_set.rows[:, None], self._places[index], start : start + cdm_set.width] = True
         self._coverage = np.maximum(self._coverage, 1)
         self._hops = [
             (TimeFilter(times, self._oscillators.max() + 1), members) for times, members in hops.items()
         ]
         self._hop_symbols = [self._symbols_of(plan, rows, slots[0], members) for _, members in self._hops]
-        self._despreading = None
-        if plan.experiment.receiver.estimator == "despread":
-            first_crb = plan.experiment.carrier.first_crb
-            self._despreading = [
-                np.vstack(despreading_matrices(bundle, first_crb)) for bundle in self._bundles
-            ]
 
     def _symbols_of(self, plan: Plan, rows: tuple[Row, ...], slot: int, members: list[int]) -> Mask:
         """Return which symbols of each row a hop serves, [symbol, row]."""
         served = np.zeros((self._ofdm.symbols_per_slot, len(rows)), bool)
         layouts = {grant.ue.index: grant.layout for grant in plan.received_grants(slot)}
-        for bundle in (self._bundles[index] for index in members):
-            for row in bundle.rows:
+        for cdm_set in (self._cdm_sets[index] for index in members):
+            for row in cdm_set.rows:
                 for part in layouts[rows[row].ue].parts:
                     served[part.symbols.start : part.symbols.stop, row] |= (
-                        part.dmrs_positions == bundle.positions
+                        part.dmrs_positions == cdm_set.positions
                     )
         return served
 
@@ -104,7 +97,7 @@ class JointEstimator:
         return [each.filter for each in self._filters if each.filter]
 
     def forget(self) -> None:
-        """Start learning afresh, after the timing or the frequency has jumped."""
+        """Start learning afresh, after a jump in timing or CFO."""
         for adaptive in self._filters:
             adaptive.forget()
         for time_filter, _ in self._hops:
@@ -127,11 +120,12 @@ class JointEstimator:
             )
             self._interpolate(estimate, time_filter.times, motion, served, self._places[members[0]])
             for index in members:
-                self._speeds[index] = motion.speeds[self._oscillators[self._bundles[index].rows]].min()
+                cdm_set, wiener, places = self._cdm_sets[index], modes[index].wiener, self._places[index]
+                self._speeds[index] = motion.speeds[self._oscillators[cdm_set.rows]].min()
                 weights, errors = time_filter.smooth(index, modes[index], motion.speeds)
-                self._describe(estimate, self._bundles[index], modes[index].wiener, weights, errors)
+                self._add_statistics(estimate, cdm_set, wiener, weights, errors)
                 estimate.expansions.append(
-                    self._expansion(estimate, index, modes[index].wiener, weights, pilots[index])
+                    Expansion(weights, wiener.basis, wiener.edges, cdm_set.rows, places, cdm_set.starts)
                 )
             confidence = motion.confidence[self._known_oscillators]
             estimate.cfo_hz += float(confidence @ motion.offsets[self._known_oscillators]) * hz_per_slope
@@ -143,7 +137,7 @@ class JointEstimator:
         floor = 10 * NOISE_FLOOR * estimate.powers.sum(axis=1, keepdims=True) + 1e-30
         estimate.noise = np.maximum(estimate.noise, floor)
         estimate.active = self._known | (
-            estimate.powers.mean(axis=0) > _DETECTION_LEVEL * estimate.noise.mean()
+            estimate.powers.mean(axis=0) > _MIN_INTERFERER_INR * estimate.noise.mean()
         )
         return estimate
 
@@ -165,15 +159,15 @@ class JointEstimator:
 
     def _filter_in_frequency(self, pilots: list[Complex], estimate: BatchEstimate) -> list[Modes]:
         modes, degrees, learnt = [], 0.0, 0.0
-        for bundle, adaptive, own in zip(self._bundles, self._filters, pilots, strict=True):
+        for cdm_set, adaptive, own in zip(self._cdm_sets, self._filters, pilots, strict=True):
             slots, antennas, positions, segments, length = own.shape
             wiener, weights, residuals = adaptive.fit(own.reshape(slots, -1, length))
-            oscillators = self._oscillators[bundle.rows][wiener.mode_ports]
+            oscillators = self._oscillators[cdm_set.rows][wiener.mode_ports]
             modes.append(Modes(wiener, weights.reshape(*own.shape[:4], len(oscillators)), oscillators))
-            estimate.noise += residuals.reshape(slots, antennas, -1).sum(axis=2) / bundle.noise_gain
+            estimate.noise += residuals.reshape(slots, antennas, -1).sum(axis=2) / cdm_set.noise_gain
             degrees += wiener.residual_degrees * positions * segments
-            learnt += wiener.profile.noise / bundle.noise_gain / len(pilots)
-        borrowed = max(_ENOUGH_DEGREES - degrees, 0)
+            learnt += wiener.profile.noise / cdm_set.noise_gain / len(pilots)
+        borrowed = max(_MIN_NOISE_DEGREES - degrees, 0)
         estimate.noise = (estimate.noise + borrowed * learnt) / (degrees + borrowed)
         return modes
 
@@ -182,7 +176,7 @@ class JointEstimator:
     ) -> None:
         """Fill in the weights and phases of one hop's symbols."""
         symbols = self._ofdm.symbols_per_slot
-        if self._despreading is None and len(times) > 1:
+        if len(times) > 1:
             weights = np.array([interpolation(int(speed), times, symbols) for speed in motion.speeds])
         else:
             weights = np.tile(linear_weights(times, symbols), (len(motion.speeds), 1, 1))
@@ -201,26 +195,14 @@ class JointEstimator:
                 estimate.dopplers, doppler(motion.speeds)[self._oscillators] * rows
             )
 
-    def _describe(
-        self, estimate: BatchEstimate, bundle: CdmSet, wiener: WienerFilter, weights: Complex, errors: Real
+    def _add_statistics(
+        self, estimate: BatchEstimate, cdm_set: CdmSet, wiener: WienerFilter, weights: Complex, errors: Real
     ) -> None:
-        """Add a bundle's share of each row's power, delay and error."""
+        """Add a CDM set's share of each row's power, delay and error."""
         flat = weights.reshape(len(weights), np.prod(weights.shape[1:4]), -1)
-        scale = bundle.area / flat.shape[1]
+        scale = cdm_set.area / flat.shape[1]
         powers = np.vecdot(flat.mT, flat.mT).real * wiener.mode_powers
         moments = np.vecdot(flat.mT, (flat @ wiener.delay_moment).mT).real
-        estimate.powers[:, bundle.rows] += powers @ wiener.to_ports * scale
-        estimate.delays[:, bundle.rows] += moments @ wiener.to_ports * scale
-        estimate.errors[bundle.rows] += (errors @ wiener.to_ports + wiener.left_out) * bundle.area
-
-    def _expansion(
-        self, estimate: BatchEstimate, index: int, wiener: WienerFilter, weights: Complex, pilots: Complex
-    ) -> Expansion:
-        bundle, places = self._bundles[index], self._places[index]
-        basis, edges = wiener.basis, wiener.edges
-        if self._despreading is not None:
-            turns = np.exp(-1j * estimate.position_phases[:, bundle.rows][:, :, places]).astype(np.complex64)
-            by_port = pilots[..., None, :] * turns.swapaxes(1, 2)[:, None, :, None, :, None]
-            weights, basis = by_port.reshape(*pilots.shape[:4], -1), self._despreading[index]
-            edges = pilots.shape[4] * np.arange(len(bundle.rows) + 1)
-        return Expansion(np.ascontiguousarray(weights), basis, edges, bundle.rows, places, bundle.starts)
+        estimate.powers[:, cdm_set.rows] += powers @ wiener.to_ports * scale
+        estimate.delays[:, cdm_set.rows] += moments @ wiener.to_ports * scale
+        estimate.errors[cdm_set.rows] += (errors @ wiener.to_ports + wiener.left_out) * cdm_set.area

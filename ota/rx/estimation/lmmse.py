@@ -1,4 +1,7 @@
-"""The joint Wiener filter of the ports that share some pilots, in a low-rank basis."""
+"""The joint LMMSE (Wiener) filter of a CDM set's ports, in the eigenmodes of their covariances.
+
+With h = B w on each port, w ~ CN(0, I), the pilots are y = A w + n, and ŵ = (AᴴA + N₀ I)⁻¹ Aᴴ y.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -11,7 +14,7 @@ _WEAKEST_MODE = 0.01
 
 
 class WienerFilter:
-    """Each port's channel is a sum of orthogonal modes, whose weights have a prior variance of one."""
+    """Matrices are stored transposed, to act on rows of pilots or weights."""
 
     def __init__(self, profile: DelayProfile, subcarriers: Index, covers: Complex, width: int) -> None:
         self.profile = profile
@@ -40,26 +43,27 @@ class WienerFilter:
         """[pilot, mode]: pilots to the modes' weights."""
         self.to_pilots: Complex = np.ascontiguousarray(on_pilots.T, np.complex64)
         self.explained: Complex = (gram.T + 2 * profile.noise * np.eye(rank)).astype(np.complex64)
-        """The form whose value at the weights is the pilots' energy less that of what the fit leaves."""
+        """Q with ŵᴴQŵ = ‖y‖² - ‖y - Aŵ‖²."""
         self.basis: Complex = np.ascontiguousarray(np.hstack(bases).T, np.complex64)
         """[mode, subcarrier]."""
         self.edges: Index = np.cumsum([0, *(basis.shape[1] for basis in bases)])
         """Where each port's modes begin, and where the last one's end."""
-        self.certainty: Real = (1 - covariance.diagonal().real).clip(1e-9, 1 - 1e-9)
-        """The share of each mode that one DMRS reveals."""
-        self.degrees_of_freedom = float(self.certainty.sum())
+        self.wiener_gains: Real = (1 - covariance.diagonal().real).clip(1e-9, 1 - 1e-9)
+        """Of each mode, from one DMRS: 1 - its posterior variance."""
+        self.degrees_of_freedom = float(self.wiener_gains.sum())
         self.residual_degrees = max(len(subcarriers) - self.degrees_of_freedom, 0.0)
-        """The expected energy of pilots less their fit, in units of the noise."""
+        """E‖y - Aŵ‖² / N₀."""
         self.mode_powers: Real = np.concatenate([(np.abs(basis) ** 2).mean(axis=0) for basis in bases])
         self.mode_ports: Index = np.repeat(np.arange(len(covers)), np.diff(self.edges))
         self.to_ports: Real = (self.mode_ports[:, None] == np.arange(len(covers))).astype(np.float32)
         """[mode, port]: adds up each port's modes."""
         self.delay_moment: Complex = scipy.linalg.block_diag(*delay_moments).T.astype(np.complex64)
-        """The form whose value at a port's weights is its power times its mean delay."""
+        """D with wᴴDw = power * mean delay."""
         self.left_out: Real = left_out
+        """Each port's power in the modes that were dropped."""
 
     def fit_unevenly(self, weighted: Complex, strengths: Real) -> Complex:
-        """Return the pilots without their noise, when each was sent with a power of its own.
+        """Return Aŵ for pilots sent with unequal powers, by weighted least squares.
 
         strengths: those powers over their mean, [slot, position, segment, pilot].
         weighted: each pilot times its strength, [slot, rx, position, segment, pilot].

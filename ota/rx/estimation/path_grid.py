@@ -1,4 +1,4 @@
-"""The delays that a bundle's paths may have, and the pattern that each leaves on the pilots.
+"""The delays that a CDM set's paths may have, and the pattern that each leaves on the pilots.
 
 Pilots are z[m] = sum over ports of covers[port, m] * h_port(subcarriers[m]) + noise. A path is numbered
 port * steps + step. Delays are in units of 1 / subcarrier spacing.
@@ -21,12 +21,12 @@ _COARSE_STRIDE = _STEPS_PER_CELL // 2
 
 
 class PathGrid:
-    def __init__(self, bundle: CdmSet) -> None:
-        self._subcarriers, self._covers = bundle.subcarriers, bundle.covers.astype(np.complex128)
+    def __init__(self, cdm_set: CdmSet) -> None:
+        self._subcarriers, self._covers = cdm_set.subcarriers, cdm_set.covers.astype(np.complex128)
         self.ports, self.pilots = self._covers.shape
         self.energies: Real = (np.abs(self._covers) ** 2).sum(axis=1)
-        self._period = _STEPS_PER_CELL * max(bundle.width, 48)
-        earliest, latest = bundle.delay_limits
+        self._period = _STEPS_PER_CELL * max(cdm_set.width, 48)
+        earliest, latest = cdm_set.delay_limits
         self._first_step = int(np.floor(earliest * self._period))
         self.steps = int(np.ceil(latest * self._period)) - self._first_step + 1
         self.origin = -self._first_step
@@ -38,10 +38,10 @@ class PathGrid:
         spread[:, :, self._subcarriers] = self._covers.conj()[:, None] * self._covers
         overlaps = scipy.fft.ifft(spread, norm="forward")
         self._overlaps = overlaps[:, :, np.arange(1 - self.steps, self.steps)].ravel()
-        self._alias = self._period * self.pilots // (bundle.width * bundle.code_length)
+        self._alias = self._period * self.pilots // (cdm_set.width * cdm_set.code_length)
         confused = np.abs(overlaps[:, :, self._alias]).max() > 0.3 * self.pilots
         self._is_aliased = confused and self._alias < self.steps - _STEPS_PER_CELL
-        self._guard = round(bundle.early_guard * self._period)
+        self._guard = round(cdm_set.early_guard * self._period)
 
     def delays(self, paths: Index) -> Real:
         return np.asarray((paths % self.steps + self._first_step) / self._period)

@@ -1,4 +1,4 @@
-"""From grids to each bundle's pilots, with the sequence and the time cover removed."""
+"""Least-squares (LS) estimates on each CDM set's pilots: the sequence and the TD-OCC are removed."""
 
 from itertools import combinations
 
@@ -10,58 +10,58 @@ from ota.rx.estimation.adaptation import AdaptiveFilter
 from ota.rx.estimation.cdm_sets import CdmSet
 from ota.rx.estimation.time_filter import interpolation
 
-_PASSES = 4
-_FAINT = 0.01
+_CANCELLATION_PASSES = 4
+_MIN_PILOT_POWER = 0.01
 """Of the mean power: no pilot is divided by less."""
 
 
 class PilotReader:
     """Pilots are [slot, rx, position, segment, pilot]."""
 
-    def __init__(self, bundles: list[CdmSet]) -> None:
-        self._bundles = bundles
-        self._matched = [bundle.sequences.conj() * np.float32(bundle.noise_gain) for bundle in bundles]
-        self._partners: list[tuple[int, int]] = []
+    def __init__(self, cdm_sets: list[CdmSet]) -> None:
+        self._cdm_sets = cdm_sets
+        self._matched = [cdm_set.sequences.conj() * np.float32(cdm_set.noise_gain) for cdm_set in cdm_sets]
+        self._td_occ_pairs: list[tuple[int, int]] = []
         self._strengths = {
-            index: (np.abs(bundle.sequences) ** 2).sum(axis=1) * np.float32(bundle.noise_gain)
-            for index, bundle in enumerate(bundles)
-            if not _is_flat(bundle)
+            index: (np.abs(cdm_set.sequences) ** 2).sum(axis=1) * np.float32(cdm_set.noise_gain)
+            for index, cdm_set in enumerate(cdm_sets)
+            if not _is_flat(cdm_set)
         }
-        tangled = set(self._strengths)
-        for (a, one), (b, other) in combinations(enumerate(bundles), 2):
+        interfering = set(self._strengths)
+        for (a, one), (b, other) in combinations(enumerate(cdm_sets), 2):
             if _differ_in_time_cover_alone(one, other):
-                self._partners.append((a, b))
+                self._td_occ_pairs.append((a, b))
             elif np.intersect1d(one.elements, other.elements).size:
-                tangled |= {a, b}
-        self._tangled = sorted(tangled)
+                interfering |= {a, b}
+        self._interfering = sorted(interfering)
 
     def read(self, grids: Complex, slots: Index) -> list[Complex]:
         flat = grids.reshape(*grids.shape[:2], -1)
-        return [self._read(flat, slots, index) for index in range(len(self._bundles))]
+        return [self._read(flat, slots, index) for index in range(len(self._cdm_sets))]
 
     def _read(self, flat: Complex, slots: Index, index: int) -> Complex:
-        elements, matched = self._bundles[index].elements, self._matched[index]
+        elements, matched = self._cdm_sets[index].elements, self._matched[index]
         pilots = np.zeros((*flat.shape[:2], elements[0].size), np.complex64)
         places = elements.reshape(len(elements), -1).astype(np.uint64)
         _gather(flat, places, matched.reshape(len(matched), *places.shape), slots, pilots)
         return pilots.reshape(*flat.shape[:2], *elements.shape[1:])
 
     def coherence(self, pilots: list[Complex]) -> tuple[Real, Real]:
-        """Return for each slot a quick measure of whether the DMRS is there, and its mean delay.
+        """Return for each slot a quick statistic of whether the DMRS is there, and its mean delay.
 
-        The measure is exponential with unit mean for any unrelated signal. The delay is in units of
-        1 / subcarrier spacing.
+        With p[m] = y[m + code length] conj(y[m]) it is |Σp|² / Σ|p|², which is exponential
+        with unit mean for any unrelated signal. The delay is in units of 1 / subcarrier spacing.
         """
-        bundle, own = self._bundles[0], pilots[0]
-        lag = bundle.code_length
-        if len(bundle.subcarriers) <= lag:
+        cdm_set, own = self._cdm_sets[0], pilots[0]
+        lag = cdm_set.code_length
+        if len(cdm_set.subcarriers) <= lag:
             return np.zeros(len(own)), np.zeros(len(own))
         products = (
             (own[..., lag:] * own[..., :-lag].conj()).sum(axis=1).reshape(len(own), -1).astype(np.complex128)
         )
         sums = products.sum(axis=1)
         measure = np.abs(sums) ** 2 / np.maximum(np.vecdot(products, products).real, 1e-300)
-        return measure, -np.angle(sums) / (2 * np.pi * (bundle.subcarriers[lag] - bundle.subcarriers[0]))
+        return measure, -np.angle(sums) / (2 * np.pi * (cdm_set.subcarriers[lag] - cdm_set.subcarriers[0]))
 
     def separate(
         self,
@@ -71,39 +71,41 @@ class PilotReader:
         filters: list[AdaptiveFilter],
         speeds: Index,
     ) -> list[Complex]:
-        """Return the pilots less what other bundles leak into them. `speeds` gives each one's Doppler."""
+        """Return the pilots less what other CDM sets leak into them. `speeds` are their Doppler classes."""
         pilots = list(pilots)
-        if self._tangled:
+        if self._interfering:
             self._cancel(grids, slots, pilots, filters)
-        for a, b in self._partners:
-            if len(self._bundles[a].positions) > 1:
+        for a, b in self._td_occ_pairs:
+            if len(self._cdm_sets[a].positions) > 1:
                 # A channel that moves between the two symbols shows under the other time cover.
-                steps = [_step(self._bundles[each], pilots[each], int(speeds[each])) for each in (a, b)]
+                steps = [_step(self._cdm_sets[each], pilots[each], int(speeds[each])) for each in (a, b)]
                 pilots[a], pilots[b] = pilots[a] + steps[1] / 2, pilots[b] + steps[0] / 2
         return pilots
 
     def _cancel(
         self, grids: Complex, slots: Index, pilots: list[Complex], filters: list[AdaptiveFilter]
     ) -> None:
-        """Fit the bundles in turn, each to what the others leave, and weight sequences that are not flat."""
+        """Cancel the sets from each other in turn (SIC), and weight sequences that are not flat."""
         rest = grids.reshape(*grids.shape[:2], -1).copy()
-        fitted = {index: np.zeros_like(pilots[index]) for index in self._tangled}
-        for done in range(_PASSES):
-            for index in self._tangled:
-                bundle = self._bundles[index]
+        fitted = {index: np.zeros_like(pilots[index]) for index in self._interfering}
+        for done in range(_CANCELLATION_PASSES):
+            for index in self._interfering:
+                cdm_set = self._cdm_sets[index]
                 left = self._read(rest, slots, index)
                 if index in self._strengths:
                     strengths = self._strengths[index][slots]
-                    seen = fitted[index] + (left if done else left / np.maximum(strengths[:, None], _FAINT))
+                    seen = fitted[index] + (
+                        left if done else left / np.maximum(strengths[:, None], _MIN_PILOT_POWER)
+                    )
                     weighted = left + strengths[:, None] * fitted[index]
                     fit = filters[index].provisional(seen).fit_unevenly(weighted, strengths)
                 else:
                     wiener = filters[index].provisional(fitted[index] + left)
                     fit = (fitted[index] + left) @ wiener.analysis @ wiener.to_pilots
-                change = (fit - fitted[index])[:, :, None] * bundle.sequences[slots, None]
-                rest[:, :, bundle.elements] -= change
+                change = (fit - fitted[index])[:, :, None] * cdm_set.sequences[slots, None]
+                rest[:, :, cdm_set.elements] -= change
                 fitted[index] = fit
-        for index in self._tangled:
+        for index in self._interfering:
             pilots[index] = fitted[index] + self._read(rest, slots, index)
 
 
@@ -119,16 +121,16 @@ def _gather(grids: Complex, places: Index, matched: Complex, slots: Index, pilot
                     out[n] += grid[where[n]] * weights[n]
 
 
-def _step(bundle: CdmSet, pilots: Complex, speed: int) -> Complex:
+def _step(cdm_set: CdmSet, pilots: Complex, speed: int) -> Complex:
     """Return how far the pilots move from the first symbol of each double DMRS to its second."""
-    weights = interpolation(speed, bundle.times, bundle.positions[-1] + 2)
-    steps = np.diff(weights, axis=0)[list(bundle.positions)].astype(np.complex64)
+    weights = interpolation(speed, cdm_set.times, cdm_set.positions[-1] + 2)
+    steps = np.diff(weights, axis=0)[list(cdm_set.positions)].astype(np.complex64)
     return (steps @ pilots.reshape(*pilots.shape[:3], -1)).reshape(pilots.shape)
 
 
-def _is_flat(bundle: CdmSet) -> bool:
-    powers = np.abs(bundle.sequences[bundle.sequences.any(axis=(1, 2, 3, 4))]) ** 2
-    return bool(np.allclose(powers, bundle.power, rtol=1e-2))
+def _is_flat(cdm_set: CdmSet) -> bool:
+    powers = np.abs(cdm_set.sequences[cdm_set.sequences.any(axis=(1, 2, 3, 4))]) ** 2
+    return bool(np.allclose(powers, cdm_set.power, rtol=1e-2))
 
 
 def _differ_in_time_cover_alone(one: CdmSet, other: CdmSet) -> bool:

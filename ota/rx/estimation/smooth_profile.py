@@ -1,4 +1,4 @@
-"""A delay profile for pilots that are too few to tell paths apart: one smooth decay for all ports."""
+"""A PDP for pilots that are too few to tell paths apart: one smooth decay for all ports."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""From the weights of a bundle's modes to its ports' channels on every subcarrier."""
+"""From the weights of a CDM set's modes to its ports' channels on every subcarrier."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from ota.dsp.simd import LANES, get, load, put, splat, store
 
 
 class Expansion(NamedTuple):
-    """One bundle's channels in some slots, as sums of modes."""
+    """One CDM set's channels in some slots, as sums of modes."""
 
     weights: Complex
     """[slot, rx, position, segment, mode]."""
@@ -21,7 +21,7 @@ class Expansion(NamedTuple):
     rows: Index
     """Of each port."""
     places: Index
-    """Of the bundle's positions among all."""
+    """Of the set's positions among all."""
     starts: Index
     """Each segment's first subcarrier."""
 

@@ -1,4 +1,4 @@
-"""Finding a slot's start, its number and the frequency offset from the samples alone."""
+"""Acquisition: a slot's start, its number and the CFO, from the samples alone."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,6 +26,18 @@ __all__ = ["LOCK_SCORE", "Acquirer", "Lock"]
 
 _PRESENT_SCORE = 16.0
 """Enough where timing, frequency and slot number are known, and so worth a closer look in a search."""
+_MIN_DMRS_PILOTS = 36
+"""With fewer in a symbol, the payload is searched for first."""
+_CANDIDATES, _WEAK_CANDIDATES = 3, 16
+"""Peaks of the scan that are refined: more where the DMRS is short or has many shifted likenesses."""
+_MIN_SCAN_PRODUCTS = 40
+_TIMING_DOUBT = 0.3
+"""Of the scan's coarse start, in FFT sizes."""
+_MIN_SYMBOL_SHARE = 0.15
+"""Of the mean correlation energy, in the weakest DMRS symbol."""
+_STRONG_PATH = 0.15
+"""Of the strongest path's power."""
+_MIN_PATH_SNR = 6.0
 
 
 @dataclass(frozen=True)
@@ -59,7 +71,7 @@ class Acquirer:
     def __init__(self, plan: Plan, payload: Payload | None = None) -> None:
         self._plan, self._ofdm = plan, plan.ofdm
         self._payload = KnownPayload(plan, payload or Payload(plan))
-        self._chirp_like = any(ue.transform_precoding for ue in plan.received_ues)
+        self._low_papr = any(ue.transform_precoding for ue in plan.received_ues)
         self.best_score = 0.0
         """The highest score of any search so far; a lock needs `LOCK_SCORE`."""
 
@@ -70,7 +82,7 @@ class Acquirer:
     @cached_property
     def needs_payload(self) -> bool:
         """Whether the DMRS alone is too short, or too alike from slot to slot, to be relied on."""
-        return self._chirp_like or self._dmrs.fewest_pilots < 36
+        return self._low_papr or self._dmrs.fewest_pilots < _MIN_DMRS_PILOTS
 
     @cached_property
     def _aliases(self) -> AliasResolver:
@@ -119,10 +131,12 @@ class Acquirer:
         excerpt = Excerpt(self._plan, samples, self._band)
         for signature, scanner in self._searches:
             skipped = self.margin - MARGIN_STEPS * scanner.step
-            many = not signature.is_payload and (self._chirp_like or scanner.products < 40)
-            guesses = scanner.scan(excerpt.samples[:, skipped:], starts, 16 if many else 3)
+            many = not signature.is_payload and (self._low_papr or scanner.products < _MIN_SCAN_PRODUCTS)
+            guesses = scanner.scan(
+                excerpt.samples[:, skipped:], starts, _WEAK_CANDIDATES if many else _CANDIDATES
+            )
             trials = [
-                self._try(excerpt, signature.slots[guess.slot], Position(guess.slot, start, guess.cfo_hz))
+                self._refine(excerpt, signature.slots[guess.slot], Position(guess.slot, start, guess.cfo_hz))
                 for guess in guesses
                 for start in excerpt.likely_starts(guess.slot, self._starts(guess, signature.lag, skipped))
             ]
@@ -131,8 +145,8 @@ class Acquirer:
                 continue
             # A stronger UE in the same CDM group lowers the score, but not the scan's strength.
             promising = max(ranked[0].lock.score, guesses[0].strength) > _PRESENT_SCORE
-            lock = self._settle(excerpt, ranked) if promising else ranked[0].lock
-            may_be_shifted = self._chirp_like and not lock.by_payload
+            lock = self._resolve_aliases(excerpt, ranked) if promising else ranked[0].lock
+            may_be_shifted = self._low_papr and not lock.by_payload
             if may_be_shifted and not excerpt.shows_prefixes(lock.slot, lock.start_sample):
                 continue
             self.best_score = max(self.best_score, lock.score)
@@ -171,16 +185,16 @@ class Acquirer:
         return [
             round(start) + skipped
             for start in starts
-            if abs(start - guess.start) <= 0.3 * self._ofdm.fft_size
+            if abs(start - guess.start) <= _TIMING_DOUBT * self._ofdm.fft_size
         ]
 
-    def _settle(self, excerpt: Excerpt, ranked: list[_Trial]) -> Lock:
+    def _resolve_aliases(self, excerpt: Excerpt, ranked: list[_Trial]) -> Lock:
         """Return the best guess or the right one of its aliases, refined once more."""
         best = ranked[0]
         position, by_payload = best.position, best.lock.by_payload
         if not by_payload and (rivals := self._aliases.rivals(excerpt, position)):
-            # Each shift of a chirp-like sequence was a guess of its own.
-            others = ranked[1:] if self._chirp_like else []
+            # Each shift of a low-PAPR sequence was a guess of its own.
+            others = ranked[1:] if self._low_papr else []
             shifted = [trial.position for trial in others if trial.lock.score > _PRESENT_SCORE]
             if confirmed := self._aliases.by_payload(excerpt, rivals + shifted):
                 position, by_payload = confirmed, True
@@ -190,12 +204,12 @@ class Acquirer:
                 return best.lock
         streams = self._payload.streams(position.slot) if by_payload else None
         fits = excerpt.likely_starts(position.slot, [position.start])
-        again = self._try(excerpt, streams or self._dmrs.slots[position.slot], position) if fits else None
+        again = self._refine(excerpt, streams or self._dmrs.slots[position.slot], position) if fits else None
         if again and (by_payload or position != best.position or again.lock.score > 0.9 * best.lock.score):
             return again.lock
         return best.lock
 
-    def _try(self, excerpt: Excerpt, streams: Streams, guess: Position) -> _Trial | None:
+    def _refine(self, excerpt: Excerpt, streams: Streams, guess: Position) -> _Trial | None:
         """Refine a guess and score it."""
         slot, start, is_payload = guess.slot, guess.start, not streams.one_sequence
         prefix_cfo_hz, merit = excerpt.prefix_evidence(slot, start, guess.cfo_hz)
@@ -203,18 +217,18 @@ class Acquirer:
         grid = excerpt.grid(slot, start, cfo_hz)
         fit = match(grid, streams, self._ofdm.short_cp if is_payload else self._dmrs.reach(self._ofdm))
         if is_payload:
-            cfo_hz += self._turning_hz(fit, streams, prefix_cfo_hz - cfo_hz)
-        elif self._chirp_like:
-            # Such a sequence is the same in every symbol, and shifted in frequency it looks merely delayed.
+            cfo_hz += self._residual_cfo_hz(fit, streams, prefix_cfo_hz - cfo_hz)
+        elif self._low_papr:
+            # A Zadoff-Chu sequence is the same in every symbol, and a shift in frequency looks like a delay.
             strengths = np.bincount(streams.symbols, (np.abs(fit.peaks) ** 2).sum(axis=0))[streams.symbols]
-            if strengths.min() < 0.15 * strengths.mean():
+            if strengths.min() < _MIN_SYMBOL_SHARE * strengths.mean():
                 return None
             merit += excerpt.band_evidence(grid, slot)
         delay, backoff = self._first_path(fit)
         return _Trial(Lock(slot, start + delay, cfo_hz, backoff, fit.score, is_payload), merit + fit.score)
 
-    def _turning_hz(self, fit: Match, streams: Streams, fallback_hz: float) -> float:
-        """Return the frequency at which the correlation turns from symbol to symbol."""
+    def _residual_cfo_hz(self, fit: Match, streams: Streams, fallback_hz: float) -> float:
+        """Return the CFO from the correlation's phase step between adjacent symbols."""
         order = np.argsort(streams.symbols, kind="stable")
         per_symbol = np.bincount(streams.symbols).max()
         earlier, later = order[:-per_symbol], order[per_symbol:]
@@ -233,7 +247,9 @@ class Acquirer:
         strongest = int(np.argmax(excess))
         padded = np.pad(excess, 1, constant_values=np.inf)
         strong = (
-            (excess >= padded[:-2]) & (excess >= padded[2:]) & (excess > max(0.15 * excess[strongest], 6))
+            (excess >= padded[:-2])
+            & (excess >= padded[2:])
+            & (excess > max(_STRONG_PATH * excess[strongest], _MIN_PATH_SNR))
         )
         strong &= fit.delays > fit.delays[strongest] - self._ofdm.short_cp / 2
         strong[strongest] = True

@@ -1,7 +1,7 @@
-"""Telling a slot from its aliases: other timings and frequencies at which its DMRS looks much the same.
+"""Telling a slot from its aliases: other timings and CFOs at which its DMRS looks much the same.
 
 The CDM groups share one sequence, so a shift by the distance between two groups lays one on the other, and
-a delay turns one frequency cover code into another (TS 38.211 6.4.1.1.3, 7.4.1.1.2).
+a delay turns one FD-OCC into another (TS 38.211 6.4.1.1.3, 7.4.1.1.2).
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""A stretch of samples under search, and the evidence in it that needs no known symbol."""
+"""A stretch of samples under search, and its blind evidence: CP correlation and band edges."""
 
 import numpy as np
 import scipy.fft
@@ -8,9 +8,13 @@ from ota.plan.frame import Plan
 from ota.plan.grant import Part
 from ota.rx.frontend import Alignment, Demodulator
 
-_RULED_OUT = 20.0
-"""Log-likelihood by which the prefixes must prefer one timing for another to be dropped."""
+_CP_VETO = 20.0
+"""Log-likelihood by which the CP correlation must prefer one timing for another to be dropped."""
+_MIN_CP_MERIT = 3.0
+"""Below this, the CP correlation says nothing of the CFO."""
 _WIDEST_EDGE = 28
+_TONE_CONTRAST = 4.0
+"""A bin this far above the band's 90th percentile in amplitude is a tone."""
 
 
 class Excerpt:
@@ -20,7 +24,7 @@ class Excerpt:
         """`samples` is [rx, sample] and finite; `band` is in cycles a sample."""
         self._plan, self._ofdm = plan, plan.ofdm
         self._bandwidth = min(band[1] - band[0], 1)
-        self.samples = _clean(samples, band)
+        self.samples = _band_filtered(samples, band)
         size = self._ofdm.fft_size
         self._products = (self.samples[:, size:] * self.samples[:, :-size].conj()).sum(axis=0)
         self._demodulator = Demodulator(self._ofdm, len(samples), 1)
@@ -29,7 +33,7 @@ class Excerpt:
         """Return those starts at which the slot fits, less any that the cyclic prefixes rule out."""
         last = self.samples.shape[1] - self._ofdm.slot_lengths[slot] - 4
         merits = {start: self.prefix_evidence(slot, start, 0)[1] for start in starts if 2 <= start <= last}
-        return [start for start, merit in merits.items() if merit > max(merits.values()) - _RULED_OUT]
+        return [start for start, merit in merits.items() if merit > max(merits.values()) - _CP_VETO]
 
     def grid(self, slot: int, start: int, cfo_hz: float) -> Complex:
         """Return [rx, symbol, bin], with windows in the middle of the prefix; overwrites the last one."""
@@ -39,14 +43,14 @@ class Excerpt:
         return self._demodulator.demodulate(self.samples, 0, alignment, no_dc).values[0]
 
     def prefix_evidence(self, slot: int, start: int, cfo_hz: float) -> tuple[float, float]:
-        """Return the frequency offset near `cfo_hz` that the prefixes show, and their log-likelihood."""
+        """Return the CFO near `cfo_hz` from the CP correlation (van de Beek), and its log-likelihood."""
         ofdm = self._ofdm
         bodies = start + ofdm.body_starts[slot, self._symbols(slot), None]
         chosen = self._products.take(bodies + np.arange(-ofdm.short_cp, 0), mode="clip")
         correlation = complex(chosen.sum())
         merit = self._bandwidth * abs(correlation) ** 2 / max(float((np.abs(chosen) ** 2).sum()), 1e-30)
         shift = (np.angle(correlation) / (2 * np.pi) - cfo_hz / ofdm.scs_hz + 0.5) % 1 - 0.5
-        return cfo_hz + (float(shift) * ofdm.scs_hz if merit > 3 else 0.0), merit
+        return cfo_hz + (float(shift) * ofdm.scs_hz if merit > _MIN_CP_MERIT else 0.0), merit
 
     def shows_prefixes(self, slot: int, start: int) -> bool:
         """Say whether the prefixes bear out this timing, as they do not that of a shifted chirp."""
@@ -81,7 +85,7 @@ def _emptiness(energies: Real) -> float:
     return float((counts * compared / (counts + compared) * (ratios - 1 - np.log(ratios))).max())
 
 
-def _clean(samples: Complex, band: tuple[float, float]) -> Complex:
+def _band_filtered(samples: Complex, band: tuple[float, float]) -> Complex:
     heard = samples.any(axis=0)
     samples = samples / np.abs(samples.view(np.float32)).max()
     samples -= samples.sum(axis=1, keepdims=True) / int(heard.sum()) * heard
@@ -89,5 +93,7 @@ def _clean(samples: Complex, band: tuple[float, float]) -> Complex:
     low, high = band
     inside = (scipy.fft.fftfreq(spectra.shape[1]) - low) % 1 < high - low
     levels = np.abs(spectra)
-    spectra *= inside & (levels <= 4 * np.quantile(levels[:, inside], 0.9, axis=1, keepdims=True))
+    spectra *= inside & (
+        levels <= _TONE_CONTRAST * np.quantile(levels[:, inside], 0.9, axis=1, keepdims=True)
+    )
     return np.ascontiguousarray(scipy.fft.ifft(spectra)[:, : samples.shape[1]], np.complex64)

@@ -1,4 +1,4 @@
-"""A coarse search over timing, frequency and slot number at once."""
+"""Coarse search over timing, CFO and slot number at once, by differential correlation."""
 
 from dataclasses import dataclass
 
@@ -27,10 +27,10 @@ class Candidate:
 
 
 class Scanner:
-    """Correlates products of subcarriers a fixed lag apart with those of a signature.
+    """Correlates p[k] = Y[k + lag] conj(Y[k]), at unit magnitude, with the same product of a signature.
 
-    The channel, the cover codes and a timing error all drop out of such a product but for one common
-    phase, so windows a quarter of a symbol apart are enough.
+    The channel, the OCC and a timing error all drop out of p but for one common phase, so FFT windows a
+    quarter of a symbol apart are enough.
     """
 
     def __init__(self, ofdm: Numerology, signature: Signature, max_cfo_hz: float) -> None:

@@ -1,4 +1,4 @@
-"""What the receiver knows of each slot before it has found one, and how well a grid matches that."""
+"""The known symbols of each slot, and the matched filter that scores a grid against them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,9 +16,9 @@ from ota.plan.payload import Payload
 
 LOCK_SCORE = 32.0
 """About 1e7 guesses are tried in each slot's time, so an unrelated signal passes once in 1e7 slots."""
-_WIDEST = 768
+_MAX_SUBCARRIERS = 768
 """Subcarriers looked at; more would add time and no useful certainty."""
-_PAYLOAD_WIDEST, _PAYLOAD_ELEMENTS, _PAYLOAD_STREAMS = 288, 1200, 24
+_PAYLOAD_SUBCARRIERS, _PAYLOAD_ELEMENTS, _PAYLOAD_STREAMS = 288, 1200, 24
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Signature:
 
     slots: dict[int, Streams]
     lag: int
-    """Subcarriers after which every cover code repeats."""
+    """Subcarriers after which every FD-OCC repeats."""
     is_payload: bool
 
     @property
@@ -70,11 +70,11 @@ class Match:
     """How well a grid fits a slot's streams."""
 
     score: float
-    """-ln of the chance that an unrelated signal fits as well at one given delay."""
+    """-ln of the false-alarm probability, at one given delay."""
     delays: Real
     """Samples, in ascending order."""
     profile: Real
-    """Power at each delay, 1 being that of an unrelated signal."""
+    """The PDP, 1 being that of an unrelated signal."""
     peaks: Complex
     """The correlation at the strongest delay, [rx, stream]."""
 
@@ -96,7 +96,7 @@ def dmrs_signature(plan: Plan) -> Signature:
                     rows[grant.ue.index, symbol, row.tobytes()] = row
         if rows:
             unique = {key[1:]: row for key, row in rows.items()}
-            cut = _cut([(key[0], row) for key, row in unique.items()], _WIDEST)
+            cut = _cut([(key[0], row) for key, row in unique.items()], _MAX_SUBCARRIERS)
             slots[slot] = Streams(*cut, orthogonal=len(grants) == 1, one_sequence=True)
     return Signature(slots, lag, is_payload=False)
 
@@ -113,7 +113,9 @@ class KnownPayload:
             grants = self._plan.received_grants(slot)
             rows = [row for grant in grants for row in _data_rows(self._plan, self._payload, grant)]
             self._streams[slot] = (
-                Streams(*_cut(rows, _PAYLOAD_WIDEST), orthogonal=False, one_sequence=False) if rows else None
+                Streams(*_cut(rows, _PAYLOAD_SUBCARRIERS), orthogonal=False, one_sequence=False)
+                if rows
+                else None
             )
         return self._streams[slot]
 
@@ -137,7 +139,7 @@ def _data_rows(plan: Plan, payload: Payload, grant: Grant) -> list[tuple[int, Co
             parts = [part.subcarriers for part in grant.layout.parts if symbol in part.symbols]
             band = slice(parts[0].start, parts[-1].stop)
             layer_rows[:, band] = scipy.fft.fft(layer_rows[:, band], norm="ortho")
-        elements += min(int(np.count_nonzero(layer_rows[0])), _PAYLOAD_WIDEST)
+        elements += min(int(np.count_nonzero(layer_rows[0])), _PAYLOAD_SUBCARRIERS)
         rows += [(symbol, row) for row in layer_rows]
     return rows
 
@@ -186,9 +188,9 @@ def match(grid: Complex, streams: Streams, reach: float) -> Match:
         shape = looks * count * paths
         dimensions = len(sharing) * pilots
         if streams.orthogonal and 2 * count * paths <= dimensions:
-            chance = _beta_surprise(shape, looks * dimensions - shape, gathered / dimensions)
+            chance = _beta_score(shape, looks * dimensions - shape, gathered / dimensions)
         else:
-            chance = _gamma_surprise(shape, looks * gathered)
+            chance = _gamma_score(shape, looks * gathered)
         score, paths = max(score, chance), 2 * paths
     return Match(score, steps * size / length, profile, peaks)
 
@@ -200,12 +202,14 @@ def _independent_antennas(products: Complex) -> float:
     return max(float(powers.sum() / max(powers[-1], 1e-300)), 1.0)
 
 
-def _gamma_surprise(shape: float, value: float) -> float:
+def _gamma_score(shape: float, value: float) -> float:
+    """Return -ln P(Gamma(shape) > value), by Chernoff's bound where that underflows."""
     chance = gammaincc(shape, value)
     return float(-np.log(chance) if chance > 1e-300 else value - shape - shape * np.log(value / shape) + 5)
 
 
-def _beta_surprise(fitted: float, left: float, fraction: float) -> float:
+def _beta_score(fitted: float, left: float, fraction: float) -> float:
+    """Return -ln P(Beta(fitted, left) > fraction), likewise."""
     fraction = min(fraction, 1 - 1e-6)
     chance = betainc(left, fitted, 1 - fraction)
     if chance > 1e-300:
