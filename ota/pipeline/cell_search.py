@@ -152,9 +152,16 @@ def _is_same(block: SsBlock, other: SsBlock, rate_hz: float) -> bool:
 def _located(found: ssb_search.FoundBlock, start: int, center_hz: float | None, inverted: bool) -> SsBlock:
     offset_hz = round(found.offset_hz, 1)
     block = SsBlock(
-        found.cell_id, found.scs_khz, start + found.pss_start_sample, offset_hz, None, None, None,
-        round(found.correlation, 4), inverted,
-    )  # fmt: skip
+        cell_id=found.cell_id,
+        scs_khz=found.scs_khz,
+        pss_start_sample=start + found.pss_start_sample,
+        offset_hz=offset_hz,
+        ssb_frequency_hz=None,
+        gscn=None,
+        cfo_hz=None,
+        correlation=round(found.correlation, 4),
+        inverted=inverted,
+    )
     if not center_hz:
         return block
     block = replace(block, ssb_frequency_hz=center_hz + offset_hz)

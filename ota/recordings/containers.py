@@ -5,9 +5,10 @@ import gzip
 import lzma
 import tarfile
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any
 
@@ -28,48 +29,45 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class Member:
-    """A stretch of bytes with a name."""
+    """A file, in a folder or in an archive."""
 
     name: str
     opener: Opener
-    offset: int
     size: int
+    beside: Callable[[str], "Member | None"]
+    """Finds another file in the same folder."""
+    where: str
+    """The file on disk, as the user named it."""
+    size_on_disk: int
+    files: ExitStack
+    """Closes what `opener` opens."""
+
+    @property
+    def suffix(self) -> str:
+        return PurePosixPath(self.name).suffix.lower()
 
     def head(self, count: int) -> bytes:
-        stream = self.opener()
-        stream.seek(self.offset)
-        return stream.read(min(count, self.size))
-
-
-Finder = Callable[[str], Member | None]
-"""Returns the file of a given name that lies beside a recording's metadata."""
+        return self.opener().read(min(count, self.size))
 
 
 def file_member(path: Path, files: ExitStack) -> Member:
+    """A link that a recording names is followed only if it stays in the folder."""
     if not path.is_file():
         reason = "is not a regular file. Record to a file first" if path.exists() else "no such file"
         raise InputError(f"{path}: {reason}.")
-    return Member(
-        str(path), lambda: files.enter_context(path.open("rb", buffering=0)), 0, path.stat().st_size
-    )
 
-
-def folder_finder(metadata: Path, files: ExitStack) -> Finder:
-    """A link that the metadata names is followed only if it stays in the folder."""
-
-    def find(name: str) -> Member | None:
-        path = metadata.parent / name
-        if not path.is_file():
+    def beside(name: str) -> Member | None:
+        other = path.parent / name
+        if not other.is_file():
             return None
-        if name != f"{metadata.stem}.sigmf-data" and not path.resolve().is_relative_to(
-            metadata.parent.resolve()
-        ):
-            raise InputError(
-                f"{metadata}: {shown(name)} is a link that leads outside the recording's folder."
-            )
-        return file_member(path, files)
+        if name != f"{path.stem}.sigmf-data" and not other.resolve().is_relative_to(path.parent.resolve()):
+            raise InputError(f"{path}: {shown(name)} is a link that leads outside the recording's folder.")
+        return file_member(other, files)
 
-    return find
+    size = path.stat().st_size
+    return Member(
+        path.name, lambda: files.enter_context(path.open("rb", 0)), size, beside, str(path), size, files
+    )
 
 
 def check_inside(name: str, where: str) -> None:
@@ -87,44 +85,46 @@ def is_archive(head: bytes) -> bool:
     return head.startswith((b"PK\3\4", b"PK\5\6", *_UNPACKERS)) or head[257:262] == b"ustar"
 
 
-def list_archive(path: Path, files: ExitStack) -> dict[str, Member]:
+def list_archive(archive: Member) -> dict[str, Member]:
     """Return the regular files of a tar or zip archive by name."""
-    head = file_member(path, files).head(16)
-    members = _zip_members(path, files) if head.startswith(b"PK") else _tar_members(path, head, files)
-    listed = {str(PurePosixPath(member.name)): member for member in members}
-    return {name: member for name, member in listed.items() if not PurePosixPath(name).name.startswith("._")}
+    members: dict[str, Member] = {}
+
+    def find(folder: PurePosixPath, name: str) -> Member | None:
+        # An archive with a SigMF collection keeps each recording in a folder of its own.
+        return members.get(str(folder / name)) or members.get(str(folder / PurePosixPath(name).stem / name))
+
+    for name, size, opener in _zip_entries(archive) if archive.head(2) == b"PK" else _tar_entries(archive):
+        if not (path := PurePosixPath(name)).name.startswith("._"):
+            beside = partial(find, path.parent)
+            members[str(path)] = replace(archive, name=path.name, opener=opener, size=size, beside=beside)
+    return members
 
 
-def _check_entry(path: Path, name: str, index: int, unpacked: int, is_plain: bool) -> None:
+def _check_entry(archive: Member, name: str, index: int, unpacked: int, is_plain: bool) -> None:
     if index >= MAX_MEMBERS:
-        raise InputError(f"{path}: is over the limit of {MAX_MEMBERS:,} files in an archive.")
-    check_inside(name, str(path))
+        raise InputError(f"{archive.where}: is over the limit of {MAX_MEMBERS:,} files in an archive.")
+    check_inside(name, archive.where)
     if not is_plain:
         raise InputError(
-            f"{path}: {shown(name)} is a link or another special file, which could lead outside the archive. "
-            "Pack regular files only."
+            f"{archive.where}: {shown(name)} is a link or another special file, which could lead outside "
+            "the archive. Pack regular files only."
         )
-    if unpacked > MAX_PACKING_RATIO * path.stat().st_size:
+    if unpacked > MAX_PACKING_RATIO * archive.size_on_disk:
         raise InputError(
-            f"{path}: announces {unpacked:,} bytes, over the limit of {MAX_PACKING_RATIO:,} times its size."
+            f"{archive.where}: announces {unpacked:,} bytes, over the limit of {MAX_PACKING_RATIO:,} times "
+            "its size."
         )
 
 
-def _zip_members(path: Path, files: ExitStack) -> list[Member]:
-    archive = files.enter_context(zipfile.ZipFile(path))
-
-    def opener(entry: zipfile.ZipInfo) -> Opener:
-        return lambda: files.enter_context(archive.open(entry))
-
-    members = []
-    for index, entry in enumerate(archive.infolist()):
+def _zip_entries(archive: Member) -> Iterator[tuple[str, int, Opener]]:
+    file = archive.files.enter_context(zipfile.ZipFile(archive.opener()))
+    for index, entry in enumerate(file.infolist()):
         is_link = entry.external_attr >> 28 == 0o12
-        _check_entry(path, entry.filename, index, entry.file_size, not is_link)
+        _check_entry(archive, entry.filename, index, entry.file_size, not is_link)
         if entry.flag_bits & 1:
-            raise InputError(f"{path}: is encrypted. Unpack it first.")
+            raise InputError(f"{archive.where}: is encrypted. Unpack it first.")
         if not entry.is_dir():
-            members.append(Member(entry.filename, opener(entry), 0, entry.file_size))
-    return members
+            yield entry.filename, entry.file_size, partial(file.open, entry)
 
 
 class _SmallReads:
@@ -140,18 +140,18 @@ class _SmallReads:
         return self._stream.read(size)
 
 
-def _tar_members(path: Path, head: bytes, files: ExitStack) -> list[Member]:
-    unpack = next((function for magic, function in _UNPACKERS.items() if head.startswith(magic)), open)
+def _tar_entries(archive: Member) -> Iterator[tuple[str, int, Opener]]:
+    def stream() -> Any:
+        head = archive.head(16)
+        unpack = next((function for magic, function in _UNPACKERS.items() if head.startswith(magic)), None)
+        return unpack(archive.opener()) if unpack else archive.opener()
 
-    def opener() -> Any:
-        return files.enter_context(unpack(path, "rb"))
+    def opener(entry: tarfile.TarInfo) -> Any:
+        return tarfile.TarFile(fileobj=stream()).extractfile(entry)
 
-    stream: Any = _SmallReads(opener())
-    members = []
-    with tarfile.TarFile(fileobj=stream) as archive:
-        for index, entry in enumerate(archive):
-            is_plain = entry.isdir() or (entry.isreg() and not entry.issparse())
-            _check_entry(path, entry.name, index, entry.offset_data + entry.size, is_plain)
-            if entry.isreg():
-                members.append(Member(entry.name, opener, entry.offset_data, entry.size))
-    return members
+    guarded: Any = _SmallReads(stream())
+    for index, entry in enumerate(tarfile.TarFile(fileobj=guarded)):
+        is_plain = entry.isdir() or (entry.isreg() and not entry.issparse())
+        _check_entry(archive, entry.name, index, entry.offset_data + entry.size, is_plain)
+        if entry.isreg():
+            yield entry.name, entry.size, partial(opener, entry)

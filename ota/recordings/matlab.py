@@ -1,21 +1,22 @@
 """MATLAB files up to version 7, located without being loaded.
 
-`scipy.io.loadmat` reads a variable whole, which a long recording does not allow.
+The parser is ours because `scipy.io.loadmat` reads a variable whole, which a long recording does not allow,
+and because a damaged file can crash its compiled reader, and the process with it.
 """
 
 import math
 import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ota.recordings.containers import Member
-from ota.recordings.recording import Samples
-from ota.recordings.storage import Opener, Split, Stacked, Table
-from ota.recordings.variables import MAX_STRUCT_DEPTH, MAX_VARIABLES, Variable
+from ota.recordings.recording import Hints, Recording, Samples
+from ota.recordings.storage import Opener, Split, Table
+from ota.recordings.variables import MAX_STRUCT_DEPTH, MAX_VARIABLES, Variable, recording_from
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -104,8 +105,8 @@ class _Walker:
             real = self.element(position)
             is_complex = bool(flag_bits & _COMPLEX_FLAG)
             parts = [real, self.element(real.end)] if is_complex else [real]
-            tables = [self._table(part, math.prod(shape)) for part in parts]
-            yield _variable(name, shape, tables, np.dtype(_CLASS_TYPES[array_class]))
+            dtype = np.dtype(_CLASS_TYPES[array_class])
+            yield _variable(name, shape, [self._table(part, math.prod(shape), dtype) for part in parts])
         elif math.prod(shape) == 1 and depth < MAX_STRUCT_DEPTH:
             width, position = self._content(position)
             names, position = self._content(position)
@@ -116,11 +117,11 @@ class _Walker:
                 yield from self.variables(value, f"{name}.{field}", depth + 1)
                 position = value.end
 
-    def _table(self, element: _Element, count: int) -> Table:
+    def _table(self, element: _Element, count: int, dtype: np.dtype) -> Table:
         stored = _STORED_TYPES.get(element.kind)
         if stored is None or element.size != count * np.dtype(stored).itemsize:
             raise ValueError("an array's data does not match its shape")
-        return Table(self._opener, element.offset, np.dtype(self._order + stored), 1, count)
+        return Table(self._opener, element.offset, np.dtype(self._order + stored), 1, count, dtype)
 
     def _content(self, position: int) -> tuple[bytes, int]:
         element = self.element(position)
@@ -129,10 +130,14 @@ class _Walker:
         return self._bytes(element.offset, element.size), element.end
 
     def _bytes(self, position: int, size: int) -> bytes:
-        return Table(lambda: self._stream, position, np.dtype("u1"), 1, size).read(0, size).tobytes()
+        return Table(lambda: self._stream, position, np.dtype("u1"), 1, size).stored(0, size).tobytes()
 
 
-def matlab_variables(member: Member) -> list[Variable]:
+def open_matlab(member: Member, hints: Hints) -> Recording:
+    return recording_from(_variables(member), member.where, hints)
+
+
+def _variables(member: Member) -> list[Variable]:
     """Return the numeric arrays of a file, also those in structs."""
     header = member.head(_HEADER_BYTES)
     if 0 in header[:4]:
@@ -183,22 +188,14 @@ def _version_4_variables(member: Member) -> Iterator[Variable]:
         if position > member.size:
             raise EOFError("it is truncated, and ends in the middle of a variable")
         if kind % 10 == 0:
-            tables = [Table(member.opener, start, dtype, 1, count) for start in starts]
-            yield _variable(name, (columns, rows), tables, np.dtype("f8"))
+            tables = [Table(member.opener, start, dtype, 1, count, np.dtype("f8")) for start in starts]
+            yield _variable(name, (columns, rows), tables)
     raise ValueError(f"it is over the limit of {MAX_VARIABLES:,} variables")
 
 
-def _variable(name: str, shape: tuple[int, ...], parts: list[Table], dtype: np.dtype) -> Variable:
-    def stretch(skipped: int, width: int, rows: int) -> Split:
-        real, imaginary = (
-            replace(part, offset=part.offset + skipped * part.dtype.itemsize, width=width, rows=rows)
-            for part in parts
-        )
-        return Split(real, imaginary, dtype)
-
+def _variable(name: str, shape: tuple[int, ...], parts: list[Table]) -> Variable:
     def samples(channels: int, length: int, channels_fastest: bool) -> Samples:
-        if channels_fastest:
-            return stretch(0, channels, length)
-        return Stacked([stretch(channel * length, 1, length) for channel in range(channels)])
+        tables = [part.reshaped(channels, length, channels_fastest) for part in parts]
+        return Split(*tables) if len(parts) == 2 else tables[0]
 
-    return Variable(name, shape, len(parts) == 2, samples, lambda: float(parts[0].read(0, 1)[0, 0]))
+    return Variable(name, shape, len(parts) == 2, samples, lambda: float(parts[0].stored(0, 1)[0, 0]))

@@ -8,15 +8,27 @@ import numpy as np
 
 from ota.errors import InputError
 from ota.recordings.containers import Member
-from ota.recordings.recording import Samples
-from ota.recordings.storage import Interleaved, Stacked, Table
-from ota.recordings.variables import Variable
+from ota.recordings.recording import Hints, Recording, Samples
+from ota.recordings.storage import Table, component_of
+from ota.recordings.variables import Variable, recording_from
 
 MAGIC = b"\x93NUMPY"
 _MAX_HEADER_BYTES = 10_000
 
 
-def npy_variable(member: Member, name: str, where: str, notes: list[str]) -> Variable | None:
+def open_npy(member: Member, hints: Hints) -> Recording:
+    return open_arrays({"the array": member}, member.where, hints)
+
+
+def open_arrays(members: dict[str, Member], where: str, hints: Hints) -> Recording:
+    notes: list[str] = []
+    variables = [_variable(member, name, where, notes) for name, member in members.items()]
+    recording = recording_from([variable for variable in variables if variable], where, hints)
+    recording.notes += notes
+    return recording
+
+
+def _variable(member: Member, name: str, where: str, notes: list[str]) -> Variable | None:
     """Describe the array, or return None if it is not numeric. Pickled objects are never loaded."""
     header = io.BytesIO(member.head(_MAX_HEADER_BYTES))
     try:
@@ -29,13 +41,13 @@ def npy_variable(member: Member, name: str, where: str, notes: list[str]) -> Var
         raise InputError(f"{where}: its .npy header is truncated or damaged: {str(error)[:200]}") from None
     if min(shape, default=0) < 0:
         raise InputError(f"{where}: its .npy header is damaged: the shape is {shape}.")
-    component = _component(dtype)
-    if component is None and dtype.kind not in "fiu":
+    is_complex = component_of(dtype) is not None
+    if not is_complex and dtype.kind not in "fiu":
         return None
-    offset, stored = member.offset + header.tell(), (member.size - header.tell()) // dtype.itemsize
+    stored = (member.size - header.tell()) // dtype.itemsize
+    table = Table(member.opener, header.tell(), dtype, 1, stored)
 
     def samples(channels: int, length: int, channels_fastest: bool) -> Samples:
-        assert component is not None
         if stored < math.prod(shape):
             if not channels_fastest or stored < channels:
                 raise InputError(
@@ -43,22 +55,7 @@ def npy_variable(member: Member, name: str, where: str, notes: list[str]) -> Var
                 )
             notes.append(f"The file is truncated: it holds {stored // channels:,} of {length:,} samples.")
             length = stored // channels
-        if channels_fastest:
-            return Interleaved(Table(member.opener, offset, component, 2 * channels, length))
-        starts = [offset + channel * length * dtype.itemsize for channel in range(channels)]
-        return Stacked([Interleaved(Table(member.opener, start, component, 2, length)) for start in starts])
+        return table.reshaped(channels, length, channels_fastest)
 
-    def value() -> float:
-        return float(Table(member.opener, offset, dtype, 1, 1).read(0, 1)[0, 0])
-
-    return Variable(name, shape[::-1] if fortran_order else shape, component is not None, samples, value)
-
-
-def _component(dtype: np.dtype) -> np.dtype | None:
-    """Return the type of I and Q, for a complex type or a record of two like numbers, as UHD's sc16 is."""
-    if dtype.kind == "c":
-        return np.dtype(f"{dtype.byteorder}f{dtype.itemsize // 2}")
-    is_pair = dtype.names is not None and len(dtype.names) == 2 and dtype[0] == dtype[1]
-    if is_pair and dtype[0].kind in "fiu" and dtype.itemsize == 2 * dtype[0].itemsize:
-        return dtype[0]
-    return None
+    shape = shape[::-1] if fortran_order else shape
+    return Variable(name, shape, is_complex, samples, lambda: float(table.stored(0, 1)[0, 0]))

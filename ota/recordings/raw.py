@@ -1,14 +1,12 @@
 """Bare interleaved samples, as GNU Radio's file sink and UHD's rx_samples_to_file write them."""
 
-from pathlib import PurePath
-
 import numpy as np
 
 from ota.errors import InputError
 from ota.recordings.containers import Member
 from ota.recordings.recording import Hints, Recording
 from ota.recordings.sample_types import is_sample_type, parse_sample_type
-from ota.recordings.storage import Interleaved, Table, whole_samples
+from ota.recordings.storage import Table, whole_samples
 
 _SNIFFED_BYTES = 1 << 16
 _NOT_RAW = {
@@ -20,23 +18,25 @@ _NOT_RAW = {
 
 def open_raw(member: Member, hints: Hints) -> Recording:
     """The sample type comes from `hints`, from the file's extension, or from what the bytes can only be."""
+    if member.suffix == ".toml":
+        raise InputError(
+            f"{member.where}: is an experiment. Name the recording, and give this with --experiment."
+        )
     notes: list[str] = []
-    extension = PurePath(member.name).suffix[1:]
+    extension = member.suffix[1:]
     sample_type = hints.sample_type or (extension if is_sample_type(extension) else _recognise(member, notes))
-    dtype, channels = parse_sample_type(sample_type, member.name), hints.channels or 1
-    rows = whole_samples(member.name, member.size, dtype, channels, notes)
-    return Recording(
-        member.name, Interleaved(Table(member.opener, 0, dtype, 2 * channels, rows)), notes=notes
-    )
+    dtype, channels = parse_sample_type(sample_type, member.where), hints.channels or 1
+    rows = whole_samples(member.where, member.size, dtype, channels, notes)
+    return Recording(member.where, Table(member.opener, 0, dtype, channels, rows), notes=notes)
 
 
 def _recognise(member: Member, notes: list[str]) -> str:
     """Other types, read as float32, give NaNs and absurd exponents at once."""
     if kind := _NOT_RAW.get(member.head(4)):
-        raise InputError(f"{member.name}: is {kind}, which is not read. Convert it to SigMF or a raw file.")
+        raise InputError(f"{member.where}: is {kind}, which is not read. Convert it to SigMF or a raw file.")
     words = member.size // 4
     table, count = Table(member.opener, 0, np.dtype("<f4"), 1, words), min(words, _SNIFFED_BYTES // 4)
-    values = np.concatenate([table.read((words - count) * step // 15, count) for step in range(16)])
+    values = np.concatenate([table.stored((words - count) * step // 15, count) for step in range(16)])
     with np.errstate(invalid="ignore"):
         magnitudes = np.abs(values[values != 0])
         is_float = magnitudes.size > 0 and np.mean((magnitudes > 1e-20) & (magnitudes < 1e10)) > 0.97
@@ -44,7 +44,7 @@ def _recognise(member: Member, notes: list[str]) -> str:
     missing = "Its .sigmf-meta is missing, so the file" if is_orphan else "The file"
     if not is_float or bytes(values.data).isascii():
         raise InputError(
-            f"{member.name}: the sample type is unknown. {missing} does not say, and the bytes do not "
+            f"{member.where}: the sample type is unknown. {missing} does not say, and the bytes do not "
             "look like cf32_le.\n"
             "Name it with --format: ci16_le for UHD's default, cu8 for an RTL-SDR, ci8 for a HackRF."
         )

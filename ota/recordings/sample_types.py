@@ -7,6 +7,7 @@ import numpy as np
 from ota.errors import InputError
 from ota.experiment.problems import shown
 from ota.recordings.recording import real_valued
+from ota.recordings.storage import pair_of
 
 _OTHER_NAMES = {
     "cf32": ("fc32", "cfile", "complex", "complex64", "gr_complex", "float", "32fc"),
@@ -24,7 +25,7 @@ def is_sample_type(name: str) -> bool:
 
 
 def parse_sample_type(name: str, where: str) -> np.dtype:
-    """Return the type of I and Q in a complex type such as "ci16_be". The default is little-endian."""
+    """Return the I/Q pair for a name such as "ci16_be". The default is little-endian."""
     match = _match(name)
     if match is None:
         raise InputError(
@@ -34,7 +35,7 @@ def parse_sample_type(name: str, where: str) -> np.dtype:
     if match[1] == "r":
         raise real_valued(where, f"its sample type is {name}")
     order = ">" if name.strip().lower().endswith("be") else "<"
-    return np.dtype(f"{order}{match[2][0]}{int(match[2][1:]) // 8}")
+    return pair_of(np.dtype(f"{order}{match[2][0]}{int(match[2][1:]) // 8}"))
 
 
 def _match(name: str) -> re.Match[str] | None:

@@ -1,4 +1,9 @@
-"""SigMF recordings: a pair of files, an archive, or a collection with a recording for each channel."""
+"""SigMF recordings: a pair of files, an archive, or a collection with a recording for each channel.
+
+The reader is ours because the `sigmf` library unpacks a compressed archive into memory, puts no limit on
+metadata, follows `core:dataset` out of the folder, and refuses files that are a little off the specification.
+The tests hold both our reader and our writer against it.
+"""
 
 import hashlib
 from dataclasses import replace
@@ -9,20 +14,21 @@ import numpy as np
 
 from ota.errors import InputError
 from ota.experiment.problems import shown
-from ota.recordings.containers import Finder, Member, check_inside
+from ota.recordings.channels import as_channels
+from ota.recordings.containers import Member, check_inside
 from ota.recordings.recording import MAX_CHANNELS, Hints, Recording, Samples, Segment, check_channels
 from ota.recordings.sample_types import parse_sample_type
 from ota.recordings.sigmf_metadata import Fields, Metadata, read_json, read_metadata, read_origin
-from ota.recordings.storage import Chained, Interleaved, Table, whole_samples
+from ota.recordings.storage import Chained, Table, whole_samples
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 MAX_HASHED_BYTES = 64 << 20
 
 
-def open_sigmf(member: Member, find: Finder, where: str, hints: Hints) -> Recording:
+def open_sigmf(member: Member, hints: Hints) -> Recording:
     """Open the recording that the metadata in `member` describes."""
-    metadata = read_metadata(member, where)
-    overall = metadata.overall
+    metadata = read_metadata(member)
+    overall, where = metadata.overall, member.where
     notes: list[str] = []
     sample_type = hints.sample_type or overall.text("datatype")
     if sample_type is None:
@@ -30,7 +36,7 @@ def open_sigmf(member: Member, find: Finder, where: str, hints: Hints) -> Record
     dtype = parse_sample_type(sample_type, where)
     if (
         not hints.sample_type
-        and dtype.itemsize > 1
+        and dtype.itemsize > 2
         and not sample_type.lower().strip().endswith(("le", "be"))
     ):
         notes.append(f"core:datatype {shown(sample_type)} gives no byte order; little-endian was assumed.")
@@ -38,7 +44,7 @@ def open_sigmf(member: Member, find: Finder, where: str, hints: Hints) -> Record
     channels = 1 if channels is None else channels
     check_channels(where, channels)
 
-    data = _find_data(member, overall, find, where)
+    data = _find_data(member, overall)
     captures = _ordered_captures(metadata)
     samples = _samples(data, captures, overall, dtype, channels, where, notes)
     _check_hash(data, overall, notes)
@@ -48,25 +54,26 @@ def open_sigmf(member: Member, find: Finder, where: str, hints: Hints) -> Record
     return Recording(where, samples, rate or None, segments, origin, notes)
 
 
-def collection_streams(member: Member, find: Finder, where: str) -> list[Member]:
-    """Return the metadata of each recording in a collection."""
-    streams = Fields(read_json(member, where).get("collection"), f"{where}: collection").get("streams")
+def open_collection(member: Member, hints: Hints) -> Recording:
+    where = member.where
+    streams = Fields(read_json(member).get("collection"), f"{where}: collection").get("streams")
     if not isinstance(streams, list) or not 1 <= len(streams) <= MAX_CHANNELS:
         raise InputError(f"{where}: core:streams should list from 1 to {MAX_CHANNELS} recordings.")
-    members = []
+    parts = []
     for stream in streams:
         name = str(stream[0] if isinstance(stream, list) and stream else Fields(stream, where).text("name"))
         check_inside(name, where)
-        found = find(name.removesuffix(META) + META)
+        found = member.beside(name.removesuffix(META) + META)
         if found is None:
             raise InputError(
                 f"{where}: the recording {shown(name)} is missing. Put it beside the collection."
             )
-        members.append(found)
-    return members
+        parts.append(open_sigmf(found, hints))
+    return as_channels(parts)
 
 
-def _find_data(member: Member, overall: Fields, find: Finder, where: str) -> Member:
+def _find_data(member: Member, overall: Fields) -> Member:
+    find, where = member.beside, member.where
     usual = PurePath(member.name).stem + DATA
     named = overall.text("dataset")
     if named:
@@ -97,26 +104,26 @@ def _samples(
     notes: list[str],
 ) -> Samples:
     """Step over the headers and the trailer that a non-conforming data set has."""
-    opener, sample_bytes = cache(data.opener), 2 * channels * dtype.itemsize
-    end = data.offset + data.size - (overall.count("trailing_bytes") or 0)
-    position, done, parts = data.offset, 0, []
+    opener, sample_bytes = cache(data.opener), channels * dtype.itemsize
+    end = data.size - (overall.count("trailing_bytes") or 0)
+    position, done, parts = 0, 0, []
     for first, capture in captures:
         header = capture.count("header_bytes")
         if header and position + (first - done) * sample_bytes + header < end:
             if first > done:
-                parts.append(Interleaved(Table(opener, position, dtype, 2 * channels, first - done)))
+                parts.append(Table(opener, position, dtype, channels, first - done))
             position, done = position + (first - done) * sample_bytes + header, first
     rows = whole_samples(where, end - position, dtype, channels, notes)
-    last = Interleaved(Table(opener, position, dtype, 2 * channels, rows))
+    last = Table(opener, position, dtype, channels, rows)
     return Chained([*parts, last]) if parts else last
 
 
 def _check_hash(data: Member, overall: Fields, notes: list[str]) -> None:
     stated = overall.get("sha512")
     if isinstance(stated, str) and stated and data.size <= MAX_HASHED_BYTES:
-        table, digest = Table(data.opener, data.offset, np.dtype(np.uint8), 1, data.size), hashlib.sha512()
+        table, digest = Table(data.opener, 0, np.dtype(np.uint8), 1, data.size), hashlib.sha512()
         for first in range(0, data.size, 1 << 20):
-            digest.update(table.read(first, min(1 << 20, data.size - first)).data)
+            digest.update(table.stored(first, min(1 << 20, data.size - first)).data)
         if digest.hexdigest() != stated.strip().lower():
             notes.append("core:sha512 does not match: the samples have changed since they were recorded.")
 

@@ -77,7 +77,8 @@ class Metadata:
     captures: list[Fields]
 
 
-def read_json(member: Member, where: str) -> Fields:
+def read_json(member: Member) -> Fields:
+    where = member.where
     if member.size > MAX_METADATA_BYTES:
         raise InputError(f"{where}: is over the limit of {MAX_METADATA_BYTES >> 20} MB of metadata.")
     text = decode_text(member.head(member.size), where)
@@ -98,8 +99,8 @@ def read_json(member: Member, where: str) -> Fields:
         raise InputError(f"{where}: is not JSON: {error}. {way_out}") from None
 
 
-def read_metadata(member: Member, where: str) -> Metadata:
-    top = read_json(member, where)
+def read_metadata(member: Member) -> Metadata:
+    top, where = read_json(member), member.where
     captures = top.get("captures") or top.get("capture") or []
     captures = captures if isinstance(captures, list) else [captures]
     if len(captures) > MAX_CAPTURES:

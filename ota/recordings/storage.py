@@ -3,7 +3,7 @@
 import bisect
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ota.arrays import Complex
 from ota.errors import InputError
+from ota.recordings.recording import Samples
 
 Opener = Callable[[], Any]
 """Opens a seekable binary stream. Each reader has its own, as a compressed stream is slow to seek back."""
@@ -19,22 +20,25 @@ Opener = Callable[[], Any]
 
 @dataclass
 class Table:
-    """Rows of `width` numbers, one after another."""
+    """A value for each channel in turn, sample after sample. A value is real, complex or an I/Q pair."""
 
     opener: Opener
     offset: int
     dtype: np.dtype
-    width: int
-    rows: int
+    channels: int
+    length: int
+    widened: np.dtype | None = None
+    """The values' type, where they are stored in a narrower one, as MATLAB does to whole numbers."""
 
     @cached_property
     def _stream(self) -> Any:
         return self.opener()
 
-    def read(self, first: int, count: int) -> NDArray[Any]:
-        values = np.empty((count, self.width), self.dtype)
+    def stored(self, first: int, count: int) -> NDArray[Any]:
+        """Return [sample, channel] in the file's type."""
+        values = np.empty((count, self.channels), self.dtype)
         unfilled = values.reshape(-1).view(np.uint8).data
-        self._stream.seek(self.offset + first * self.width * self.dtype.itemsize)
+        self._stream.seek(self.offset + first * self.channels * self.dtype.itemsize)
         while unfilled.nbytes:
             got = self._stream.readinto(unfilled)
             if not got:
@@ -42,9 +46,35 @@ class Table:
             unfilled = unfilled[got:]
         return values
 
+    def read(self, first: int, count: int) -> NDArray[Any]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return to_float(self.stored(first, count).astype(self.widened or self.dtype, copy=False)).T
 
-def to_float(values: NDArray[Any]) -> NDArray[np.float32]:
-    """Return native single precision, with an integer type's full scale as 1."""
+    def reshaped(self, channels: int, length: int, channels_fastest: bool) -> "Table | Stacked":
+        if channels_fastest:
+            return replace(self, channels=channels, length=length)
+        starts = [self.offset + channel * length * self.dtype.itemsize for channel in range(channels)]
+        return Stacked([replace(self, offset=start, channels=1, length=length) for start in starts])
+
+
+def pair_of(component: np.dtype) -> np.dtype:
+    return np.dtype([("i", component), ("q", component)])
+
+
+def component_of(dtype: np.dtype) -> np.dtype | None:
+    """Return the type of I and Q, for a complex type or a record of two like numbers, as UHD's sc16 is."""
+    if dtype.kind == "c":
+        return np.dtype(f"{dtype.byteorder}f{dtype.itemsize // 2}")
+    is_pair = dtype.names is not None and len(dtype.names) == 2 and dtype[0] == dtype[1]
+    if is_pair and dtype[0].kind in "fiu" and dtype.itemsize == 2 * dtype[0].itemsize:
+        return dtype[0]
+    return None
+
+
+def to_float(values: NDArray[Any]) -> NDArray[Any]:
+    """Return float32 or complex64 in native order, with an integer type's full scale as 1."""
+    if (component := component_of(values.dtype)) is not None:
+        return to_float(values.view(component)).view(np.complex64)
     if values.dtype.kind == "f":
         with np.errstate(over="ignore", invalid="ignore"):
             return values.astype(np.float32, copy=False)
@@ -56,53 +86,23 @@ def to_float(values: NDArray[Any]) -> NDArray[np.float32]:
     return floats
 
 
-@dataclass
-class Interleaved:
-    """I and Q of each channel in turn, sample after sample."""
-
-    table: Table
-
-    @property
-    def channels(self) -> int:
-        return self.table.width // 2
-
-    @property
-    def length(self) -> int:
-        return self.table.rows
-
-    def read(self, first: int, count: int) -> Complex:
-        return to_float(self.table.read(first, count)).view(np.complex64).T
-
-
-@dataclass
 class Split:
     """All the I values, and elsewhere all the Q values, as MATLAB stores them."""
 
-    real: Table
-    imaginary: Table
-    dtype: np.dtype
-    """The type that the values have, which may be wider than the one they are stored in."""
-
-    @property
-    def channels(self) -> int:
-        return self.real.width
-
-    @property
-    def length(self) -> int:
-        return self.real.rows
+    def __init__(self, real: Samples, imaginary: Samples) -> None:
+        self._real, self._imaginary = real, imaginary
+        self.channels, self.length = real.channels, real.length
 
     def read(self, first: int, count: int) -> Complex:
         samples = np.empty((self.channels, count), np.complex64)
-        with np.errstate(over="ignore", invalid="ignore"):
-            samples.real = to_float(self.real.read(first, count).astype(self.dtype, copy=False)).T
-            samples.imag = to_float(self.imaginary.read(first, count).astype(self.dtype, copy=False)).T
+        samples.real, samples.imag = self._real.read(first, count), self._imaginary.read(first, count)
         return samples
 
 
 class Stacked:
     """Channels that are stored apart. It is as long as the shortest."""
 
-    def __init__(self, parts: Sequence[Any]) -> None:
+    def __init__(self, parts: Sequence[Samples]) -> None:
         self._parts = parts
         self.channels: int = sum(part.channels for part in parts)
         self.length: int = min(part.length for part in parts)
@@ -114,7 +114,7 @@ class Stacked:
 class Chained:
     """Stretches of the same channels, one after another."""
 
-    def __init__(self, parts: Sequence[Interleaved]) -> None:
+    def __init__(self, parts: Sequence[Table]) -> None:
         self._parts = parts
         self._starts = [0, *itertools.accumulate(part.length for part in parts)]
         self.channels = parts[0].channels
@@ -132,7 +132,7 @@ class Chained:
 
 def whole_samples(name: str, size: int, dtype: np.dtype, channels: int, notes: list[str]) -> int:
     """Return how many samples `size` bytes hold, and note a last one that is cut short."""
-    sample_bytes = 2 * channels * dtype.itemsize
+    sample_bytes = channels * dtype.itemsize
     count, left = divmod(size, sample_bytes)
     if size <= 0:
         raise InputError(f"{name}: is empty: it holds no samples. Check that the recorder ran.")

@@ -23,12 +23,22 @@ MAX_MISSES = 40
 _HOPS_PER_SYMBOL = 3
 _SPECTROGRAM_BINS = 1 << 19
 _LAGS = (1, 2, 3)
-_FFT, _PREFIX = 256, 18
+_FFT, _CP = 256, 18
 _BACK_OFF = 6
 _LEAD = 3 * _FFT // 2
 """Samples of a zoomed view that lie before the proposed symbol."""
 _SYNC_BINS = np.arange(SYNC_LENGTH) - 64
 """The centre of a block is its subcarrier 120."""
+_N_ID1_COUNT, _N_ID2_COUNT = 336, 3
+_KEPT_SUBCARRIERS = 70
+"""Either side of the centre of a zoomed view: the PSS, and room for an error in its frequency."""
+_SPUR_LIMIT = 4
+"""Times the upper quartile of a zoomed spectrum's magnitudes."""
+_CHANNEL_RANK = 13
+"""Dimensions that a channel as long as the CP has over 127 subcarriers."""
+_CFO_STEPS = np.arange(-3, 4) / 4
+_CFO_SPANS = (0.25, 0.02, 0.002)
+"""In subcarriers: the coarse search, and each round of the fine one."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +102,7 @@ def _phases(values: Complex) -> Complex:
 def _proposals(samples: Complex, rate_hz: float, scs_khz: int) -> list[tuple[int, float]]:
     """Return the first sample and the frequency of the windows most like a PSS, the best first.
 
-    Products of nearby subcarriers hardly depend on the channel or on where in the symbol a window begins.
+    Differential correlation, sum over k of Y[k+l] Y*[k] d[k+l] d[k], hardly depends on the channel or timing.
     """
     size = round(rate_hz / (1000 * scs_khz))
     if samples.shape[1] < 3 * size:
@@ -100,8 +110,8 @@ def _proposals(samples: Complex, rate_hz: float, scs_khz: int) -> list[tuple[int
     hop = size // _HOPS_PER_SYMBOL
     windows = np.lib.stride_tricks.sliding_window_view(samples, size, axis=1)[:, ::hop]
     padded = scipy.fft.next_fast_len(size)
-    sequences = np.zeros((3, len(_LAGS), padded), np.complex64)
-    for n_id2, index in np.ndindex(3, len(_LAGS)):
+    sequences = np.zeros((_N_ID2_COUNT, len(_LAGS), padded), np.complex64)
+    for n_id2, index in np.ndindex(_N_ID2_COUNT, len(_LAGS)):
         pss, lag = ssb.pss(n_id2), _LAGS[index]
         sequences[n_id2, index, : SYNC_LENGTH - lag] = pss[lag:] * pss[:-lag]
     filters = scipy.fft.fft(sequences).conj()
@@ -111,7 +121,7 @@ def _proposals(samples: Complex, rate_hz: float, scs_khz: int) -> list[tuple[int
     for first in range(0, windows.shape[1], batch):
         spectra = scipy.fft.fftshift(scipy.fft.fft(windows[:, first : first + batch], 2 * size), axes=-1)
         phases = _phases(spectra.reshape(len(samples), -1, size, 2).swapaxes(2, 3).copy())
-        score = np.zeros((3, *phases.shape[1:3], size - SYNC_LENGTH + 1), np.float32)
+        score = np.zeros((_N_ID2_COUNT, *phases.shape[1:3], size - SYNC_LENGTH + 1), np.float32)
         for index, lag in enumerate(_LAGS):
             products = scipy.fft.fft((phases[..., lag:] * phases[..., :-lag].conj()).sum(axis=0), padded)
             matched = scipy.fft.ifft(products * filters[:, index, None, None], overwrite_x=True)
@@ -143,11 +153,11 @@ def _zoom(
     # The taper keeps a strong spur outside the block from leaking into it.
     ramp = np.minimum(np.minimum(index - first, first + taken - 1 - index) / (_FFT / 2 * step), 1)
     spectrum = scipy.fft.fft(piece * np.sin(np.pi / 2 * ramp) ** 2)
-    kept = min(length * 70 // _FFT, (taken - 1) // 2)
+    kept = min(length * _KEPT_SUBCARRIERS // _FFT, (taken - 1) // 2)
     narrow = np.zeros((len(samples), length), np.complex64)
     narrow[:, :kept], narrow[:, -kept:] = spectrum[:, :kept], spectrum[:, -kept:]
     magnitude = np.abs(narrow)
-    cap = 4 * np.quantile(np.r_[magnitude[:, :kept], magnitude[:, -kept:]], 0.75)
+    cap = _SPUR_LIMIT * np.quantile(np.r_[magnitude[:, :kept], magnitude[:, -kept:]], 0.75)
     return scipy.fft.ifft(narrow * np.minimum(1, cap / np.maximum(magnitude, 1e-20))), taken / length, first
 
 
@@ -160,14 +170,14 @@ def _symbol(values: Complex | Real) -> Complex:
 
 @cache
 def _all_sss(n_id2: int) -> Real:
-    return np.array([ssb.sss(3 * n_id1 + n_id2) for n_id1 in range(336)])
+    return np.array([ssb.sss(3 * n_id1 + n_id2) for n_id1 in range(_N_ID1_COUNT)])
 
 
 @cache
-def _smoother() -> Complex:
+def _delay_projection() -> Complex:
     """Return the projection onto channels whose paths lie within the cyclic prefix."""
-    paths = np.exp(-2j * np.pi * np.outer(_SYNC_BINS, np.arange(0, _PREFIX + 0.1, 0.5)) / _FFT)
-    basis = np.linalg.svd(paths, full_matrices=False)[0][:, :13]
+    paths = np.exp(-2j * np.pi * np.outer(_SYNC_BINS, np.arange(0, _CP + 0.1, 0.5)) / _FFT)
+    basis = np.linalg.svd(paths, full_matrices=False)[0][:, :_CHANNEL_RANK]
     return (basis @ basis.conj().T).T.astype(np.complex64)
 
 
@@ -177,36 +187,36 @@ def _examine(
     """Yield the likeliest cell for each PSS near a proposed place."""
     scs_hz = 1000 * scs_khz
     view, step, first = _zoom(samples, rate_hz, scs_hz, start, offset_hz)
-    reach, shifts = 3 * _FFT // 4, np.arange(-3, 4) / 4
-    turns = np.exp(2j * np.pi * np.outer(shifts, np.arange(_FFT)) / _FFT).astype(np.complex64)
+    reach, shifts = 3 * _FFT // 4, _CFO_STEPS
+    phasors = np.exp(2j * np.pi * np.outer(shifts, np.arange(_FFT)) / _FFT).astype(np.complex64)
     around = scipy.fft.fft(view[:, _LEAD - reach : _LEAD + reach + _FFT], 3 * _FFT)
-    for n_id2 in range(3):
+    for n_id2 in range(_N_ID2_COUNT):
         pss = ssb.pss(n_id2)
-        matched = scipy.fft.ifft(around[:, None] * scipy.fft.fft(_symbol(pss) * turns, 3 * _FFT).conj())
+        matched = scipy.fft.ifft(around[:, None] * scipy.fft.fft(_symbol(pss) * phasors, 3 * _FFT).conj())
         power = (np.abs(matched[..., : 2 * reach + 1]) ** 2).sum(axis=0)
         row, column = np.unravel_index(power.argmax(), power.shape)
         body = _LEAD - reach + int(column)
-        windows = np.stack([view[:, body - _BACK_OFF + n * (_FFT + _PREFIX) :][:, :_FFT] for n in (0, 2)])
-        heard = scipy.fft.fft(windows * turns[row].conj())[..., _SYNC_BINS]
-        equalized = _phases((heard[1] * ((heard[0] * pss) @ _smoother()).conj()).sum(axis=0))
+        windows = np.stack([view[:, body - _BACK_OFF + n * (_FFT + _CP) :][:, :_FFT] for n in (0, 2)])
+        received = scipy.fft.fft(windows * phasors[row].conj())[..., _SYNC_BINS]
+        equalized = _phases((received[1] * ((received[0] * pss) @ _delay_projection()).conj()).sum(axis=0))
         correlations = np.abs(_all_sss(n_id2) @ equalized / SYNC_LENGTH) ** 2
         cell_id, shift, delay = 3 * int(correlations.argmax()) + n_id2, float(shifts[row]), 0.0
         if correlations.max() > MIN_SSS_CORRELATION:
             shift, delay = _refine(windows, np.stack([pss, ssb.sss(cell_id)])[:, None], shift)
-        pss_start = first + round((body + delay - _PREFIX) * step)
+        pss_start = first + round((body + delay - _CP) * step)
         yield FoundBlock(cell_id, scs_khz, pss_start, offset_hz + shift * scs_hz, float(correlations.max()))
 
 
 def _refine(windows: Complex, sent: Real, shift: float) -> tuple[float, float]:
     """Return the frequency in subcarriers and the delay in samples that best explain both symbols.
 
-    The phase between them is of no use: the transmitter turns each symbol by its own carrier (5.4).
+    The phase between them is of no use: the transmitter phasors each symbol by its own carrier (5.4).
     """
-    for span in (0.25, 0.02, 0.002):
+    for span in _CFO_SPANS:
         shifts = shift + np.linspace(-span, span, 21)
-        turns = np.exp(-2j * np.pi * np.outer(shifts, np.arange(_FFT)) / _FFT)
-        channels = scipy.fft.fft(windows * turns[:, None, None])[..., _SYNC_BINS] * sent
-        best = int((np.abs(channels @ _smoother()) ** 2).sum(axis=(1, 2, 3)).argmax())
+        phasors = np.exp(-2j * np.pi * np.outer(shifts, np.arange(_FFT)) / _FFT)
+        channels = scipy.fft.fft(windows * phasors[:, None, None])[..., _SYNC_BINS] * sent
+        best = int((np.abs(channels @ _delay_projection()) ** 2).sum(axis=(1, 2, 3)).argmax())
         shift = float(shifts[best])
     delays = np.linspace(-1, 1, 129)
     steering = np.exp(2j * np.pi * np.outer(_SYNC_BINS, delays + _BACK_OFF) / _FFT)
