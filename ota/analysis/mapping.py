@@ -11,12 +11,10 @@ from numpy.typing import NDArray
 
 from ota.arrays import Complex
 from ota.nr.codebooks import COHERENCE_NAMES
-from ota.nr.dmrs import cover_code, is_enhanced, subcarrier_groups
 from ota.nr.port_tables import format_ports
 from ota.plan.dci import dci_fields
 from ota.plan.frame import Plan
 from ota.plan.grant import Grant, UePlan
-from ota.plan.rules.base import Signalled, signalled
 from ota.radio.profile import Profile, load_profile
 from ota.results.folder import PROFILE
 from ota.results.run import Run
@@ -43,7 +41,7 @@ class Use(IntEnum):
 
 def describe(plan: Plan, profile: Profile | None = None) -> Mapping:
     """Return the mapping as plain values, as `ota show --json` prints it."""
-    experiment, ues = plan.experiment, signalled(plan)
+    experiment, ues = plan.experiment, plan.ues
     return {
         "format_version": 1,
         "name": experiment.name,
@@ -70,7 +68,7 @@ def profile_of(run: Run) -> Profile | None:
 
 
 def first_grant(plan: Plan, ue: int) -> Grant:
-    return next(grant for grants in plan.slots for grant in grants if grant.ue.index == ue)
+    return plan.grants_of(ue)[0]
 
 
 def resource_uses(plan: Plan, grants: Iterable[Grant]) -> NDArray[np.int8]:
@@ -79,10 +77,9 @@ def resource_uses(plan: Plan, grants: Iterable[Grant]) -> NDArray[np.int8]:
     uses, slots = np.zeros(shape, np.int8), set()
     for grant in grants:
         own, layout = np.zeros(shape, np.int8), grant.layout
-        groups = subcarrier_groups(plan.experiment.dmrs_of(grant.ue.index).type, np.arange(shape[1]))
-        pilots = np.where(
-            np.isin(groups, [layer.cdm_group for layer in grant.ue.layers]), Use.DMRS_0 + groups, Use.NO_DATA
-        )
+        pilots = np.full(shape[1], Use.NO_DATA)
+        for group in grant.ue.cdm_groups:
+            pilots[grant.ue.combs[group]] = Use.DMRS_0 + group
         for part in layout.parts:
             symbols = [symbol for symbol in layout.dmrs_symbols if symbol in part.symbols]
             own[np.ix_(symbols, part.subcarriers)] = pilots[part.subcarriers]
@@ -92,9 +89,8 @@ def resource_uses(plan: Plan, grants: Iterable[Grant]) -> NDArray[np.int8]:
             own.flat[ptrs.elements] = Use.PTRS_0 + ptrs.port
         uses = np.maximum(uses, own)
         slots.add(grant.slot)
-    for block in plan.ss_blocks:
-        if block.slot in slots:
-            uses[np.ix_(block.symbols, block.subcarriers)] = Use.SS_BLOCK
+    for signal in (signal for slot in slots for signal in plan.signals[slot]):
+        uses.flat[signal.elements] = Use.SS_BLOCK
     return uses
 
 
@@ -127,35 +123,34 @@ def weight_text(weight: complex) -> str:
     return f"{size}\N{ANGLE}{np.angle(weight, deg=True):.0f}"
 
 
-def _ports(plan: Plan, ue: Signalled) -> list[Mapping]:
-    own, weights = plan.ues[ue.index], shown_precoder(plan, plan.ues[ue.index])
+def _ports(plan: Plan, ue: UePlan) -> list[Mapping]:
+    weights = shown_precoder(plan, ue)
     carriers = {sent.layer for sent in ue.ptrs.ports} if ue.ptrs else set()
     ports = []
-    for layer in own.layers:
-        code = cover_code(plan.experiment.link, ue.dmrs.type, layer.port)
-        frequency = code.frequency[: 4 if is_enhanced(ue.dmrs.type) else 2]
+    for layer in ue.layers:
+        code = ue.pattern.codes[layer.port]
         ports.append(
             asdict(layer)
             | {
-                "frequency_cover": [weight_text(weight) for weight in frequency],
+                "frequency_cover": [weight_text(weight) for weight in code.frequency],
                 "time_cover": [weight_text(weight) for weight in code.time[: ue.ports.length]],
                 "carries_ptrs": layer.layer in carriers,
                 "trp": ue.precoding.layer_trps[layer.layer] if ue.precoding.layer_trps else None,
-                "antennas": [own.antennas[row] for row in np.flatnonzero(weights[:, layer.layer])],
+                "antennas": [ue.antennas[row] for row in np.flatnonzero(weights[:, layer.layer])],
             }
         )
     return ports
 
 
-def _antennas(plan: Plan, ues: Sequence[Signalled], profile: Profile | None) -> list[Mapping]:
+def _antennas(plan: Plan, ues: Sequence[UePlan], profile: Profile | None) -> list[Mapping]:
     antennas: list[Mapping] = []
     for ue in ues if plan.experiment.link == "uplink" else ues[:1]:
-        own, precoding = plan.ues[ue.index], ue.precoding
+        precoding = ue.precoding
         first_oscillator = 1 + max((antenna["oscillator"] for antenna in antennas), default=-1)
-        per_panel = len(own.antennas) // max(1, len(precoding.entries))
+        per_panel = len(ue.antennas) // max(1, len(precoding.entries))
         # A user's matrix or beam lies behind the PUSCH ports, which are then the layers themselves.
         has_ports = ue.uplink and precoding.source in ("", "tpmi", "srs_resources")
-        for row, antenna in enumerate(own.antennas):
+        for row, antenna in enumerate(ue.antennas):
             port = FIRST_PORT + row % per_panel if has_ports else None
             antennas.append(
                 {
@@ -164,7 +159,7 @@ def _antennas(plan: Plan, ues: Sequence[Signalled], profile: Profile | None) -> 
                     "pusch_port": port,
                     "srs_port": port,
                     "srs_resource": None if port is None else row // per_panel if precoding.entries else row,
-                    "oscillator": first_oscillator + own.antenna_oscillators[row],
+                    "oscillator": first_oscillator + ue.antenna_oscillators[row],
                     "radio_channel": _radio_channel(antenna, profile),
                 }
             )
@@ -178,7 +173,7 @@ def _radio_channel(antenna: int, profile: Profile | None) -> int | None:
     return None if profile.virtual or antenna >= len(profile.tx_channels) else profile.tx_channels[antenna]
 
 
-def _ue(plan: Plan, ue: Signalled) -> Mapping:
+def _ue(plan: Plan, ue: UePlan) -> Mapping:
     grant, symbols = first_grant(plan, ue.index), ue.experiment.symbols_of(ue.index)
     weights, entries = shown_precoder(plan, grant.ue), ue.precoding.entries
     return {
@@ -190,7 +185,7 @@ def _ue(plan: Plan, ue: Signalled) -> Mapping:
         "multi_trp": ue.section.multi_trp,
         "transform_precoding": ue.section.transform_precoding,
         "dmrs": {
-            "type": ue.dmrs.type,
+            "type": ue.pattern.name,
             "length": ue.ports.length,
             "symbols": list(grant.layout.dmrs_symbols),
             "cdm_groups_without_data": ue.ports.cdm_groups_without_data,
@@ -225,7 +220,7 @@ def _ue(plan: Plan, ue: Signalled) -> Mapping:
     }
 
 
-def _precoder_text(ue: Signalled) -> str:
+def _precoder_text(ue: UePlan) -> str:
     section, entries, source = ue.section.precoding, ue.precoding.entries, ue.precoding.source
     if entries:
         ports = f"{len(entries[0].matrix)} ports" + " on each panel" * (len(entries) > 1)
@@ -239,7 +234,7 @@ def _precoder_text(ue: Signalled) -> str:
     return text + (f", in groups of {ue.precoding.prg_size} PRBs" if ue.precoding.prg_size else "")
 
 
-def _ptrs(ue: Signalled) -> Mapping | None:
+def _ptrs(ue: UePlan) -> Mapping | None:
     ptrs = ue.ptrs
     if ptrs is None:
         return None

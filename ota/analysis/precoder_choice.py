@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from ota.nr import codebooks
 from ota.plan.frame import Plan
 from ota.plan.grant import UePlan
-from ota.plan.resolve.precoding import resolve_precoding
 from ota.results.run import Run
 from ota.rx.result import SlotDetail
 
@@ -58,7 +57,7 @@ def rank_precoders(plan: Plan, details: Sequence[SlotDetail], every_codebook: bo
         first += len(ue.layers)
         if gram is None:
             continue
-        for name, codebook, coherence in _codebooks(plan, ue, every_codebook):
+        for name, codebook, coherence in _codebooks(ue, every_codebook):
             ranks = range(1, min(len(ue.antennas), len(details[0].h)) + 1)
             allowed = codebooks.precoding_codepoints(codebook, len(ue.antennas), coherence)
             by_rank = tuple(
@@ -69,8 +68,8 @@ def rank_precoders(plan: Plan, details: Sequence[SlotDetail], every_codebook: bo
     return rankings
 
 
-def _codebooks(plan: Plan, ue: UePlan, every: bool) -> Iterator[tuple[str, str, codebooks.Coherence]]:
-    entries, ports = resolve_precoding(plan.experiment, ue.index, len(ue.layers)).entries, len(ue.antennas)
+def _codebooks(ue: UePlan, every: bool) -> Iterator[tuple[str, str, codebooks.Coherence]]:
+    entries, ports = ue.precoding.entries, len(ue.antennas)
     if ports == 8:
         for name in [entries[0].codebook] if entries and not every else codebooks.EIGHT_PORT_CODEBOOKS:
             yield name, name, "full"

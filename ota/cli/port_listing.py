@@ -13,7 +13,6 @@ from ota.errors import InputError
 from ota.experiment.problems import fold, shown
 from ota.experiment.quantities import parse_integers
 from ota.experiment.text import read_text
-from ota.nr.dmrs import cdm_group
 from ota.nr.port_differences import differences
 from ota.nr.port_tables import Row, Table, find_defects, format_ports, table_set
 from ota.plan.resolve.port_csv import LINKS, parse_tables
@@ -257,7 +256,6 @@ def show_differences(name: str, other: str, filters: Filters, as_json: bool) -> 
 def show_assignment(name: str, filters: Filters, ranks: str, order: str, as_json: bool) -> None:
     from ota.experiment.loader import load_experiment
     from ota.plan.compile import compile_plan
-    from ota.plan.resolve.ports import resolve_ports
 
     if (
         replace(filters, link=None, dmrs_type=None, max_length=None, cdm_groups=None, length=None)
@@ -288,19 +286,18 @@ def show_assignment(name: str, filters: Filters, ranks: str, order: str, as_json
             "ue": [{"rank": rank} for rank in layers],
         }
     )
-    compile_plan(experiment)  # It refuses UEs that the rules do not let pair.
-    assigned = [resolve_ports(experiment, ue) for ue in range(len(layers))]
     records: list[dict[str, Any]] = [
         {
-            "ue": ue,
+            "ue": ue.index,
             "ports": own.ports,
-            "cdm_groups": sorted({cdm_group(experiment.dmrs.type, port) for port in own.ports}),
+            "cdm_groups": sorted(ue.cdm_groups),
             "cdm_groups_without_data": own.cdm_groups_without_data,
             "front_load_symbols": own.length,
             "table": own.table and own.table.name,
             "value": own.row and own.row.value,
         }
-        for ue, own in enumerate(assigned)
+        for ue in compile_plan(experiment).ues
+        for own in [ue.ports]
     ]
     if as_json:
         print_json(records)

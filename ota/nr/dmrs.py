@@ -1,17 +1,28 @@
 """DMRS ports, cover codes and sequences (TS 38.211 6.4.1.1, 7.4.1.1). Ports count from 0 on both links."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
+from itertools import product
 from typing import Literal
 
 import numpy as np
 
-from ota.arrays import Index
+from ota.arrays import Index, Mask
 from ota.nr.sequences import symbol_seed
 
 Link = Literal["uplink", "downlink"]
 DmrsType = Literal["type1", "type2", "etype1", "etype2"]
 
-_LEGACY_CODES = ((1, 1, 1, 1), (1, -1, 1, -1))
+_TYPE1, _TYPE2 = (2, ((0,), (1,))), (6, ((0, 1), (2, 3), (4, 5)))
+# The period, the combs, and the type with the Rel-18 ports.
+_TYPES = {
+    "type1": (*_TYPE1, "etype1"),
+    "type2": (*_TYPE2, "etype2"),
+    "etype1": (*_TYPE1, "etype1"),
+    "etype2": (*_TYPE2, "etype2"),
+}
+_LEGACY_CODES = ((1, 1), (1, -1))
 _ENHANCED_CODES = {
     "uplink": ((1, 1j, -1, -1j), (1, -1j, -1, 1j)),
     "downlink": ((1, 1, -1, -1), (1, -1, -1, 1)),
@@ -23,50 +34,71 @@ _POWER_DB = {1: 0.0, 2: 3.0, 3: 4.77}
 class CoverCode:
     cdm_group: int
     frequency: tuple[complex, ...]
-    """w_f over four pilots; a length-2 code appears twice."""
-    time: tuple[int, int]
+    """w_f, which repeats along the group's subcarriers."""
+    time: tuple[complex, complex]
+    """w_t."""
+    rel18: bool = False
 
 
-def is_enhanced(dmrs_type: DmrsType) -> bool:
-    return dmrs_type.startswith("e")
+@dataclass(frozen=True)
+class DmrsPattern:
+    """A DMRS design: where each CDM group lies, and each port's cover codes."""
+
+    name: str
+    period: int
+    """Subcarriers after which the combs repeat."""
+    combs: tuple[tuple[int, ...], ...]
+    """Each CDM group's subcarriers within the period, ascending."""
+    codes: tuple[CoverCode, ...]
+    """By port."""
+    enhanced_type: str | None = None
+    """The standard's type that has these combs and the Rel-18 ports."""
+
+    @property
+    def cdm_groups(self) -> int:
+        return len(self.combs)
+
+    @property
+    def is_enhanced(self) -> bool:
+        return self.name == self.enhanced_type
+
+    def cdm_group(self, port: int) -> int:
+        return self.codes[port].cdm_group
+
+    def groups_of(self, ports: Iterable[int]) -> set[int]:
+        return {self.codes[port].cdm_group for port in ports}
+
+    def uses_time_cover(self, port: int) -> bool:
+        """Say whether a port's w_t changes, so that it needs two symbols."""
+        return self.codes[port].time[0] != self.codes[port].time[1]
+
+    def ports(self, length: int = 2) -> tuple[int, ...]:
+        """Return the ports that `length` front-loaded symbols offer (Tables 6.4.1.1.3-5, 7.4.1.1.2-5)."""
+        return tuple(p for p in range(len(self.codes)) if length == 2 or not self.uses_time_cover(p))
+
+    def occupied(self, k: Index) -> Mask:
+        """Return which of the subcarriers k, from the reference point, each group has: [group, k]."""
+        return np.array([np.isin(k % self.period, comb) for comb in self.combs])
+
+    def sequence_indices(self, k: Index) -> Index:
+        """Return the m of r(m) and of w_f, [group, k]: the number of the group's subcarriers below k."""
+        periods, offsets = np.divmod(k, self.period)
+        return np.array([periods * len(comb) + np.searchsorted(comb, offsets) for comb in self.combs])
 
 
-def cdm_group_count(dmrs_type: DmrsType) -> int:
-    return 2 if dmrs_type.endswith("1") else 3
-
-
-def cdm_group(dmrs_type: DmrsType, port: int) -> int:
-    return port // 2 % cdm_group_count(dmrs_type)
-
-
-def uses_time_cover(dmrs_type: DmrsType, port: int) -> bool:
-    """Say whether a port has w_t = (+1, -1), and so needs two symbols."""
-    return port // (2 * cdm_group_count(dmrs_type)) % 2 == 1
-
-
-def ports_of(dmrs_type: DmrsType, length: int = 2) -> tuple[int, ...]:
-    """Return the ports that `length` front-loaded symbols offer (Tables 6.4.1.1.3-5, 7.4.1.1.2-5)."""
-    count = cdm_group_count(dmrs_type) * (8 if is_enhanced(dmrs_type) else 4)
-    return tuple(port for port in range(count) if length == 2 or not uses_time_cover(dmrs_type, port))
-
-
-def cover_code(link: Link, dmrs_type: DmrsType, port: int) -> CoverCode:
-    """Return the frequency and time weights of a DMRS port (TS 38.211 6.4.1.1.3, 7.4.1.1.2)."""
-    if port not in ports_of(dmrs_type):
-        raise ValueError(f"DMRS {dmrs_type} has no port {port}")
-    codes = _LEGACY_CODES if port < 4 * cdm_group_count(dmrs_type) else _ENHANCED_CODES[link]
-    time = (1, -1) if uses_time_cover(dmrs_type, port) else (1, 1)
-    return CoverCode(cdm_group(dmrs_type, port), codes[port % 2], time)
-
-
-def subcarrier_groups(dmrs_type: DmrsType, k: Index) -> Index:
-    """Return the CDM group of each subcarrier."""
-    return k % 2 if cdm_group_count(dmrs_type) == 2 else k % 6 // 2
-
-
-def sequence_indices(dmrs_type: DmrsType, k: Index) -> Index:
-    """Return the m of r(m) on subcarriers counted from the reference point. Its weight is w_f(m mod 4)."""
-    return k // 2 if cdm_group_count(dmrs_type) == 2 else 2 * (k // 6) + k % 2
+@cache
+def standard_pattern(link: Link, dmrs_type: str) -> DmrsPattern:
+    """Return one of the four types (TS 38.211 Tables 6.4.1.1.3-1 and -2, 7.4.1.1.2-1 and -2)."""
+    period, combs, enhanced_type = _TYPES[dmrs_type]
+    releases: list[tuple[tuple[complex, ...], ...]] = [_LEGACY_CODES]
+    if dmrs_type == enhanced_type:
+        releases = [tuple(2 * code for code in _LEGACY_CODES), _ENHANCED_CODES[link]]
+    codes = tuple(
+        CoverCode(group, frequency, time, rel18=release == 1)
+        for release, time, group in product(range(len(releases)), _LEGACY_CODES, range(len(combs)))
+        for frequency in releases[release]
+    )
+    return DmrsPattern(dmrs_type, period, combs, codes, enhanced_type)
 
 
 def sequence_seed(
@@ -75,11 +107,11 @@ def sequence_seed(
     """Return c_init for CP-OFDM; `per_group` is the Rel-16 option (6.4.1.1.1.1, 7.4.1.1.1)."""
     if not per_group:
         group = 0
-    if group == 1:
+    if group % 2:
         n_scid = 1 - n_scid
     return symbol_seed(symbol_in_frame, scrambling_ids[n_scid], n_scid, group)
 
 
-def amplitude(cdm_groups_without_data: int) -> float:
-    """Return DMRS over data, from the decibels as printed (TS 38.214 Tables 4.1-1, 6.2.2-1)."""
-    return float(np.power(10, _POWER_DB[cdm_groups_without_data] / 20))
+def power_db(cdm_groups_without_data: int) -> float:
+    """Return DMRS over data, as printed (TS 38.214 Tables 4.1-1, 6.2.2-1), or beyond them by their rule."""
+    return _POWER_DB.get(cdm_groups_without_data, 10 * float(np.log10(cdm_groups_without_data)))

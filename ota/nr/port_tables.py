@@ -13,7 +13,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Any, Literal
 
-from ota.nr.dmrs import DmrsType, Link, cdm_group, cdm_group_count, is_enhanced, ports_of
+from ota.nr.dmrs import DmrsPattern, DmrsType, Link, standard_pattern
 
 Kind = Literal["plain", "dft-s", "pi2bpsk", "two-panels", "two-trps"]
 TABLE_SETS = ("standard", "mirrored", "mu-flags", "su-mu-epre", "codeword-aligned")
@@ -54,6 +54,10 @@ class Table:
         return self.link, self.dmrs_type, self.max_length, self.rank, self.codewords, self.kind
 
     @property
+    def pattern(self) -> DmrsPattern:
+        return standard_pattern(self.link, self.dmrs_type)
+
+    @property
     def title(self) -> str:
         size = f"rank {self.rank}" if self.rank else f"{self.codewords} codeword{'s' * (self.codewords - 1)}"
         kind = "" if self.kind == "plain" else f", {self.kind}"
@@ -72,19 +76,6 @@ class Defect:
 
 def codewords_of(rank: int) -> int:
     return 1 if rank <= MAX_CODEWORD_LAYERS else 2
-
-
-def enhanced_type(dmrs_type: DmrsType) -> DmrsType:
-    return "etype1" if cdm_group_count(dmrs_type) == 2 else "etype2"
-
-
-def groups_of(dmrs_type: DmrsType, ports: Iterable[int]) -> set[int]:
-    return {cdm_group(dmrs_type, port) for port in ports}
-
-
-def is_new_port(dmrs_type: DmrsType, port: int) -> bool:
-    """Tell whether a port is one that Rel-18 added."""
-    return port >= 4 * cdm_group_count(dmrs_type)
 
 
 def format_ports(ports: Iterable[int]) -> str:
@@ -136,19 +127,19 @@ def _align_codewords(table: Table) -> Table:
     """Give codeword 0 the ports of CDM group 1, in the double-symbol rows of types 1 and 2."""
 
     def align(row: Row) -> Row:
-        if table.codewords == 1 or is_enhanced(table.dmrs_type) or row.front_load_symbols == 1:
+        if table.codewords == 1 or table.pattern.is_enhanced or row.front_load_symbols == 1:
             return row
-        return replace(row, ports=tuple(sorted(row.ports, key=lambda p: -cdm_group(table.dmrs_type, p))))
+        return replace(row, ports=tuple(sorted(row.ports, key=lambda p: -table.pattern.cdm_group(p))))
 
     rows = tuple(map(align, table.rows))
     return table if rows == table.rows else replace(table, name="codeword-aligned", rows=rows)
 
 
 def find_table(
-    tables: Iterable[Table], link: Link, dmrs_type: DmrsType, max_length: int, rank: int, kind: Kind = "plain"
+    tables: Iterable[Table], link: Link, dmrs_type: str, max_length: int, rank: int, kind: Kind = "plain"
 ) -> Table | None:
     """Return the table of a grant's field. One for two TRPs or panels falls back to its base."""
-    by_use = {table.use: table for table in tables}
+    by_use: dict[object, Table] = {table.use: table for table in tables}
     use = (link, dmrs_type, max_length, rank if link == "uplink" else None, codewords_of(rank))
     return by_use.get((*use, kind)) or (by_use.get((*use, "plain")) if kind.startswith("two") else None)
 
@@ -158,18 +149,18 @@ def row_fault(table: Table, row: Row) -> str | None:
     rank, length, groups = len(row.ports), row.front_load_symbols, row.cdm_groups_without_data
     if not 1 <= length <= table.max_length:
         return f"{length} front-loaded symbols do not fit maxLength {table.max_length}"
-    if not 1 <= groups <= cdm_group_count(table.dmrs_type):
+    if not 1 <= groups <= table.pattern.cdm_groups:
         return f"{table.dmrs_type} cannot have {groups} CDM groups without data"
     if len(set(row.ports)) < rank:
         return "a port is listed twice"
     if rank > MAX_LAYERS or codewords_of(rank) != table.codewords or table.rank not in (None, rank):
         return f"{rank} ports do not belong in this table"
     for port in row.ports:
-        if port not in ports_of(table.dmrs_type, length):
+        if port not in table.pattern.ports(length):
             return (
                 f"{table.dmrs_type} with {length} front-loaded symbol{'s' * (length - 1)} has no port {port}"
             )
-        if (group := cdm_group(table.dmrs_type, port)) >= groups:
+        if (group := table.pattern.cdm_group(port)) >= groups:
             return f"port {port} lies in CDM group {group}, which carries data"
     if any(group >= groups for group in row.open_groups or ()):
         return "a CDM group that carries data is open to other UEs"

@@ -5,23 +5,24 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from ota.arrays import Complex, Index
-from ota.nr.dmrs import DmrsType, cdm_group, cdm_group_count, uses_time_cover
+from ota.nr.dmrs import DmrsPattern
 from ota.nr.modulation import constellation
 from ota.nr.sequences import gold, symbol_seed
 
-# k_RE of the two legacy and the two enhanced ports of CDM group 0, for offset00 to offset11.
-_TYPE1_OFFSETS = ((0, 2, 6, 8), (2, 4, 8, 10), (4, 6, 10, 0), (6, 8, 0, 2))
-_TYPE2_OFFSETS = ((0, 1, 6, 7), (1, 6, 7, 0), (6, 7, 0, 1), (7, 0, 1, 6))
 _WALSH = ((1, 1, 1, 1), (1, -1, 1, -1), (1, 1, -1, -1), (1, -1, -1, 1))
 
 
-def re_offset(dmrs_type: DmrsType, port: int, offset: int) -> int:
-    """Return k_RE, the subcarrier within a PRB (Tables 6.4.1.2.2.1-1, 7.4.1.2.2-1)."""
-    if uses_time_cover(dmrs_type, port):
-        raise ValueError(f"Port {port} of DMRS {dmrs_type} cannot carry PTRS")
-    groups, group = cdm_group_count(dmrs_type), cdm_group(dmrs_type, port)
-    row = port % 2 + 2 * (port >= 4 * groups)
-    return _TYPE1_OFFSETS[row][offset] + group if groups == 2 else _TYPE2_OFFSETS[row][offset] + 2 * group
+def re_offset(pattern: DmrsPattern, port: int, offset: int) -> int:
+    """Return k_RE, the subcarrier within a PRB (Tables 6.4.1.2.2.1-1, 7.4.1.2.2-1).
+
+    The tables follow one rule: the ports of a CDM group take its subcarriers in turn, and each offset moves
+    them on by a quarter. Ports with the time cover code, which the tables lack, take the same turns.
+    """
+    code = pattern.codes[port]
+    comb = pattern.combs[code.cdm_group]
+    own = sorted({k % 12 for k in range(max(pattern.period, 12)) if k % pattern.period in comb})
+    turn = sum((other.cdm_group, other.time) == (code.cdm_group, code.time) for other in pattern.codes[:port])
+    return own[(turn + offset * len(own) // 4) % len(own)]
 
 
 def symbols(allocation: range, dmrs_symbols: Collection[int], time_density: int) -> tuple[int, ...]:

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from math import log10
 
 from ota.nr.codebooks import Coherence
-from ota.nr.dmrs import DmrsType, cdm_group, cdm_group_count, uses_time_cover
-from ota.nr.port_tables import is_new_port
+from ota.nr.dmrs import DmrsPattern
 from ota.nr.ptrs import re_offset
 
 LOWEST_DEFAULT_DOWNLINK_MCS = {"qam64": 10, "qam256": 5, "qam64lowse": 15}
@@ -64,10 +63,8 @@ def two_panel_boost_db(panel_layers: int, ptrs_ports: int, coherence: Coherence,
     return 3.0 * ptrs_ports - (0 if panel_layers > 1 and (state == 1 or coherence == "full") else 3)
 
 
-def subcarrier(dmrs_type: DmrsType, port: int, offset: int, table: str = "standard") -> int:
-    """Return k_RE. A port with the time cover code, which has none, takes that of its twin without."""
-    if uses_time_cover(dmrs_type, port):
-        port -= 2 * cdm_group_count(dmrs_type)
-    if table != "standard" and dmrs_type == "etype1" and is_new_port(dmrs_type, port):
-        return _PROPOSED_OFFSETS[table][port % 2][offset] + cdm_group(dmrs_type, port)
-    return re_offset(dmrs_type, port, offset)
+def subcarrier(pattern: DmrsPattern, port: int, offset: int, table: str = "standard") -> int:
+    """Return k_RE, by the standard's table or a proposed one."""
+    if table != "standard" and pattern.name == "etype1" and pattern.codes[port].rel18:
+        return _PROPOSED_OFFSETS[table][port % 2][offset] + pattern.cdm_group(port)
+    return re_offset(pattern, port, offset)

@@ -7,7 +7,7 @@ from ota.experiment.carrier import CarrierSection, SsbSection
 from ota.experiment.schema import Experiment
 from ota.nr import ssb
 from ota.nr.ofdm import Numerology
-from ota.plan.frame import SsBlock
+from ota.plan.grant import Signal
 
 # The normal prefix, 144/2048 of the FFT, is a whole number of samples only at multiples of this.
 _FFT_STEP = 128
@@ -43,9 +43,9 @@ def _fft_size(carrier: CarrierSection) -> int:
     )
 
 
-def slots_with_room(experiment: Experiment, ofdm: Numerology, ue: int) -> list[int]:
-    """Return the slots of the frame in which the TDD pattern leaves a UE all its symbols."""
-    wanted, usable = experiment.symbols_of(ue), _link_symbols(experiment, ofdm)
+def slots_with_room(experiment: Experiment, ofdm: Numerology, wanted: range) -> list[int]:
+    """Return the slots of the frame in which the TDD pattern gives the link all these symbols."""
+    usable = _link_symbols(experiment, ofdm)
     return [slot for slot, symbols in enumerate(usable) if wanted[0] in symbols and wanted[-1] in symbols]
 
 
@@ -72,11 +72,11 @@ def _link_symbols(experiment: Experiment, ofdm: Numerology) -> list[range]:
     return [usable[letter] for letter in pattern] * (ofdm.slots_per_frame // len(pattern))
 
 
-def ss_blocks(experiment: Experiment, ofdm: Numerology) -> tuple[SsBlock, ...]:
-    """Return the SS blocks of a frame, in time order."""
+def ss_blocks(experiment: Experiment, ofdm: Numerology) -> tuple[tuple[Signal, ...], ...]:
+    """Return the SS blocks of each slot in the frame, which antenna 0 sends."""
     section = experiment.ssb
     if section is None:
-        return ()
+        return ((),) * ofdm.slots_per_frame
     case = _ssb_case(experiment, section)
     candidates = section.max_blocks or ssb.max_blocks(
         case, experiment.carrier.frequency_hz, unpaired=experiment.tdd is not None
@@ -93,7 +93,7 @@ def ss_blocks(experiment: Experiment, ofdm: Numerology) -> tuple[SsBlock, ...]:
         )
     first_subcarrier = _ssb_subcarrier(section, ofdm)
     usable = _link_symbols(experiment, ofdm)
-    blocks = []
+    blocks: list[tuple[Signal, ...]] = [()] * ofdm.slots_per_frame
     for half_frame in range(10 // section.period_ms):
         for index in sorted(set(section.indices)):
             slot, symbol = divmod(ssb.first_symbol(case, index), 14)
@@ -105,9 +105,9 @@ def ss_blocks(experiment: Experiment, ofdm: Numerology) -> tuple[SsBlock, ...]:
                 )
             values = ssb.block(experiment.carrier.cell_id, ssb.dmrs_index(index, half_frame, candidates))
             values *= np.float32(10 ** (section.power_db / 20))
-            symbols = range(symbol, symbol + ssb.SYMBOLS)
-            subcarriers = range(first_subcarrier, first_subcarrier + ssb.SUBCARRIERS)
-            blocks.append(SsBlock(slot, symbols, subcarriers, values))
+            starts = (symbol + np.arange(ssb.SYMBOLS)) * ofdm.subcarriers + first_subcarrier
+            elements = np.add.outer(starts, np.arange(ssb.SUBCARRIERS)).ravel()
+            blocks[slot] += (Signal("ssb", range(1), elements, values.reshape(1, -1)),)
     return tuple(blocks)
 
 

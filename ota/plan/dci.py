@@ -6,8 +6,8 @@ from itertools import combinations
 
 from ota.nr.codebooks import precoding_codepoints
 from ota.nr.port_tables import format_ports
+from ota.plan.grant import UePlan
 from ota.plan.resolve.ptrs import max_rank
-from ota.plan.rules.base import Signalled
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,9 @@ class DciField:
     table: str | None = None
 
 
-def dci_fields(ue: Signalled) -> list[DciField]:
+def dci_fields(ue: UePlan) -> list[DciField]:
     fields = [] if ue.dmrs.before_rrc else [_antenna_ports(ue), *_precoding(ue), *_association(ue)]
-    if not ue.dmrs.before_rrc and not ue.section.transform_precoding:
+    if not ue.dmrs.before_rrc and not ue.transform_precoding:
         fields.append(DciField("dmrs_initialization", ue.ports.n_scid, 1, f"n_SCID {ue.ports.n_scid}"))
     for codeword, (block, mcs, rv) in enumerate(zip(ue.ports.blocks, ue.ports.mcs, ue.ports.rv, strict=True)):
         fields.append(DciField(f"mcs_tb{block + 1}", mcs, 5, f"codeword {codeword}"))
@@ -30,7 +30,7 @@ def dci_fields(ue: Signalled) -> list[DciField]:
     return fields
 
 
-def _antenna_ports(ue: Signalled) -> DciField:
+def _antenna_ports(ue: UePlan) -> DciField:
     table, row, ptrs = ue.ports.table, ue.ports.row, ue.section.ptrs
     meaning = f"DMRS port{'s' * (ue.rank > 1)} {format_ports(ue.ports.ports)}"
     if table is None:
@@ -44,7 +44,7 @@ def _antenna_ports(ue: Signalled) -> DciField:
     return DciField("antenna_ports", value, table.bits, meaning, table.name)
 
 
-def _precoding(ue: Signalled) -> Iterator[DciField]:
+def _precoding(ue: UePlan) -> Iterator[DciField]:
     if not ue.uplink:
         return
     entries, highest = ue.precoding.entries, max_rank(ue.experiment, ue.index, ue.rank)
@@ -77,7 +77,7 @@ def _precoding(ue: Signalled) -> Iterator[DciField]:
         )
 
 
-def _association(ue: Signalled) -> Iterator[DciField]:
+def _association(ue: UePlan) -> Iterator[DciField]:
     if ue.ptrs and ue.section.ptrs and ue.ptrs.field.bits:
         meaning = ", ".join(
             f"PTRS {sent.port} on DMRS port {ue.ports.ports[sent.layer]}" for sent in ue.ptrs.ports

@@ -1,27 +1,20 @@
 """The immutable plan of a frame, which repeats."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
-from ota.arrays import Complex
+import numpy as np
+
 from ota.experiment.schema import Experiment
+from ota.experiment.ue import UeSection
 from ota.nr.ofdm import Numerology
-from ota.plan.grant import Grant, Layer, UePlan
+from ota.plan.grant import Grant, Layer, Signal, UePlan
 
 
-@dataclass(frozen=True, eq=False)
-class SsBlock:
-    """An SS/PBCH block, which antenna 0 sends."""
-
-    slot: int
-    symbols: range
-    subcarriers: range
-    values: Complex
-    """[symbol, subcarrier] of the block."""
-
-    @property
-    def prbs(self) -> range:
-        """The PRBs that it touches, in which its symbols carry no data (TS 38.214 5.1.4)."""
-        return range(self.subcarriers.start // 12, self.subcarriers[-1] // 12 + 1)
+def without_channel(experiment: Experiment) -> Experiment:
+    """Return an experiment as it would be with no [channel] or [ue.channel] written."""
+    ues = tuple(ue.model_copy(update={"channel": UeSection().channel}) for ue in experiment.ue)
+    return experiment.model_copy(update={"channel": Experiment().channel, "ue": ues})
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +27,11 @@ class Plan:
     ues: tuple[UePlan, ...]
     slots: tuple[tuple[Grant, ...], ...]
     """The grants of each slot in the frame, in UE order; none where a TDD pattern leaves the slot empty."""
+    signals: tuple[tuple[Signal, ...], ...]
+    """What each slot carries outside any grant, straight on the antennas."""
     notes: tuple[str, ...] = ()
     non_standard: tuple[str, ...] = ()
     """Each waived rule and proposed design in use; empty when the waveform is standard."""
-    ss_blocks: tuple[SsBlock, ...] = ()
 
     @property
     def layers(self) -> tuple[Layer, ...]:
@@ -59,3 +53,22 @@ class Plan:
         """Return the grants that the receiver knows in a slot of the frame."""
         own = self.experiment.receiver.ue
         return tuple(grant for grant in self.slots[slot] if own in (None, grant.ue.index))
+
+    @property
+    def ss_blocks(self) -> list[SimpleNamespace]:
+        return [
+            SimpleNamespace(
+                slot=slot, symbols=np.unique(l), subcarriers=np.unique(k), values=s.values.reshape(4, -1)
+            )
+            for slot, signals in enumerate(self.signals)
+            for s in signals
+            if s.kind == "ssb"
+            for l, k in [np.divmod(s.elements, self.ofdm.subcarriers)]  # noqa: E741
+        ]
+
+    def grants_of(self, ue: int) -> list[Grant]:
+        return [grant for grants in self.slots for grant in grants if grant.ue.index == ue]
+
+    def without_channel(self) -> "Plan":
+        """Return all that a receiver may know. It shares its UEs and grants with this plan."""
+        return replace(self, experiment=without_channel(self.experiment))

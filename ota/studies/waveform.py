@@ -4,7 +4,6 @@ import numpy as np
 
 from ota.errors import InputError
 from ota.experiment.schema import Experiment
-from ota.nr.dmrs import ports_of
 from ota.plan.compile import compile_plan
 from ota.plan.frame import Plan
 from ota.results.tally import NON_STANDARD
@@ -38,7 +37,7 @@ def _ptrs_by_port(plan: Plan, ue: int) -> dict[int, set[int]]:
     """Return the PTRS elements of a UE sent alone, on each port that may carry PTRS."""
     experiment: Experiment = plan.experiment
     elements = {}
-    for port in ports_of(experiment.dmrs_of(ue).type, plan.ues[ue].dmrs_length):
+    for port in plan.ues[ue].port_patterns:
         keys = {
             "ports": (port,),
             "dci_value": None,

@@ -1,19 +1,19 @@
-"""Precode pieces of a grant into a resource grid, or straight into the bins of each symbol's IFFT."""
+"""Precode signals of a grant into a resource grid, or straight into the bins of each symbol's IFFT."""
 
 import numpy as np
 
 from ota.arrays import Complex, Index
 from ota.dsp.kernel import kernel
-from ota.tx.layers import Piece
+from ota.plan.grant import Signal
 
 
 class Placement:
-    """Where the pieces with one set of elements and layers go, worked out once."""
+    """Where the signals with one set of elements and layers go, worked out once."""
 
-    def __init__(self, piece: Piece, precoder: Complex, columns: Index) -> None:
+    def __init__(self, signal: Signal, precoder: Complex, columns: Index) -> None:
         """`precoder` is [PRB, antenna, layer], and `columns` has each subcarrier's place within a symbol."""
-        self._precoder = np.ascontiguousarray(precoder[:, :, piece.layers.start : piece.layers.stop])
-        symbols, subcarriers = np.divmod(piece.elements, len(columns))
+        self._precoder = np.ascontiguousarray(precoder[:, :, signal.ports.start : signal.ports.stop])
+        symbols, subcarriers = np.divmod(signal.elements, len(columns))
         prbs, places = subcarriers // 12, columns[subcarriers]
         changes = np.cumsum([False, *(self._precoder[1:] != self._precoder[:-1]).any(axis=(1, 2))])
         breaks = (np.diff(symbols) != 0) | (np.diff(places) != 1) | (np.diff(changes[prbs]) != 0)

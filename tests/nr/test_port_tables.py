@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from ota.errors import InputError
 from ota.experiment.quantities import parse_integers
+from ota.nr.dmrs import standard_pattern
 from ota.nr.port_differences import differences
-from ota.nr.port_tables import find_defects, format_ports, groups_of, table_set
+from ota.nr.port_tables import find_defects, format_ports, table_set
 from ota.plan.resolve.port_csv import parse_tables
 
 KINDS = {"pi2bpsk_dmrs": "pi2bpsk", "multipanel_sdm": "two-panels", "mtrp_two_tci": "two-trps"}
@@ -48,7 +49,7 @@ def test_every_row_of_every_table_equals_the_standard(tabulated):
             elif entry["no_mu_scope"] == "all_ports":
                 assert row.open_groups == ()
             else:
-                others = set(range(row.cdm_groups_without_data)) - groups_of(table.dmrs_type, row.ports)
+                others = set(range(row.cdm_groups_without_data)) - table.pattern.groups_of(row.ports)
                 assert set(row.open_groups) == others
 
 
@@ -86,9 +87,9 @@ def test_mu_flags_equals_its_publication(tabulated):
         row = rows[line["dmrs_type"], int(line["max_length"]), int(line["codewords"]), int(line["value"])]
         flagged = {group for group, flag in enumerate(numbers(line["co_scheduled_per_cdm_group"])) if flag}
         assert (row.ports, set(row.open_groups)) == (numbers(line["ports"]), flagged)
-        assert set(range(row.cdm_groups_without_data)) == flagged | groups_of(
-            "type" + line["dmrs_type"], row.ports
-        )
+        assert set(range(row.cdm_groups_without_data)) == flagged | standard_pattern(
+            "downlink", "type" + line["dmrs_type"]
+        ).groups_of(row.ports)
 
 
 def test_su_mu_epre_equals_its_publication(tabulated):

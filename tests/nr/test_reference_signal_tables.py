@@ -55,16 +55,16 @@ def test_shaping_is_the_proposed_filter_at_unit_power():
     ("dmrs_type", "count"), [("type1", 8), ("type2", 12), ("etype1", 16), ("etype2", 24)]
 )
 def test_cover_codes_and_ptrs_offsets(standard, link, dmrs_type, count):
-    assert dmrs.ports_of(dmrs_type) == tuple(range(count))
+    pattern = dmrs.standard_pattern(link, dmrs_type)
+    assert pattern.ports() == tuple(range(count))
     offsets = standard.offsets[LINKS[link]][f"type{dmrs_type[-1]}"]
     for port in range(count):
-        row, code = standard.port_row(link, dmrs_type, port), dmrs.cover_code(link, dmrs_type, port)
-        assert code == dmrs.CoverCode(
-            row["cdm_group"], tuple(complex(*w) for w in row["w_f"]), tuple(row["w_t"])
-        )
-        assert (port in dmrs.ports_of(dmrs_type, 1)) == (str(row["port"]) in offsets)
+        row, code = standard.port_row(link, dmrs_type, port), pattern.codes[port]
+        assert (code.cdm_group, code.time) == (row["cdm_group"], tuple(row["w_t"]))
+        assert (2 * code.frequency)[:4] == tuple(complex(*w) for w in row["w_f"])
+        assert (port in pattern.ports(1)) == (str(row["port"]) in offsets)
         for offset, expected in enumerate(offsets.get(str(row["port"]), ())):
-            assert ptrs.re_offset(dmrs_type, port, offset) == expected
+            assert ptrs.re_offset(pattern, port, offset) == expected
 
 
 @pytest.mark.parametrize("link", LINKS)

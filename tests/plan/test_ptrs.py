@@ -7,7 +7,7 @@ import pytest
 
 from ota.errors import InputError
 from ota.nr import ptrs_signalling
-from ota.plan.rules.base import signalled
+from ota.nr.dmrs import standard_pattern
 from tests.support.plans import plan_of
 
 EIGHT = [0, 1, 2, 3, 8, 9, 10, 11]
@@ -16,7 +16,7 @@ CODEBOOK2 = {"codebook": "codebook2", "tpmi": 0}
 
 def ptrs_of(ue, **sections):
     plan = plan_of({"ptrs": {}} | ue, **{"dmrs": {"type": "etype1"}, "carrier": {"prbs": 8}} | sections)
-    return signalled(plan)[0].ptrs
+    return plan.ues[0].ptrs
 
 
 def carriers(ue, **sections):
@@ -194,7 +194,10 @@ def test_the_proposed_offsets_equal_their_publication(tabulated):
     for line in csv.DictReader((tabulated / "proposals" / "ptrs-offsets.csv").read_text().splitlines()):
         example, family, port, *offsets = map(int, line.values())
         assert [
-            ptrs_signalling.subcarrier(f"etype{family}", port, n, f"example{example}") for n in range(4)
+            ptrs_signalling.subcarrier(
+                standard_pattern("uplink", f"etype{family}"), port, n, f"example{example}"
+            )
+            for n in range(4)
         ] == offsets
     plan = plan_of({"ports": [8], "ptrs": {"offset_table": "example2"}}, dmrs={"type": "etype1"})
     assert set(plan.slots[0][0].layout.ptrs[0].elements % 12) == {8}

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from ota.errors import InputError
 from ota.experiment.loader import load_experiment
-from ota.nr.dmrs import ports_of
+from ota.nr.dmrs import standard_pattern
 from ota.plan.compile import compile_plan
 from ota.plan.resolve.ports import resolve_ports
 from tests.support.plans import plan_of
@@ -15,7 +15,7 @@ E1 = {"type": "etype1"}
 
 def resolved(*ues, **sections):
     experiment = load_experiment({"ue": list(ues), **sections})
-    return [resolve_ports(experiment, ue) for ue in range(len(ues))]
+    return resolve_ports(experiment)
 
 
 def assigned(ranks, **sections):
@@ -175,10 +175,10 @@ def test_a_scheduling_rule_steers_the_assignment(rule, groups):
 )
 def test_uplink_ports_are_assigned_whenever_there_are_enough(dmrs_type, ranks, order):
     sections = {"dmrs": {"type": dmrs_type}, "scheduling": {"assign": order}}
-    if sum(ranks) > len(ports_of(dmrs_type)):
+    if sum(ranks) > len(standard_pattern("uplink", dmrs_type).ports()):
         with pytest.raises(InputError, match="no ports"):
             assigned(ranks, **sections)
         return
     plan = plan_of(*({"rank": rank} for rank in ranks), carrier={"prbs": 2}, **sections)
     assert len({layer.port for layer in plan.layers}) == sum(ranks)
-    assert plan.ues[0].dmrs_length == 1 + (sum(ranks) > len(ports_of(dmrs_type, 1)))
+    assert plan.ues[0].dmrs_length == 1 + (sum(ranks) > len(standard_pattern("uplink", dmrs_type).ports(1)))

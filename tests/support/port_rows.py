@@ -3,7 +3,7 @@
 import numpy as np
 
 from ota.channel.truth import Truth
-from ota.nr.port_tables import TABLE_SETS, groups_of, row_fault, table_set
+from ota.nr.port_tables import TABLE_SETS, row_fault, table_set
 from ota.pipeline.link import run_link
 from ota.radio.loopback import Loopback
 from tests.support.plans import plan_of
@@ -26,7 +26,7 @@ def valid_rows(sets=TABLE_SETS):
 
 def plan_of_row(name, table, row, seed=1):
     """Select a row as a DCI would: by its value, and by what picks its table."""
-    rank, groups = len(row.ports), len(groups_of(table.dmrs_type, row.ports))
+    rank, groups = len(row.ports), len(table.pattern.groups_of(row.ports))
     ue = {"dci_value": row.value, "mcs": 1}
     ue |= {"rank": rank} if table.link == "uplink" else {"codewords": table.codewords}
     dmrs = {"type": table.dmrs_type, "max_length": table.max_length, "port_tables": name}

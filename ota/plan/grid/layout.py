@@ -6,49 +6,43 @@ import numpy as np
 
 from ota.arrays import Index, Mask
 from ota.errors import InputError
-from ota.nr import dmrs, ptrs
+from ota.nr import ptrs
 from ota.nr.coding.transport import TransportFormat, limited_buffer_size, transport_block_size
-from ota.plan.frame import SsBlock
-from ota.plan.grant import Codeword, Layout, Part, PtrsPort
+from ota.plan.grant import Codeword, Layout, Part, PtrsPort, UePlan
 from ota.plan.harq import RV_SEQUENCE
 from ota.plan.resolve.allocation import Hop, prb_runs
-from ota.plan.resolve.ue import UeSetup
 
 _DOWNLINK_BUFFER_LAYERS = 4
 
 
-def build_layout(setup: UeSetup, hops: Sequence[Hop], blocks: Sequence[SsBlock]) -> Layout:
-    """Return the geometry of a grant in a slot that has these SS blocks."""
-    ofdm = setup.ofdm
+def build_layout(ue: UePlan, hops: Sequence[Hop], reserved: Mask) -> Layout:
+    """Return the geometry of a grant that keeps clear of the `reserved` cells, [symbol, PRB]."""
+    ofdm = ue.ofdm
     dmrs_symbols = tuple(
         position + offset
         for hop in hops
         for position in hop.dmrs_positions
-        for offset in range(setup.ports.length)
+        for offset in range(ue.ports.length)
     )
     free = np.zeros((ofdm.symbols_per_slot, ofdm.subcarriers), bool)
     for hop in hops:
         free[hop.symbols.start : hop.symbols.stop, subcarriers_of(hop.prbs)] = True
-    groups = dmrs.subcarrier_groups(setup.dmrs.type, np.arange(ofdm.subcarriers))
-    free[list(dmrs_symbols)] &= groups >= setup.ports.cdm_groups_without_data
+    free[list(dmrs_symbols)] &= ~ue.combs[: ue.cdm_groups_without_data].any(axis=0)
     # xOverhead alone stands for PTRS and SS blocks in the block's size (TS 38.214 5.1.3.2).
-    res_per_prb = int(free.sum()) // len(hops[0].prbs) - setup.section.overhead
-    for block in blocks:
-        free[block.symbols.start : block.symbols.stop, 12 * block.prbs.start : 12 * block.prbs.stop] = False
-    ptrs_ports = _ptrs_ports(setup, hops, dmrs_symbols, free)
+    res_per_prb = int(free.sum()) // len(hops[0].prbs) - ue.section.overhead
+    free &= ~reserved.repeat(12, axis=1)
+    ptrs_ports = _ptrs_ports(ue, hops, dmrs_symbols, free)
     for port in ptrs_ports:
         free.flat[port.elements] = False
-    return Layout(
-        _parts(setup, hops), dmrs_symbols, ptrs_ports, _codewords(setup, hops[0], free, res_per_prb)
-    )
+    return Layout(_parts(ue, hops), dmrs_symbols, ptrs_ports, _codewords(ue, hops[0], free, res_per_prb))
 
 
 def subcarriers_of(prbs: Sequence[int]) -> Index:
     return (12 * np.array(prbs, int)[:, None] + np.arange(12)).ravel()
 
 
-def _parts(setup: UeSetup, hops: Sequence[Hop]) -> tuple[Part, ...]:
-    prg_size, first_crb = setup.precoding.prg_size, setup.experiment.carrier.first_crb
+def _parts(ue: UePlan, hops: Sequence[Hop]) -> tuple[Part, ...]:
+    prg_size, first_crb = ue.precoding.prg_size, ue.experiment.carrier.first_crb
     parts = [
         Part(hop.symbols, range(12 * run.start, 12 * run.stop), hop.dmrs_positions)
         for hop in hops
@@ -59,89 +53,89 @@ def _parts(setup: UeSetup, hops: Sequence[Hop]) -> tuple[Part, ...]:
 
 
 def _ptrs_ports(
-    setup: UeSetup, hops: Sequence[Hop], dmrs_symbols: tuple[int, ...], free: Mask
+    ue: UePlan, hops: Sequence[Hop], dmrs_symbols: tuple[int, ...], free: Mask
 ) -> tuple[PtrsPort, ...]:
-    if setup.ptrs is None:
+    if ue.ptrs is None:
         return ()
-    symbols = ptrs.symbols(setup.experiment.symbols_of(setup.index), dmrs_symbols, setup.ptrs.time_density)
+    symbols = ptrs.symbols(ue.experiment.symbols_of(ue.index), dmrs_symbols, ue.ptrs.time_density)
     ports = []
-    for sent in setup.ptrs.ports:
+    for sent in ue.ptrs.ports:
         wanted = np.zeros_like(free)
         for hop in hops:
             rows = np.array([symbol for symbol in symbols if symbol in hop.symbols], int)
-            wanted[rows[:, None], _ptrs_subcarriers(setup, hop, sent.subcarrier)] = True
+            wanted[rows[:, None], _ptrs_subcarriers(ue, hop, sent.subcarrier)] = True
         elements = np.flatnonzero(wanted & free)
         if elements.size:
             ports.append(PtrsPort(sent.port, sent.layer, elements))
     return tuple(ports)
 
 
-def _ptrs_subcarriers(setup: UeSetup, hop: Hop, subcarrier_in_prb: int) -> Index:
-    assert setup.ptrs is not None
-    if setup.section.transform_precoding:
-        return 12 * hop.prbs[0] + pre_dft_positions(setup)
-    density = setup.ptrs.frequency_density
-    prbs = [prb for share in hop.shares for prb in ptrs.prbs(share, density, setup.rnti)]
+def _ptrs_subcarriers(ue: UePlan, hop: Hop, subcarrier_in_prb: int) -> Index:
+    assert ue.ptrs is not None
+    if ue.transform_precoding:
+        return 12 * hop.prbs[0] + pre_dft_positions(ue)
+    density = ue.ptrs.frequency_density
+    prbs = [prb for share in hop.shares for prb in ptrs.prbs(share, density, ue.rnti)]
     return 12 * np.array(prbs, int) + subcarrier_in_prb
 
 
-def pre_dft_positions(setup: UeSetup) -> Index:
+def pre_dft_positions(ue: UePlan) -> Index:
     """Return where PTRS lies among the inputs of the UE's DFT."""
-    assert setup.ptrs is not None
-    size = 12 * len(setup.experiment.prbs_of(setup.index))
-    groups, samples = setup.ptrs.groups, setup.ptrs.samples_per_group
+    assert ue.ptrs is not None
+    size = 12 * len(ue.experiment.prbs_of(ue.index))
+    groups, samples = ue.ptrs.groups, ue.ptrs.samples_per_group
     positions = ptrs.pre_dft_positions(size, groups, samples)
     if (np.diff(positions) <= 0).any():
         raise InputError(
-            f"ue.{setup.index}.ptrs.groups: {groups} groups of {samples} samples overlap in a DFT of {size} "
+            f"{ue.name}.ptrs.groups: {groups} groups of {samples} samples overlap in a DFT of {size} "
             "(TS 38.211 6.4.1.2.2.2).\nUse fewer groups or samples, or more PRBs."
         )
     return positions
 
 
-def _codewords(setup: UeSetup, hop: Hop, free: Mask, res_per_prb: int) -> tuple[Codeword, ...]:
-    elements, rvs = np.flatnonzero(free), setup.ports.rv
-    if setup.section.multi_trp == "fdm-b":
+def _codewords(ue: UePlan, hop: Hop, free: Mask, res_per_prb: int) -> tuple[Codeword, ...]:
+    elements, rvs = np.flatnonzero(free), ue.ports.rv
+    if ue.section.multi_trp == "fdm-b":
         # Each TRP sends the whole block, sized for the first one's PRBs (TS 38.214 5.1.2.3, 5.1.3.2).
         if len(rvs) > 1:
             raise InputError(
-                f"ue.{setup.index}.multi_trp: FDM scheme B repeats one transport block (TS 38.214 5.1.2.3).\n"
+                f"{ue.name}.multi_trp: FDM scheme B repeats one transport block (TS 38.214 5.1.2.3).\n"
                 "Use one or two layers."
             )
-        prb = elements % setup.ofdm.subcarriers // 12
+        prb = elements % ue.ofdm.subcarriers // 12
         next_rv = RV_SEQUENCE[(RV_SEQUENCE.index(rvs[0]) + 1) % 4]
         return tuple(
-            _codeword(setup, trp, 0, elements[np.isin(prb, share)], rv, res_per_prb, len(hop.shares[0]))
+            _codeword(ue, trp, 0, elements[np.isin(prb, share)], rv, res_per_prb, len(hop.shares[0]))
             for trp, (share, rv) in enumerate(zip(hop.shares, (rvs[0], next_rv), strict=True))
         )
-    return tuple(_codeword(setup, q, q, elements, rv, res_per_prb, len(hop.prbs)) for q, rv in enumerate(rvs))
+    return tuple(_codeword(ue, q, q, elements, rv, res_per_prb, len(hop.prbs)) for q, rv in enumerate(rvs))
 
 
 def _codeword(
-    setup: UeSetup, index: int, q: int, elements: Index, rv: int, res_per_prb: int, prbs: int
+    ue: UePlan, index: int, q: int, elements: Index, rv: int, res_per_prb: int, prbs: int
 ) -> Codeword:
     if res_per_prb <= 0 or not elements.size:
         raise InputError(
-            f"ue.{setup.index}.symbols: reference signals and overhead leave no room for data.\n"
+            f"{ue.name}.symbols: reference signals and overhead leave no room for data.\n"
             "Use more symbols, or fewer CDM groups without data."
         )
-    first = setup.ports.layer_codewords.index(q)
-    layers = range(first, first + setup.ports.layer_codewords.count(q))
-    order, rate = setup.schemes[q]
+    first = ue.ports.layer_codewords.index(q)
+    layers = range(first, first + ue.ports.layer_codewords.count(q))
+    order, rate = ue.schemes[q]
     size = transport_block_size(res_per_prb, prbs, rate, order, len(layers))
     transport = TransportFormat(
-        size, rate, order, len(layers), len(elements) * len(layers) * order, _buffer_size(setup)
+        size, rate, order, len(layers), len(elements) * len(layers) * order, _buffer_size(ue)
     )
-    identity = setup.section.data_scrambling_id
+    identity = ue.section.data_scrambling_id
     if identity is None:
-        identity = setup.experiment.carrier.cell_id
-    return Codeword(index, layers, elements, transport, rv, setup.rnti * 2**15 + q * 2**14 + identity, q)
+        identity = ue.experiment.carrier.cell_id
+    return Codeword(index, layers, elements, transport, rv, ue.rnti * 2**15 + q * 2**14 + identity, q)
 
 
-def _buffer_size(setup: UeSetup) -> int | None:
-    section, downlink = setup.section, setup.experiment.link == "downlink"
+def _buffer_size(ue: UePlan) -> int | None:
+    section, downlink = ue.section, ue.experiment.link == "downlink"
     if not (downlink if section.limited_buffer is None else section.limited_buffer):
         return None
     configured = section.precoding.max_rank if section.precoding else None
-    layers = configured or (_DOWNLINK_BUFFER_LAYERS if downlink else len(setup.ports.ports))
-    return limited_buffer_size(setup.ofdm.prbs, layers, section.mcs_table)
+    layers = configured or (_DOWNLINK_BUFFER_LAYERS if downlink else len(ue.ports.ports))
+    return limited_buffer_size(ue.ofdm.prbs, layers, section.mcs_table)

@@ -8,7 +8,7 @@ from ota.errors import InputError
 from ota.experiment.problems import fold, nearest, raise_problems
 from ota.experiment.text import Row, parse_csv
 from ota.nr import low_papr
-from ota.plan.resolve.ue import UeSetup
+from ota.plan.grant import UePlan
 
 _NAMES = ("standard", "gold-pi2bpsk", *low_papr.PROPOSED_LENGTHS)
 _MAX_LENGTH = 1620
@@ -19,23 +19,23 @@ _FAMILIES = {
 }
 
 
-def sequence_set(setup: UeSetup) -> low_papr.Spectrum | None:
+def sequence_set(ue: UePlan) -> low_papr.Spectrum | None:
     """Return the set that `dmrs.sequence` names, [group, element]; None for sequences drawn by formula."""
-    name, length = setup.dmrs.sequence, 6 * len(setup.experiment.prbs_of(setup.index))
-    if name in setup.experiment.files:
-        sets = read_sets(name, setup.experiment.files[name])
+    name, length = ue.dmrs.sequence, 6 * len(ue.experiment.prbs_of(ue.index))
+    if name in ue.experiment.files:
+        sets = read_sets(name, ue.experiment.files[name])
     elif name in low_papr.PROPOSED_LENGTHS:
         sets = {(name, size): low_papr.proposed(name, size) for size in low_papr.PROPOSED_LENGTHS[name]}
     elif name in _NAMES:
         return None
     else:
         raise InputError(
-            f"{setup.dmrs_key('sequence')}: there is no sequence {name!r}.\nUse {', '.join(_NAMES)}, "
+            f"{ue.dmrs_key('sequence')}: there is no sequence {name!r}.\nUse {', '.join(_NAMES)}, "
             "or a file ending in .csv."
         )
-    if setup.dmrs.hopping == "sequence":
+    if ue.dmrs.hopping == "sequence":
         raise InputError(
-            f"{setup.dmrs_key('hopping')}: {name} has one sequence in each group, "
+            f"{ue.dmrs_key('hopping')}: {name} has one sequence in each group, "
             "so there is none to hop to.\n"
             'Use "group" or "neither".'
         )
@@ -43,11 +43,11 @@ def sequence_set(setup: UeSetup) -> low_papr.Spectrum | None:
     if not families:
         sizes = ", ".join(map(str, sorted({size for _, size in sets})))
         raise InputError(
-            f"{setup.dmrs_key('sequence')}: {name} has lengths {sizes}, "
-            f"but the {length // 6} PRBs of ue.{setup.index} need {length}.\nAllocate one PRB "
+            f"{ue.dmrs_key('sequence')}: {name} has lengths {sizes}, "
+            f"but the {length // 6} PRBs of {ue.name} need {length}.\nAllocate one PRB "
             "for every 6 elements."
         )
-    suited = "pi2bpsk" if setup.is_pi2bpsk else "qpsk"
+    suited = "pi2bpsk" if ue.is_pi2bpsk else "qpsk"
     return sets[suited if suited in families else families[0], length]
 
 

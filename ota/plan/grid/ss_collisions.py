@@ -3,40 +3,45 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from ota.arrays import Mask
 from ota.errors import InputError
-from ota.experiment.schema import Experiment
-from ota.plan.frame import SsBlock
+from ota.plan.grant import Signal, UePlan
 from ota.plan.resolve.allocation import Hop
 
 # With wideband precoding, the proposal punctures on its grid of 2 PRBs.
 _WIDEBAND_PUNCTURING_PRBS = 2
 
 
-def clear_of_blocks(
-    experiment: Experiment,
-    ue: int,
-    hops: tuple[Hop, ...],
-    dmrs_length: int,
-    prg_size: int | None,
-    blocks: Sequence[SsBlock],
-) -> tuple[Hop, ...]:
-    """Return what is left of `hops` once no DMRS lies on `blocks`; nothing if the UE skips the slot."""
-    if experiment.ssb is None or not blocks:
+def reserved_cells(ue: UePlan, signals: Sequence[Signal]) -> Mask:
+    """Return where the SS blocks that meet a UE leave no room for data, [symbol, PRB] (TS 38.214 5.1.4)."""
+    reserved, hop = np.zeros((ue.ofdm.symbols_per_slot, ue.ofdm.prbs), bool), ue.hops[0][0]
+    for signal in signals:
+        if signal.kind == "ssb" and (cells := signal.cells(ue.ofdm))[np.ix_(hop.symbols, hop.prbs)].any():
+            reserved |= cells
+    return reserved
+
+
+def clear_of_blocks(ue: UePlan, slot: int, reserved: Mask) -> tuple[Hop, ...]:
+    """Return what is left of a UE's hops once no DMRS lies on a block; nothing if it skips the slot."""
+    experiment, hops = ue.experiment, ue.hops[slot % 2]
+    if experiment.ssb is None:
         return hops
     (hop,) = hops
-    dmrs_symbols = {position + offset for position in hop.dmrs_positions for offset in range(dmrs_length)}
-    taken = {prb for block in blocks if dmrs_symbols.intersection(block.symbols) for prb in block.prbs}
+    dmrs_symbols = np.add.outer(hop.dmrs_positions, range(ue.dmrs_length)).ravel()
+    taken = set(np.flatnonzero(reserved[dmrs_symbols].any(axis=0)).tolist())
     if taken.isdisjoint(hop.prbs):
         return hops
     if experiment.ssb.collision == "avoid":
         return ()
     if experiment.ssb.collision == "rate-match":
         raise InputError(
-            f"ssb.collision: the DMRS of ue.{ue} meets the SS block in slot {blocks[0].slot}, "
+            f"ssb.collision: the DMRS of {ue.name} meets the SS block in slot {slot}, "
             "and only data can be rate-matched round it (TS 38.214 5.1.4).\n"
             'Move the block or the allocation, or use collision = "avoid" or "puncture".'
         )
-    first_crb, size = experiment.carrier.first_crb, prg_size or _WIDEBAND_PUNCTURING_PRBS
+    first_crb, size = experiment.carrier.first_crb, ue.precoding.prg_size or _WIDEBAND_PUNCTURING_PRBS
     groups = {(first_crb + prb) // size for prb in taken.intersection(hop.prbs)}
     shares = tuple(
         tuple(prb for prb in share if (first_crb + prb) // size not in groups) for share in hop.shares

@@ -12,8 +12,8 @@ import numpy as np
 from ota.experiment.problems import fold, raise_problems, shown
 from ota.experiment.quantities import parse_integers, parse_number
 from ota.experiment.text import parse_csv
-from ota.nr.dmrs import DmrsType, Link, cdm_group_count
-from ota.nr.port_tables import MAX_LAYERS, Row, Table, codewords_of, groups_of, is_new_port
+from ota.nr.dmrs import DmrsPattern, DmrsType, Link, standard_pattern
+from ota.nr.port_tables import MAX_LAYERS, Row, Table, codewords_of
 
 _REQUIRED = ("dmrs_type", "ports")
 _OPTIONAL = (
@@ -42,13 +42,14 @@ def parse_tables(text: str, where: str) -> tuple[Table, ...]:
     raise_problems(where, problems)
 
     enhanced = {
-        use[1]
+        pattern.name: pattern.enhanced_type
         for use, listed in rows.items()
-        if use[1].startswith("type") and any(is_new_port(use[1], p) for row in listed for p in row.ports)
+        for pattern in [standard_pattern(*use[:2])]
+        if any(port >= len(pattern.codes) for row in listed for port in row.ports)
     }
     tables: dict[Use, list[Row]] = defaultdict(list)
     for (link, dmrs_type, *rest), listed in rows.items():
-        tables[cast(Use, (link, "e" * (dmrs_type in enhanced) + dmrs_type, *rest))] += listed
+        tables[cast(Use, (link, enhanced.get(dmrs_type, dmrs_type), *rest))] += listed
 
     def bits(use: Use) -> int:
         return max(
@@ -73,7 +74,8 @@ def _parse_line(cells: Mapping[str, str]) -> Iterator[tuple[Use, Row]]:
     if value is None:
         raise ValueError("value: is missing. Give each row the value of the antenna-ports field.")
     length = _integer(cells, "front_load_symbols", 1, 2) or 1
-    row = _with_sharing(cells, dmrs_type, Row(value, 0, ports, length, _integer(cells, "n_scid", 0, 1)))
+    pattern = standard_pattern("downlink", dmrs_type)
+    row = _with_sharing(cells, pattern, Row(value, 0, ports, length, _integer(cells, "n_scid", 0, 1)))
 
     for column, expected in (("rank", len(ports)), ("codewords", codewords_of(len(ports)))):
         if _integer(cells, column, 1, MAX_LAYERS) not in (None, expected):
@@ -92,12 +94,14 @@ def _parse_line(cells: Mapping[str, str]) -> Iterator[tuple[Use, Row]]:
         )
 
 
-def _with_sharing(cells: Mapping[str, str], dmrs_type: DmrsType, row: Row) -> Row:
+def _with_sharing(cells: Mapping[str, str], pattern: DmrsPattern, row: Row) -> Row:
     """Fill in the CDM groups that carry no data, and those open to other UEs."""
-    own, listed = groups_of(dmrs_type, row.ports), _integers(cells, "cdm_groups_without_data")
+    # Ports that the type lacks are reported later, or make it the enhanced type.
+    own = pattern.groups_of(port % len(pattern.codes) for port in row.ports)
+    listed = _integers(cells, "cdm_groups_without_data")
     open_groups = None
     if flags := _integers(cells, "co_scheduled_per_cdm_group"):
-        if len(flags) != cdm_group_count(dmrs_type) or set(flags) - {0, 1}:
+        if len(flags) != pattern.cdm_groups or set(flags) - {0, 1}:
             raise ValueError("co_scheduled_per_cdm_group: give a 0 or a 1 for each CDM group.")
         open_groups = tuple(group for group, flag in enumerate(flags) if flag)
         listed = listed or [len(own.union(open_groups))]

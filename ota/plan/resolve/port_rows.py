@@ -6,6 +6,7 @@ from functools import lru_cache
 from ota.errors import InputError
 from ota.experiment.problems import nearest, shown
 from ota.experiment.schema import Experiment
+from ota.nr.dmrs import DmrsPattern, standard_pattern
 from ota.nr.port_tables import (
     MAX_LAYERS,
     TABLE_SETS,
@@ -26,6 +27,10 @@ def key_of(experiment: Experiment, ue: int, dmrs_key: str) -> str:
     """Return where a UE's DMRS key is set: in its own [ue.dmrs], or in [dmrs]."""
     shared = getattr(experiment.ue[ue].dmrs, dmrs_key) is None
     return f"dmrs.{dmrs_key}" if shared else f"ue.{ue}.dmrs.{dmrs_key}"
+
+
+def pattern_of(experiment: Experiment, ue: int) -> DmrsPattern:
+    return standard_pattern(experiment.link, experiment.dmrs_of(ue).type)
 
 
 def named_tables(name: str, where: str) -> tuple[Table, ...]:
@@ -49,7 +54,7 @@ def tables_of(experiment: Experiment, ue: int) -> tuple[Table, ...]:
         return tables
     # A file may say only "1" or "2", and an enhanced type has all the ports of its legacy one.
     return tuple(
-        replace(table, dmrs_type=dmrs.type) for table in tables if dmrs.type.endswith(table.dmrs_type)
+        replace(table, dmrs_type=dmrs.type) for table in tables if table.pattern.enhanced_type == dmrs.type
     )
 
 

@@ -5,22 +5,20 @@ from dataclasses import dataclass
 
 from ota.errors import InputError
 from ota.experiment.schema import Experiment
-from ota.nr.dmrs import DmrsType, cdm_group_count, ports_of, uses_time_cover
+from ota.nr.dmrs import standard_pattern
 from ota.nr.port_tables import (
     MAX_LAYERS,
     Row,
     Table,
     codewords_of,
-    enhanced_type,
     format_ports,
-    groups_of,
     row_fault,
 )
-from ota.plan.resolve.memo import per_experiment
 from ota.plan.resolve.port_rows import (
     check_tables,
     enabled_blocks,
     key_of,
+    pattern_of,
     per_block,
     signalled_row,
     table_of,
@@ -28,7 +26,7 @@ from ota.plan.resolve.port_rows import (
 from ota.plan.resolve.scheduling import Request, assign_ports
 from ota.plan.resolve.uplink_precoding import antenna_groups
 
-_WIDEST: DmrsType = "etype2"
+_WIDEST = "etype2"
 
 
 @dataclass(frozen=True)
@@ -68,24 +66,19 @@ class _Given:
     signalled: tuple[Table, Row] | None = None
 
 
-def resolve_ports(experiment: Experiment, ue_index: int) -> Ports:
-    """Return a UE's ports. What it leaves open is chosen to suit the UEs that share its resources."""
-    return _resolve_all(experiment)[ue_index]
-
-
-@per_experiment
-def _resolve_all(experiment: Experiment) -> list[Ports]:
+def resolve_ports(experiment: Experiment) -> list[Ports]:
+    """Return each UE's ports. What it leaves open is chosen to suit the UEs that share its resources."""
     ues = range(len(experiment.ue))
     given = [_given(experiment, ue) for ue in ues]
     neighbours = _neighbours(experiment)
     lists, lengths = _assign(experiment, given, neighbours)
-    resolved = []
+    patterns = [pattern_of(experiment, ue) for ue in ues]
+    used, resolved = [patterns[ue].groups_of(lists[ue]) for ue in ues], []
     for ue in ues:
-        dmrs_type = experiment.dmrs_of(ue).type
-        others = groups_of(dmrs_type, (port for other in neighbours[ue] for port in lists[other]))
-        groups = given[ue].cdm_groups or max(2, 1 + max(others | groups_of(dmrs_type, lists[ue])))
+        others, most = set().union(*(used[other] for other in neighbours[ue])), patterns[ue].cdm_groups
+        groups = given[ue].cdm_groups or min(max(2, 1 + max(others | used[ue])), most)
         if given[ue].cdm_groups is None and _fills_double_dmrs(experiment, lengths[ue], neighbours[ue]):
-            groups = cdm_group_count(dmrs_type)
+            groups = most
         resolved.append(_ports(experiment, ue, given[ue], lists[ue], lengths[ue], groups, others))
     return resolved
 
@@ -109,7 +102,7 @@ def _neighbours(experiment: Experiment) -> list[frozenset[int]]:
 
 
 def _given(experiment: Experiment, ue: int) -> _Given:
-    section, dmrs = experiment.ue[ue], experiment.dmrs_of(ue)
+    section, dmrs, pattern = experiment.ue[ue], experiment.dmrs_of(ue), pattern_of(experiment, ue)
     ports = section.ports and tuple(port % 1000 for port in section.ports)
     if ports and section.rank not in (None, len(ports)):
         raise InputError(
@@ -126,7 +119,7 @@ def _given(experiment: Experiment, ue: int) -> _Given:
 
     length = dmrs.length or (1 if dmrs.max_length == 1 else None)
     groups: int | None = dmrs.cdm_groups_without_data
-    if groups and groups > cdm_group_count(dmrs.type):
+    if groups and groups > pattern.cdm_groups:
         raise InputError(
             f"{key_of(experiment, ue, 'cdm_groups_without_data')}: {dmrs.type} has two CDM groups, not "
             f'{groups} (TS 38.211 6.4.1.1.3).\nUse 1 or 2, or dmrs.type = "{dmrs.type[:-1]}2".'
@@ -173,13 +166,13 @@ def _check_agreement(
                 f"{key}: is {written}, but value {row.value} of Table {table.name} makes it {signalled}.\n"
                 "Remove the key and let dci_value set it; dmrs.max_length picks the table."
             )
-    if row.cdm_groups_without_data > cdm_group_count(dmrs.type):
+    if row.cdm_groups_without_data > table.pattern.cdm_groups:
         raise InputError(f"ue.{ue}.dci_value: {row_fault(table, row)}.\nMend that row of {table.name}.")
 
 
 def _check_ports(experiment: Experiment, ue: int, ports: tuple[int, ...], length: int) -> None:
     where = f"ue.{ue}.{'ports' if experiment.ue[ue].dci_value is None else 'dci_value'}"
-    dmrs_type, uplink = experiment.dmrs_of(ue).type, experiment.link == "uplink"
+    pattern, uplink = pattern_of(experiment, ue), experiment.link == "uplink"
     clause = "TS 38.211 Table " + ("6.4.1.1.3-5" if uplink else "7.4.1.1.2-5")
     if len(ports) > MAX_LAYERS:
         raise InputError(
@@ -192,19 +185,25 @@ def _check_ports(experiment: Experiment, ue: int, ports: tuple[int, ...], length
                 f"{where}: port {port} is listed twice, but each layer has its own (TS 38.211 "
                 f"{'6.4.1.1.3' if uplink else '7.3.1.4'}).\nList each port once."
             )
-        if port not in ports_of(dmrs_type):
+        if port not in pattern.ports():
             wider = next(
-                (name for name in (enhanced_type(dmrs_type), _WIDEST) if port in ports_of(name)), None
+                (
+                    n
+                    for n in (pattern.enhanced_type, _WIDEST)
+                    if n and port in standard_pattern("uplink", n).ports()
+                ),
+                None,
             )
             raise InputError(
-                f"{where}: DMRS {dmrs_type} has no port {port} ({clause}).\n"
-                f"Use ports {format_ports(ports_of(dmrs_type, length))}"
+                f"{where}: DMRS {pattern.name} has no port {port} ({clause}).\n"
+                f"Use ports {format_ports(pattern.ports(length))}"
                 + (f', or dmrs.type = "{wider}".' if wider else ".")
             )
-        if port not in ports_of(dmrs_type, length):
+        if port not in pattern.ports(length):
             raise InputError(
-                f"{where}: port {port} of {dmrs_type} uses the time cover code, so it needs two front-loaded "
-                f"symbols ({clause}).\nUse dmrs.length = 2, or ports {format_ports(ports_of(dmrs_type, 1))}."
+                f"{where}: port {port} of {pattern.name} uses the time cover code, so it needs two "
+                f"front-loaded symbols ({clause}).\n"
+                f"Use dmrs.length = 2, or ports {format_ports(pattern.ports(1))}."
             )
 
 
@@ -214,7 +213,7 @@ def _assign(
     """Return each UE's ports and front-loaded symbols, with as few symbols as will do."""
     ues, scheduling = range(len(given)), experiment.scheduling
     needed = [
-        own.length or 1 + any(uses_time_cover(experiment.dmrs_of(ue).type, port) for port in own.ports or ())
+        own.length or 1 + any(pattern_of(experiment, ue).uses_time_cover(port) for port in own.ports or ())
         for ue, own in enumerate(given)
     ]
     shortest = [given[ue].length or max(needed[other] for other in {ue, *neighbours[ue]}) for ue in ues]
@@ -229,8 +228,8 @@ def _assign(
     ue = next(ue for ue in ues if not given[ue].ports)
     layers = sum(given[other].rank for other in {ue, *neighbours[ue]})
     raise InputError(
-        f"ue.{ue}.rank: no ports of {experiment.dmrs_of(ue).type} suit {layers} layers on the same resources "
-        "with these keys (TS 38.211 6.4.1.1.3, TS 38.214 5.1.6.2).\n"
+        f"ue.{ue}.rank: no ports of {pattern_of(experiment, ue).name} suit {layers} layers on the same "
+        "resources with these keys (TS 38.211 6.4.1.1.3, TS 38.214 5.1.6.2).\n"
         "Use fewer layers, an enhanced DMRS type, more front-loaded symbols or CDM groups, or no PTRS; "
         "or list the ports."
     )
@@ -240,7 +239,8 @@ def _request(
     experiment: Experiment, ue: int, given: _Given, length: int, neighbours: frozenset[int]
 ) -> Request:
     section, dmrs = experiment.ue[ue], experiment.dmrs_of(ue)
-    groups = given.cdm_groups or cdm_group_count(dmrs.type)
+    pattern = pattern_of(experiment, ue)
+    groups = given.cdm_groups or pattern.cdm_groups
     table = None if given.ports else table_of(experiment, ue, given.rank, dmrs.max_length or length)
     rows = [
         row
@@ -252,7 +252,7 @@ def _request(
     ]
     two_trps = experiment.link == "downlink" and section.multi_trp != "none"
     return Request(
-        dmrs.type,
+        pattern,
         length,
         groups,
         given.rank,
@@ -312,7 +312,7 @@ def _find_row(
         and row.n_scid in (None, dmrs.n_scid or 0)
         and wanted.cdm_groups_without_data
         <= row.cdm_groups_without_data
-        <= (given.cdm_groups or cdm_group_count(dmrs.type))
+        <= (given.cdm_groups or pattern_of(experiment, ue).cdm_groups)
     ]
 
     def misfit(row: Row) -> tuple[bool, int, int]:

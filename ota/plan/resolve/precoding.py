@@ -1,5 +1,6 @@
 """From layers to antennas: codebooks, SRS resources, users' matrices, and downlink beams."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,8 @@ from ota.errors import InputError
 from ota.experiment.precoding import MAX_ANTENNAS, PrecodingSection, parse_weight
 from ota.experiment.schema import Experiment
 from ota.nr.codebooks import ptrs_port_of_antenna
-from ota.nr.dmrs import cdm_group
-from ota.plan.resolve.memo import per_experiment
-from ota.plan.resolve.ports import resolve_ports
+from ota.plan.resolve.port_rows import pattern_of
+from ota.plan.resolve.ports import Ports
 from ota.plan.resolve.uplink_precoding import CodebookEntry, codebook_entry, uses_codebook
 
 Matrices = NDArray[np.complex128]
@@ -39,20 +39,13 @@ class Precoding:
     """Which of two PTRS ports each layer would share; None if a layer is on antennas of both."""
 
 
-def resolve_precoding(experiment: Experiment, ue_index: int, rank: int) -> Precoding:
-    """Return a UE's precoder. Downlink UEs share the antennas, so theirs all have as many rows."""
-    precoding = _resolve_all(experiment)[ue_index]
-    assert precoding.matrix.shape[2] == rank
-    return precoding
-
-
-@per_experiment
-def _resolve_all(experiment: Experiment) -> list[Precoding]:
-    resolved, first_layer = [], 0
-    for ue in range(len(experiment.ue)):
-        resolved.append(_resolve(experiment, ue, first_layer))
-        first_layer += resolved[-1].matrix.shape[2] if experiment.link == "downlink" else 0
-    return _share_antennas(experiment, resolved) if experiment.link == "downlink" else resolved
+def resolve_precoding(experiment: Experiment, ports: Sequence[Ports]) -> list[Precoding]:
+    """Return each UE's precoder. Downlink UEs share the antennas, so theirs all have as many rows."""
+    ranks = [len(own.ports) for own in ports]
+    if experiment.link == "uplink":
+        return [_resolve(experiment, ue, own, 0, ranks[ue]) for ue, own in enumerate(ports)]
+    resolved = [_resolve(experiment, ue, own, sum(ranks[:ue]), sum(ranks)) for ue, own in enumerate(ports)]
+    return _share_antennas(experiment, resolved)
 
 
 def _share_antennas(experiment: Experiment, resolved: list[Precoding]) -> list[Precoding]:
@@ -81,11 +74,12 @@ def _share_antennas(experiment: Experiment, resolved: list[Precoding]) -> list[P
     ]
 
 
-def _resolve(experiment: Experiment, ue: int, first_layer: int) -> Precoding:
+def _resolve(experiment: Experiment, ue: int, ports: Ports, first_layer: int, layers: int) -> Precoding:
+    """`first_layer` and `layers` count over all the UEs on these antennas."""
     section = experiment.ue[ue].precoding or PrecodingSection()
-    rank = len(resolve_ports(experiment, ue).ports)
+    rank = len(ports.ports)
     source = _source(experiment, ue, section)
-    trps = _layer_trps(experiment, ue, section)
+    trps = _layer_trps(experiment, ue, section, ports)
     entries: tuple[CodebookEntry, ...] = ()
     if source == "tpmi":
         entries = tuple(codebook_entry(experiment, ue, trps.count(t), t) for t in (0, 1) if trps)
@@ -94,7 +88,7 @@ def _resolve(experiment: Experiment, ue: int, first_layer: int) -> Precoding:
     elif source in ("matrix", "matrices"):
         matrices = _given_matrices(ue, section, source, rank)
     elif source == "beams":
-        matrices = _beams(experiment, ue, section, rank, first_layer, trps)
+        matrices = _beams(ue, section, rank, first_layer, layers, trps)
     else:
         matrices = _selection(ue, section, rank, first_layer)
     antennas, used = matrices.shape[1], np.abs(matrices).sum(axis=0) > 0
@@ -160,11 +154,11 @@ def _source(experiment: Experiment, ue: int, section: PrecodingSection) -> str:
     return source
 
 
-def _layer_trps(experiment: Experiment, ue: int, section: PrecodingSection) -> tuple[int, ...]:
+def _layer_trps(experiment: Experiment, ue: int, section: PrecodingSection, ports: Ports) -> tuple[int, ...]:
     """The first TRP has the first port's CDM group, the first panel the first layers (TS 38.214)."""
     if experiment.ue[ue].multi_trp != "sdm":
         return ()
-    groups = [cdm_group(experiment.dmrs_of(ue).type, port) for port in resolve_ports(experiment, ue).ports]
+    groups = [pattern_of(experiment, ue).cdm_group(port) for port in ports.ports]
     rank = len(groups)
     if rank < 2 or sum(section.trp_layers or (rank,)) != rank:
         raise InputError(
@@ -207,16 +201,9 @@ def _given_matrices(ue: int, section: PrecodingSection, key: str, rank: int) -> 
 
 
 def _beams(
-    experiment: Experiment,
-    ue: int,
-    section: PrecodingSection,
-    rank: int,
-    first_layer: int,
-    trps: tuple[int, ...],
+    ue: int, section: PrecodingSection, rank: int, first_layer: int, layers: int, trps: tuple[int, ...]
 ) -> Matrices:
     """Give the i-th layer overall the i-th DFT beam, at unit power."""
-    sharing = range(len(experiment.ue)) if experiment.link == "downlink" else [ue]
-    layers = sum(len(resolve_ports(experiment, other).ports) for other in sharing)
     counts = [trps.count(0), trps.count(1)] if trps else [rank]
     size = (
         section.antenna_ports // len(counts)

@@ -8,7 +8,7 @@ from ota.experiment.schema import Experiment
 from ota.nr import ptrs_signalling as signalling
 from ota.nr.port_tables import MAX_CODEWORD_LAYERS
 from ota.plan.resolve.allocation import trp_prbs
-from ota.plan.resolve.port_rows import per_block
+from ota.plan.resolve.port_rows import pattern_of, per_block
 from ota.plan.resolve.ports import Ports
 from ota.plan.resolve.precoding import Precoding
 
@@ -62,7 +62,7 @@ def resolve_ptrs(experiment: Experiment, ue_index: int, ports: Ports, precoding:
     if section is None:
         return None
     _check_keys(experiment, ue_index, section, ports, precoding)
-    rank, dmrs_type = len(ports.ports), experiment.dmrs_of(ue_index).type
+    rank, pattern = len(ports.ports), pattern_of(experiment, ue_index)
     two_ports = section.max_ports == 2 and two_ports_obstacle(experiment, ue_index, precoding) is None
     layer_ports = precoding.layer_ptrs_ports if two_ports and precoding.layer_ptrs_ports else (0,) * rank
     if experiment.link == "uplink":
@@ -77,7 +77,7 @@ def resolve_ptrs(experiment: Experiment, ue_index: int, ports: Ports, precoding:
     for port, layer in carriers.items():
         boost_db = _boost_db(experiment, section, precoding, layer_ports, layer) if section.boost else 0
         subcarrier = signalling.subcarrier(
-            dmrs_type, ports.ports[layer], section.re_offset, section.offset_table
+            pattern, ports.ports[layer], section.re_offset, section.offset_table
         )
         sent.append(SentPtrs(port, layer, 10 ** (boost_db / 20), subcarrier))
     if len({port.subcarrier for port in sent}) < len(sent):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import cycle, islice
 from typing import Literal
 
-from ota.nr.dmrs import DmrsType, cdm_group, cdm_group_count, is_enhanced, ports_of, uses_time_cover
-from ota.nr.port_tables import Row, groups_of, is_new_port
+from ota.nr.dmrs import DmrsPattern
+from ota.nr.port_tables import Row
 
 Order = Literal["across-groups", "within-group"]
 _MAX_STEPS = 1000
@@ -16,7 +16,7 @@ _MAX_STEPS = 1000
 class Request:
     """What one UE needs."""
 
-    dmrs_type: DmrsType
+    pattern: DmrsPattern
     length: int
     cdm_groups: int
     """It may use the groups below this."""
@@ -39,7 +39,7 @@ def assign_ports(
     """Return each UE's ports, or None if they do not fit. Rows of the tables are preferred to free lists."""
     waiting = sorted(
         (ue for ue, request in enumerate(requests) if request.fixed is None),
-        key=lambda ue: (is_enhanced(requests[ue].dmrs_type), not requests[ue].has_ptrs, -requests[ue].rank),
+        key=lambda ue: (requests[ue].pattern.is_enhanced, not requests[ue].has_ptrs, -requests[ue].rank),
     )
     for free_lists in (False, True):
         search = _Search(requests, order, downlink, rules, free_lists)
@@ -48,16 +48,16 @@ def assign_ports(
     return None
 
 
-def uses_both_time_codes(dmrs_type: DmrsType, ports: Sequence[int]) -> bool:
-    return len({uses_time_cover(dmrs_type, port) for port in ports}) == 2
+def uses_both_time_codes(pattern: DmrsPattern, ports: Sequence[int]) -> bool:
+    return len({pattern.uses_time_cover(port) for port in ports}) == 2
 
 
 def antenna_group_spans(
-    dmrs_type: DmrsType, ports: Sequence[int], antenna_groups: Sequence[int]
+    pattern: DmrsPattern, ports: Sequence[int], antenna_groups: Sequence[int]
 ) -> list[int]:
     """Return over how many CDM groups each antenna group with several layers is spread."""
     return [
-        len(groups_of(dmrs_type, (p for p, own in zip(ports, antenna_groups, strict=True) if own == group)))
+        len(pattern.groups_of((p for p, own in zip(ports, antenna_groups, strict=True) if own == group)))
         for group in set(antenna_groups)
         if antenna_groups.count(group) > 1
     ]
@@ -88,10 +88,11 @@ class _Search:
             return True
         ue, request = waiting[0], self._requests[waiting[0]]
         others = [other for other in request.neighbours if other in self.given]
-        taken = {port for other in others for port in self.given[other].ports}
+        taken = {p: self._requests[o].pattern.cdm_group(p) for o in others for p in self.given[o].ports}
+        busy = list(taken.values())
         rows = [*request.rows, *(_free_lists(request, taken) if self._free_lists else ())]
-        rows = [row for row in rows if taken.isdisjoint(row.ports) and self._suits(request, row)]
-        for row in sorted(rows, key=lambda row: self._cost(request, row, taken)):
+        rows = [row for row in rows if taken.keys().isdisjoint(row.ports) and self._suits(request, row)]
+        for row in sorted(rows, key=lambda row: self._cost(request, row, busy)):
             self._steps += 1
             if self._steps > _MAX_STEPS:
                 break
@@ -101,22 +102,20 @@ class _Search:
             del self.given[ue]
         return False
 
-    def _cost(self, request: Request, row: Row, taken: set[int]) -> tuple[object, ...]:
-        groups = groups_of(request.dmrs_type, row.ports)
-        load = sum(cdm_group(request.dmrs_type, port) in groups for port in taken)
+    def _cost(self, request: Request, row: Row, busy: Sequence[int]) -> tuple[object, ...]:
+        groups = request.pattern.groups_of(row.ports)
+        load = sum(group in groups for group in busy)
         first = load if self._order == "across-groups" else max(groups)
         return len(groups), first, row not in request.rows, sorted(row.ports)
 
     def _suits(self, request: Request, row: Row) -> bool:
-        dmrs_type, ports, groups = request.dmrs_type, row.ports, groups_of(request.dmrs_type, row.ports)
-        spans = (
-            antenna_group_spans(dmrs_type, ports, request.antenna_groups) if request.antenna_groups else []
-        )
+        pattern, ports, groups = request.pattern, row.ports, request.pattern.groups_of(row.ports)
+        spans = antenna_group_spans(pattern, ports, request.antenna_groups) if request.antenna_groups else []
         wants_time_codes = "rank4-time-codes" in self._rules and request.rank == 4 and not request.has_ptrs
         return not (
-            (request.has_ptrs and any(uses_time_cover(dmrs_type, port) for port in ports))
+            (request.has_ptrs and any(pattern.uses_time_cover(port) for port in ports))
             or (request.two_groups is not None and len(groups) != 1 + request.two_groups)
-            or (wants_time_codes and not uses_both_time_codes(dmrs_type, ports))
+            or (wants_time_codes and not uses_both_time_codes(pattern, ports))
             or ("antenna-group-in-one-cdm-group" in self._rules and any(span > 1 for span in spans))
             or ("antenna-group-across-cdm-groups" in self._rules and 1 in spans)
         )
@@ -124,41 +123,38 @@ class _Search:
     def _allows(self, ue: int, other: int) -> bool:
         """Tell whether a UE's ports leave room for another's (TS 38.214 5.1.6.2)."""
         request, row = self._requests[ue], self.given[ue]
-        own = groups_of(request.dmrs_type, row.ports)
+        own, theirs = request.pattern.groups_of(row.ports), self._requests[other].pattern
         for port in self.given[other].ports:
-            group = cdm_group(request.dmrs_type, port)
+            group = theirs.cdm_group(port)
             if row.open_groups is not None and group not in row.open_groups:
                 return False
             if self._downlink and group in own:
-                if not is_enhanced(request.dmrs_type) and is_new_port(request.dmrs_type, port):
+                if not request.pattern.is_enhanced and theirs.codes[port].rel18:
                     return False
-                if request.has_ptrs and uses_time_cover(request.dmrs_type, port):
+                if request.has_ptrs and theirs.uses_time_cover(port):
                     return False
         return True
 
 
-def _free_lists(request: Request, taken: set[int]) -> Iterator[Row]:
+def _free_lists(request: Request, taken: Collection[int]) -> Iterator[Row]:
     """Yield lists that fill CDM groups in turn, or that follow or cross the antenna groups."""
-    dmrs_type, rank = request.dmrs_type, request.rank
+    pattern, rank = request.pattern, request.rank
     free = [
         port
-        for port in ports_of(dmrs_type, request.length)
-        if port not in taken and not (request.has_ptrs and uses_time_cover(dmrs_type, port))
+        for port in pattern.ports(request.length)
+        if port not in taken and not (request.has_ptrs and pattern.uses_time_cover(port))
     ]
-    count = min(request.cdm_groups, cdm_group_count(dmrs_type))
+    count = min(request.cdm_groups, pattern.cdm_groups)
     for first in range(count):
         groups = [(first + step) % count for step in range(count)]
         in_turn = [
-            cdm_group(dmrs_type, port)
-            for group in groups
-            for port in free
-            if cdm_group(dmrs_type, port) == group
+            pattern.cdm_group(port) for group in groups for port in free if pattern.cdm_group(port) == group
         ]
         wishes = [in_turn[:rank], list(islice(cycle(groups[:2]), rank))]
         if request.antenna_groups:
             wishes.append([groups[antenna_group % count] for antenna_group in request.antenna_groups])
         for wish in wishes:
-            left = {group: iter([p for p in free if cdm_group(dmrs_type, p) == group]) for group in groups}
+            left = {group: iter([p for p in free if pattern.cdm_group(p) == group]) for group in groups}
             ports = tuple(port for group in wish if (port := next(left[group], None)) is not None)
             if len(ports) == rank:
                 yield Row(0, count, ports, request.length)

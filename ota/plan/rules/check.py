@@ -6,58 +6,58 @@ from dataclasses import replace
 from ota.errors import InputError
 from ota.experiment.problems import MAX_PROBLEMS_SHOWN
 from ota.nr.codebooks import full_power_tpmi
-from ota.nr.port_tables import find_defects, format_ports, is_new_port, table_set
+from ota.nr.port_tables import find_defects, format_ports, table_set
 from ota.plan.frame import Plan
-from ota.plan.resolve.port_rows import key_of, tables_of
+from ota.plan.grant import UePlan
+from ota.plan.resolve.port_rows import tables_of
 from ota.plan.resolve.ptrs import resolve_density
 from ota.plan.rules import pairs as rules_pairs
+from ota.plan.rules import remarks
 from ota.plan.rules import single as rules_single
-from ota.plan.rules.base import Signalled, Violation, signalled
+from ota.plan.rules.base import Violation
 from ota.plan.rules.pairs import Pair
 from ota.plan.rules.proposed import named_rules
 
 
 def check(plan: Plan) -> Plan:
     """Return the plan with its notes and departures from the standard, or raise with every rule it breaks."""
-    ues = signalled(plan)
-    pairs = list(rules_pairs.overlapping(ues))
-    broken = list(dict.fromkeys(_violations(ues, pairs)))
+    ues, pairs = plan.ues, list(rules_pairs.overlapping(plan))
+    notes = [*remarks.unread_keys(ues), *(note for ue in ues for note in remarks.notes(plan, ue))]
+    broken = list(dict.fromkeys(_violations(plan, pairs)))
     if broken and plan.experiment.strict:
         lines = [f"{violation}\n{violation.remedy}." for violation in broken[:MAX_PROBLEMS_SHOWN]]
         raise InputError("\n".join([*lines, "To study what breaks, set strict = false."]))
-    notes = [*(note for ue in ues for note in _notes(ue)), *_pair_notes(pairs)]
-    designs = [design for ue in ues for design in _designs(ue)]
-    return replace(
-        plan,
-        notes=tuple(dict.fromkeys([*plan.notes, *notes])),
-        non_standard=tuple(dict.fromkeys([*plan.non_standard, *map(str, broken), *designs])),
-    )
+    notes += [*(note for ue in ues for note in _notes(ue)), *_pair_notes(pairs)]
+    designs = [design for ue in ues for design in (*remarks.designs(ue), *_designs(ue))]
+    non_standard = tuple(dict.fromkeys([*map(str, broken), *designs]))
+    return replace(plan, notes=tuple(dict.fromkeys(notes)), non_standard=non_standard)
 
 
-def _violations(ues: Sequence[Signalled], pairs: Sequence[Pair]) -> Iterator[Violation]:
-    for ue in ues:
+def _violations(plan: Plan, pairs: Sequence[Pair]) -> Iterator[Violation]:
+    for ue in plan.ues:
         for rule in rules_single.RULES:
             yield from rule(ue)
+        yield from rules_single.repeated_block_is_short(ue, plan.grants_of(ue.index)[0].layout)
         yield from named_rules(ue, [pair.other for pair in pairs if pair.ue is ue])
     for pair in pairs:
         for pair_rule in rules_pairs.RULES:
             yield from pair_rule(pair)
 
 
-def _designs(ue: Signalled) -> Iterator[str]:
+def _designs(ue: UePlan) -> Iterator[str]:
     experiment, ptrs = ue.experiment, ue.section.ptrs
     if tables_of(experiment, ue.index) is not table_set("standard"):
-        key = key_of(experiment, ue.index, "port_tables")
+        key = ue.dmrs_key("port_tables")
         yield f"{key}: the antenna-port tables of {ue.dmrs.port_tables} replace the standard's."
     if ue.dmrs.port_subset:
-        yield f"{key_of(experiment, ue.index, 'port_subset')}: a subset of the table is a proposed design."
+        yield f"{ue.dmrs_key('port_subset')}: a subset of the table is a proposed design."
     if ptrs and ptrs.offset_table != "standard":
         yield f"{ue.name}.ptrs.offset_table: {ptrs.offset_table} is a proposed table of PTRS offsets."
     if ptrs and ptrs.association_scheme in ("any-port", "borrowed-bits"):
         yield f"{ue.name}.ptrs.association_scheme: {ptrs.association_scheme} is a proposed design."
 
 
-def _notes(ue: Signalled) -> Iterator[str]:
+def _notes(ue: UePlan) -> Iterator[str]:
     ports, ptrs = ue.ports, ue.section.ptrs
     if ports.row is None and not ue.dmrs.before_rrc:
         source = f"Table {ports.table.name}" if ports.table else "any antenna-port table"
@@ -80,7 +80,7 @@ def _notes(ue: Signalled) -> Iterator[str]:
         yield f"{ue.name}: all layers share PTRS port {ue.ptrs.ports[0].port}, so only that one is sent."
     if ptrs and ue.ptrs and ptrs.offset_table != "standard":
         carriers = [ports.ports[sent.layer] for sent in ue.ptrs.ports]
-        if ue.dmrs.type != "etype1" or not any(is_new_port("etype1", port) for port in carriers):
+        if ue.pattern.name != "etype1" or not any(ue.pattern.codes[port].rel18 for port in carriers):
             yield (
                 f"{ue.name}: {ptrs.offset_table} differs from the standard only for PTRS on eType1 ports "
                 "8-11."

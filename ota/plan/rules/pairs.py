@@ -1,58 +1,58 @@
 """The rules on UEs that share resources. Each takes a UE and one of its partners, and is run both ways."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
-from ota.nr.dmrs import cdm_group, cdm_group_count, is_enhanced, ports_of, sequence_seed, uses_time_cover
-from ota.nr.port_tables import is_new_port
-from ota.plan.grant import Layout
+from ota.nr.dmrs import sequence_seed
+from ota.plan.frame import Plan
+from ota.plan.grant import Layout, UePlan
 from ota.plan.resolve.allocation import prb_runs
-from ota.plan.resolve.port_rows import key_of
-from ota.plan.rules.base import Signalled, Violation
+from ota.plan.rules.base import Violation, dmrs_clause, ports_key
 
 _DOWNLINK = "TS 38.214 5.1.6.2"
 
 
 @dataclass(frozen=True, eq=False)
 class Pair:
-    ue: Signalled
-    other: Signalled
+    ue: UePlan
+    other: UePlan
     layout: Layout
     other_layout: Layout
     """Of a slot in which the two overlap."""
 
     @property
     def same_family(self) -> bool:
-        return cdm_group_count(self.ue.dmrs.type) == cdm_group_count(self.other.dmrs.type)
+        return np.array_equal(self.ue.combs, self.other.combs)
 
     @property
     def ports_in_own_groups(self) -> list[int]:
         """The other UE's ports in this one's CDM groups."""
         ports = self.other.ports.ports if self.same_family else ()
-        return [port for port in ports if cdm_group(self.other.dmrs.type, port) in self.ue.cdm_groups]
+        return [port for port in ports if self.other.pattern.cdm_group(port) in self.ue.cdm_groups]
 
     @property
     def unknown_ports(self) -> list[int]:
         """The other UE's ports whose pilots this one cannot work out from its own grant."""
-        known = ports_of(self.ue.dmrs.type, self.ue.ports.length) if self.same_family else ()
+        known = self.ue.pattern.ports(self.ue.ports.length) if self.same_family else ()
         return [port for port in self.other.ports.ports if not (port in known and self.shares_sequence(port))]
 
     def shares_sequence(self, port: int) -> bool:
-        return _sequence(self.ue, port) == _sequence(self.other, port)
+        group = self.other.pattern.cdm_group(port)
+        return _sequence(self.ue, group) == _sequence(self.other, group)
 
 
-def overlapping(ues: Sequence[Signalled]) -> Iterator[Pair]:
+def overlapping(plan: Plan) -> Iterator[Pair]:
     """Yield each ordered pair of UEs that meet on a resource element."""
-    cells = {id(layout): _cells(layout) for ue in ues for layout in set(ue.layouts.values())}
-    for first, second in combinations(ues, 2):
-        met = dict.fromkeys(
-            (own, second.layouts[slot]) for slot, own in first.layouts.items() if slot in second.layouts
-        )
+    layouts = [{grant.slot: grant.layout for grant in plan.grants_of(ue.index)} for ue in plan.ues]
+    cells = {layout: _cells(layout) for own in layouts for layout in set(own.values())}
+    for first, second in combinations(plan.ues, 2):
+        ours, theirs = layouts[first.index], layouts[second.index]
+        met = dict.fromkeys((own, theirs[slot]) for slot, own in ours.items() if slot in theirs)
         for a, b in met:
-            if cells[id(a)] & cells[id(b)]:
+            if cells[a] & cells[b]:
                 yield Pair(first, second, a, b)
                 yield Pair(second, first, b, a)
                 break
@@ -67,15 +67,13 @@ def _cells(layout: Layout) -> int:
     return cells
 
 
-def _sequence(ue: Signalled, port: int) -> tuple[object, ...]:
-    dmrs, cell_id = ue.dmrs, ue.experiment.carrier.cell_id
-    ids, group = dmrs.scrambling_ids or (cell_id,), cdm_group(dmrs.type, port)
-    seed = sequence_seed(0, (ids[0], ids[-1]), ue.ports.n_scid, group, dmrs.low_papr_r16)
-    if not ue.section.transform_precoding:
+def _sequence(ue: UePlan, group: int) -> tuple[object, ...]:
+    dmrs = ue.dmrs
+    seed = sequence_seed(0, ue.scrambling_ids, ue.ports.n_scid, group, dmrs.low_papr_r16)
+    if not ue.transform_precoding:
         return seed, dmrs.reference_crb
-    identity = cell_id if dmrs.pusch_identity is None else dmrs.pusch_identity
-    rel16 = dmrs.low_papr_r16 and ue.section.pi2bpsk
-    return (seed if rel16 else identity), dmrs.hopping, dmrs.sequence, ue.experiment.prbs_of(ue.index)
+    identity = seed if dmrs.low_papr_r16 and ue.section.pi2bpsk else ue.pusch_identity
+    return identity, dmrs.hopping, dmrs.sequence, ue.experiment.prbs_of(ue.index)
 
 
 def same_dmrs_configuration(pair: Pair) -> Iterator[Violation]:
@@ -85,10 +83,8 @@ def same_dmrs_configuration(pair: Pair) -> Iterator[Violation]:
     # The uplink has no such clause, but there too one UE's data would fall on the other's DMRS.
     clause = "as TS 38.214 5.1.6.2 has it for the downlink" if ue.uplink else _DOWNLINK
     if not pair.same_family:
-        problem = f"{ue.dmrs.type} of {ue.name} cannot be paired with {other.dmrs.type} of {other.name}"
-        yield Violation(
-            key_of(ue.experiment, ue.index, "type"), problem, clause, "Pair type 1 with eType1, 2 with eType2"
-        )
+        problem = f"{ue.pattern.name} of {ue.name} cannot be paired with {other.pattern.name} of {other.name}"
+        yield Violation(ue.dmrs_key("type"), problem, clause, "Pair type 1 with eType1, 2 with eType2")
     own, theirs = pair.layout.dmrs_symbols, pair.other_layout.dmrs_symbols
     if own != theirs or ue.ports.length != other.ports.length:
         yield Violation(
@@ -104,7 +100,7 @@ def ports_differ(pair: Pair) -> Iterator[Violation]:
     clashes = [p for p in pair.ports_in_own_groups if p in pair.ue.ports.ports and pair.shares_sequence(p)]
     if clashes and pair.ue.index > pair.other.index:
         yield Violation(
-            pair.ue.ports_key,
+            ports_key(pair.ue),
             f"{pair.other.name} also has port {clashes[0]} with the same sequence, so nothing tells them "
             "apart",
             "TS 38.211 4.4.1",
@@ -116,11 +112,9 @@ def no_data_on_the_partners_dmrs(pair: Pair) -> Iterator[Violation]:
     ue, needed = pair.ue, max(pair.other.cdm_groups) + 1
     if pair.same_family and needed > ue.ports.cdm_groups_without_data:
         yield Violation(
-            key_of(ue.experiment, ue.index, "cdm_groups_without_data")
-            if ue.section.dci_value is None
-            else ue.ports_key,
+            ue.dmrs_key("cdm_groups_without_data") if ue.section.dci_value is None else ports_key(ue),
             f"{ue.name} has data in CDM group {needed - 1}, where {pair.other.name} has DMRS",
-            ue.dmrs_clause,
+            dmrs_clause(ue),
             f"Leave {needed} CDM groups without data",
         )
 
@@ -141,7 +135,7 @@ def row_allows_the_partner(pair: Pair) -> Iterator[Violation]:
     else:
         return
     yield Violation(
-        ue.ports_key,
+        ports_key(ue),
         f"{problem}, but {other.name} shares its resources",
         _DOWNLINK,
         f"{remedy}, or separate PRBs",
@@ -151,10 +145,10 @@ def row_allows_the_partner(pair: Pair) -> Iterator[Violation]:
 def codes_in_one_group(pair: Pair) -> Iterator[Violation]:
     ue, other = pair.ue, pair.other
     for port in () if ue.uplink else pair.ports_in_own_groups:
-        if is_new_port(other.dmrs.type, port) and not is_enhanced(ue.dmrs.type):
+        if other.pattern.codes[port].rel18 and not ue.pattern.is_enhanced:
             problem = f"port {port} is a Rel-18 port in a CDM group of {ue.name}, which has legacy DMRS"
             remedy = "Use legacy ports in that group, or give both UEs enhanced DMRS"
-        elif ue.ptrs and uses_time_cover(other.dmrs.type, port):
+        elif ue.ptrs and other.pattern.uses_time_cover(port):
             problem = f"port {port} uses the time cover code in a CDM group of {ue.name}, which has PTRS"
             remedy = "Use another port, or remove that [ue.ptrs]"
         elif ue.dmrs.fd_occ_disabled and ue.rank == 1 and port % 2 != ue.ports.ports[0] % 2:
@@ -162,7 +156,7 @@ def codes_in_one_group(pair: Pair) -> Iterator[Violation]:
             remedy = "Use another CDM group, or the same frequency code"
         else:
             continue
-        yield Violation(other.ports_key, problem, _DOWNLINK, remedy)
+        yield Violation(ports_key(other), problem, _DOWNLINK, remedy)
         return
 
 

@@ -1,37 +1,30 @@
 """What a user should know of a waveform: its proposed designs, and the keys that do less than they seem."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 
 from ota.errors import InputError
 from ota.plan.carrier import slots_with_room
 from ota.plan.frame import Plan
-from ota.plan.resolve.ue import UeSetup
+from ota.plan.grant import UePlan
 
 _HIGHEST_DECODED_RATE = 0.95
 
 
-def with_remarks(plan: Plan, setups: Sequence[UeSetup]) -> Plan:
-    notes = [*_unread_keys(setups), *(note for setup in setups for note in _notes(plan, setup))]
-    designs = [design for setup in setups for design in _designs(setup)]
-    return replace(plan, notes=tuple(notes), non_standard=tuple(dict.fromkeys(designs)))
-
-
-def _designs(setup: UeSetup) -> Iterator[str]:
-    if setup.dmrs.symbols is not None or setup.dmrs.positions != "standard":
-        key = setup.dmrs_key("positions" if setup.dmrs.symbols is None else "symbols")
-        positions = _listed(position for hop in setup.hops[0] for position in hop.dmrs_positions)
+def designs(ue: UePlan) -> Iterator[str]:
+    if ue.dmrs.symbols is not None or ue.dmrs.positions != "standard":
+        key = ue.dmrs_key("positions" if ue.dmrs.symbols is None else "symbols")
+        positions = _listed(position for hop in ue.hops[0] for position in hop.dmrs_positions)
         yield f"{key}: DMRS is put on symbols {positions}, instead of by the standard's tables."
-    if setup.section.transform_precoding and setup.dmrs.sequence != "standard":
-        yield f"{setup.dmrs_key('sequence')}: the {setup.dmrs.sequence} sequences replace the standard's."
-    if setup.experiment.ssb and setup.experiment.ssb.collision == "puncture":
+    if ue.transform_precoding and ue.dmrs.sequence != "standard":
+        yield f"{ue.dmrs_key('sequence')}: the {ue.dmrs.sequence} sequences replace the standard's."
+    if ue.experiment.ssb and ue.experiment.ssb.collision == "puncture":
         yield "ssb.collision: DMRS that meets an SS block is punctured, a proposed design."
 
 
-def _notes(plan: Plan, setup: UeSetup) -> Iterator[str]:
-    where, section = f"ue.{setup.index}", setup.section
-    grants = [grant for grants in plan.slots for grant in grants if grant.ue.index == setup.index]
-    offered = slots_with_room(plan.experiment, plan.ofdm, setup.index)
+def notes(plan: Plan, ue: UePlan) -> Iterator[str]:
+    where, section = ue.name, ue.section
+    grants = plan.grants_of(ue.index)
+    offered = slots_with_room(plan.experiment, plan.ofdm, plan.experiment.symbols_of(ue.index))
     if skipped := sorted(set(offered) - {grant.slot for grant in grants}):
         yield (
             f"{where} is not scheduled in slot {_listed(skipped)} of each frame, where its DMRS would meet "
@@ -43,29 +36,29 @@ def _notes(plan: Plan, setup: UeSetup) -> Iterator[str]:
             f"{where}.mcs: the effective code rate reaches {rate:.2f}, so a first transmission may fail "
             "at any SNR (TS 38.214 5.1.3)."
         )
-    if plan.experiment.receiver.harq_transmissions == 1 and {1, 2} & set(setup.ports.rv):
+    if plan.experiment.receiver.harq_transmissions == 1 and {1, 2} & set(ue.ports.rv):
         yield f"{where}.rv: versions 1 and 2 are mostly parity, and decode alone only at a low code rate."
-    if section.pi2bpsk and section.transform_precoding and not setup.is_pi2bpsk:
+    if section.pi2bpsk and section.transform_precoding and not ue.is_pi2bpsk:
         yield (
-            f"{where}.pi2bpsk has no effect at MCS {setup.ports.mcs[0]}: only indices 0 and 1 of qam64, and "
+            f"{where}.pi2bpsk has no effect at MCS {ue.ports.mcs[0]}: only indices 0 and 1 of qam64, and "
             "0 to 5 of qam64lowse, are pi/2-BPSK (TS 38.214 6.1.4.1)."
         )
     late_start = section.mapping == "A" and section.first_symbol > 0
-    if setup.dmrs.positions == "proposed" and not late_start and setup.dmrs.additional_position != 3:
+    if ue.dmrs.positions == "proposed" and not late_start and ue.dmrs.additional_position != 3:
         yield (
             f"{where}: the proposed DMRS positions differ from the standard's only with "
             "additional_position = 3, or with mapping A and a start after symbol 0."
         )
 
 
-def _unread_keys(setups: Sequence[UeSetup]) -> Iterator[str]:
+def unread_keys(ues: Sequence[UePlan]) -> Iterator[str]:
     """Name the DMRS keys that are set and that no UE reads. A key that one UE reads may pass another by."""
     given: dict[str, str] = {}
     read = set()
-    for setup in setups:
-        for name, (is_read, needs) in _conditional_keys(setup).items():
-            key = setup.dmrs_key(name)
-            if getattr(setup.dmrs, name) != type(setup.dmrs).model_fields[name].default:
+    for ue in ues:
+        for name, (is_read, needs) in _conditional_keys(ue).items():
+            key = ue.dmrs_key(name)
+            if getattr(ue.dmrs, name) != type(ue.dmrs).model_fields[name].default:
                 given[key] = needs
             if is_read:
                 read.add(key)
@@ -79,10 +72,10 @@ def _unread_keys(setups: Sequence[UeSetup]) -> Iterator[str]:
             yield f"{key} has no effect here: it needs {needs}."
 
 
-def _conditional_keys(setup: UeSetup) -> dict[str, tuple[bool, str]]:
+def _conditional_keys(ue: UePlan) -> dict[str, tuple[bool, str]]:
     """Return, for each DMRS key that only some waveforms read, whether this UE's does and what it takes."""
-    dmrs, spread = setup.dmrs, setup.section.transform_precoding
-    prbs, rel16 = len(setup.experiment.prbs_of(setup.index)), dmrs.low_papr_r16 and setup.is_pi2bpsk
+    dmrs, spread = ue.dmrs, ue.transform_precoding
+    prbs, rel16 = len(ue.experiment.prbs_of(ue.index)), dmrs.low_papr_r16 and ue.is_pi2bpsk
     gold = dmrs.sequence == "gold-pi2bpsk" or (dmrs.sequence == "standard" and rel16 and prbs >= 5)
     grouped = spread and not gold
     hops = grouped and (dmrs.hopping != "sequence" or (prbs >= 12 and not rel16))
@@ -90,15 +83,15 @@ def _conditional_keys(setup: UeSetup) -> dict[str, tuple[bool, str]]:
     return {
         "additional_position": (dmrs.symbols is None, "no list of symbols"),
         "type_a_position": (
-            dmrs.symbols is None and setup.section.mapping == "A",
+            dmrs.symbols is None and ue.section.mapping == "A",
             "mapping A and no list of symbols",
         ),
         "scrambling_ids": scrambled,
         "n_scid": scrambled,
-        "low_papr_r16": (not spread or setup.is_pi2bpsk, "CP-OFDM or pi/2-BPSK"),
+        "low_papr_r16": (not spread or ue.is_pi2bpsk, "CP-OFDM or pi/2-BPSK"),
         "reference_crb": (not spread, "CP-OFDM"),
         "pusch_identity": (
-            (grouped and not rel16) or (spread and setup.ptrs is not None),
+            (grouped and not rel16) or (spread and ue.ptrs is not None),
             "transform precoding, with PTRS or a sequence that scrambling_ids does not choose",
         ),
         "hopping": (hops, "transform precoding and no Gold sequence, and 12 PRBs for sequence hopping"),

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 from ota.nr import codebooks
 from ota.nr.coding.segmentation import segment
-from ota.nr.dmrs import cdm_group, is_enhanced, ports_of, uses_time_cover
-from ota.nr.port_tables import enhanced_type, format_ports
+from ota.nr.dmrs import standard_pattern
+from ota.nr.port_tables import format_ports
+from ota.plan.grant import Layout, UePlan
 from ota.plan.resolve.allocation import prb_runs, trp_prbs
-from ota.plan.resolve.port_rows import key_of
 from ota.plan.resolve.ports import fallback_cdm_groups
 from ota.plan.resolve.ptrs import max_rank, two_ports_obstacle
-from ota.plan.rules.base import Signalled, Violation
+from ota.plan.rules.base import Violation, dmrs_clause, ports_key
 
 # (antenna ports, rank, TPMI) that fullpowerMode1 adds: TS 38.212 Tables 7.3.1.1.2-2A to -5A.
 _FULL_POWER_ENTRIES = {
@@ -19,7 +19,7 @@ _FULL_POWER_ENTRIES = {
 }
 
 
-def time_allocation(ue: Signalled) -> Iterator[Violation]:
+def time_allocation(ue: UePlan) -> Iterator[Violation]:
     symbols, mapping = ue.experiment.symbols_of(ue.index), ue.section.mapping
     start, length, first_dmrs = symbols.start, len(symbols), ue.dmrs.type_a_position
     clause = "TS 38.214 Table " + ("6.1.2.1-1" if ue.uplink else "5.1.2.1-1")
@@ -44,7 +44,7 @@ def time_allocation(ue: Signalled) -> Iterator[Violation]:
         )
 
 
-def extended_prefix(ue: Signalled) -> Iterator[Violation]:
+def extended_prefix(ue: UePlan) -> Iterator[Violation]:
     carrier = ue.experiment.carrier
     if carrier.cyclic_prefix == "extended" and carrier.scs_khz != 60:
         problem = "only 60 kHz has the extended cyclic prefix"
@@ -53,19 +53,19 @@ def extended_prefix(ue: Signalled) -> Iterator[Violation]:
         )
 
 
-def dmrs_positions(ue: Signalled) -> Iterator[Violation]:
+def dmrs_positions(ue: UePlan) -> Iterator[Violation]:
     dmrs, clause = ue.dmrs, "TS 38.211 " + ("6.4.1.1.3" if ue.uplink else "7.4.1.1.2")
-    additional_key = key_of(ue.experiment, ue.index, "additional_position")
+    additional_key = ue.dmrs_key("additional_position")
     if dmrs.max_length == 1 and ue.ports.length == 2:
-        key = key_of(ue.experiment, ue.index, "length")
+        key = ue.dmrs_key("length")
         yield Violation(
-            key, "maxLength 1 has no double-symbol DMRS", ue.dmrs_clause, "Use dmrs.max_length = 2"
+            key, "maxLength 1 has no double-symbol DMRS", dmrs_clause(ue), "Use dmrs.max_length = 2"
         )
     if dmrs.symbols is not None or dmrs.positions != "standard":
         return
     if dmrs.max_length == 2 and (dmrs.additional_position or 0) > 1:
         yield Violation(
-            additional_key, "maxLength 2 allows positions 0 and 1", ue.dmrs_clause, "Use one of them"
+            additional_key, "maxLength 2 allows positions 0 and 1", dmrs_clause(ue), "Use one of them"
         )
     if ue.section.mapping == "A" and dmrs.type_a_position == 3:
         if dmrs.additional_position == 3:
@@ -78,35 +78,35 @@ def dmrs_positions(ue: Signalled) -> Iterator[Violation]:
             )
 
 
-def ports_lie_in_free_groups(ue: Signalled) -> Iterator[Violation]:
+def ports_lie_in_free_groups(ue: UePlan) -> Iterator[Violation]:
     groups = ue.ports.cdm_groups_without_data
-    if clashing := [port for port in ue.ports.ports if cdm_group(ue.dmrs.type, port) >= groups]:
+    if clashing := [port for port in ue.ports.ports if ue.pattern.cdm_group(port) >= groups]:
         remedy = f"Use dmrs.cdm_groups_without_data = {max(ue.cdm_groups) + 1}, or other ports"
         yield Violation(
-            ue.ports_key,
-            f"port {clashing[0]} lies in CDM group {cdm_group(ue.dmrs.type, clashing[0])}, which carries "
+            ports_key(ue),
+            f"port {clashing[0]} lies in CDM group {ue.pattern.cdm_group(clashing[0])}, which carries "
             f"data when cdm_groups_without_data is {groups}",
-            ue.dmrs_clause,
+            dmrs_clause(ue),
             remedy
             if ue.section.dci_value is None
             else "Use another row; `ota ports --check` lists the invalid ones",
         )
 
 
-def time_cover_excludes_ptrs(ue: Signalled) -> Iterator[Violation]:
-    barred = [port for port in ue.ports.ports if uses_time_cover(ue.dmrs.type, port)]
+def time_cover_excludes_ptrs(ue: UePlan) -> Iterator[Violation]:
+    barred = [port for port in ue.ports.ports if ue.pattern.uses_time_cover(port)]
     if ue.ptrs and barred:
-        enhanced = enhanced_type(ue.dmrs.type)
-        ports = format_ports(ports_of(enhanced, 1)).replace(",", " and ")
+        enhanced = ue.pattern.enhanced_type or "etype2"
+        ports = format_ports(standard_pattern(ue.experiment.link, enhanced).ports(1)).replace(",", " and ")
         yield Violation(
-            ue.ports_key,
+            ports_key(ue),
             f"port {barred[0]} uses the time cover code, so it cannot be sent with PTRS",
-            ue.dmrs_clause,
+            dmrs_clause(ue),
             f'Use dmrs.type = "{enhanced}" with ports {ports}, or remove [ue.ptrs]',
         )
 
 
-def second_ptrs_port(ue: Signalled) -> Iterator[Violation]:
+def second_ptrs_port(ue: UePlan) -> Iterator[Violation]:
     section = ue.section.ptrs
     if section is None or section.max_ports == 1:
         return
@@ -124,7 +124,7 @@ def second_ptrs_port(ue: Signalled) -> Iterator[Violation]:
             )
 
 
-def precoder_suits_the_ue(ue: Signalled) -> Iterator[Violation]:
+def precoder_suits_the_ue(ue: UePlan) -> Iterator[Violation]:
     where, highest = f"{ue.name}.precoding", max_rank(ue.experiment, ue.index, ue.rank)
     if ue.rank > highest:
         clause = "TS 38.214 " + ("6.1.1.1" if ue.uplink else "5.1")
@@ -149,7 +149,7 @@ def precoder_suits_the_ue(ue: Signalled) -> Iterator[Violation]:
             )
 
 
-def two_trps(ue: Signalled) -> Iterator[Violation]:
+def two_trps(ue: UePlan) -> Iterator[Violation]:
     where, scheme, groups = f"{ue.name}.multi_trp", ue.section.multi_trp, len(ue.cdm_groups)
     if scheme == "sdm" and ue.uplink and max(map(ue.precoding.layer_trps.count, (0, 1))) > 2:
         yield Violation(
@@ -161,8 +161,11 @@ def two_trps(ue: Signalled) -> Iterator[Violation]:
     if scheme.startswith("fdm") and (groups > 1 or ue.rank > 2):
         problem = "an FDM scheme has at most two layers, in one CDM group"
         yield Violation(where, problem, "TS 38.214 5.1, 5.1.2.3", "Use port 0, or ports 0,1")
-    elif scheme == "fdm-b":
-        blocks = segment(next(iter(ue.layouts.values())).codewords[0].transport).blocks
+
+
+def repeated_block_is_short(ue: UePlan, layout: Layout) -> Iterator[Violation]:
+    if ue.section.multi_trp == "fdm-b" and len(ue.cdm_groups) == 1 and ue.rank <= 2:
+        where, blocks = f"{ue.name}.multi_trp", segment(layout.codewords[0].transport).blocks
         if blocks > 3 - ue.rank:
             problem = (
                 f"FDM scheme B allows {3 - ue.rank} code blocks at rank {ue.rank}, but the block needs "
@@ -171,9 +174,9 @@ def two_trps(ue: Signalled) -> Iterator[Violation]:
             yield Violation(where, problem, "TS 38.214 5.1.2.3", "Use a lower mcs, or fewer PRBs")
 
 
-def odd_run(ue: Signalled) -> range | None:
+def odd_run(ue: UePlan) -> range | None:
     """Return a run of CRBs that leaves half of an eType1 cover code, in a downlink that has one."""
-    if ue.uplink or ue.dmrs.type != "etype1":
+    if ue.uplink or ue.pattern.name != "etype1":
         return None
     first_crb, prbs = ue.experiment.carrier.first_crb, ue.experiment.prbs_of(ue.index)
     shares = (
@@ -183,7 +186,7 @@ def odd_run(ue: Signalled) -> range | None:
     return next((run for run in runs if run.start % 2 or len(run) % 2), None)
 
 
-def orphan_res(ue: Signalled) -> Iterator[Violation]:
+def orphan_res(ue: UePlan) -> Iterator[Violation]:
     if not ue.dmrs.unrestricted_scheduling and (run := odd_run(ue)):
         capability = {"fdm-a": "SchemeA", "fdm-b": "SchemeB"}.get(
             ue.section.multi_trp, "WithoutSchedulingRestriction"
@@ -198,21 +201,21 @@ def orphan_res(ue: Signalled) -> Iterator[Violation]:
         )
 
 
-def fd_occ_switch(ue: Signalled) -> Iterator[Violation]:
-    if ue.dmrs.fd_occ_disabled and (ue.uplink or is_enhanced(ue.dmrs.type)):
-        key = key_of(ue.experiment, ue.index, "fd_occ_disabled")
+def fd_occ_switch(ue: UePlan) -> Iterator[Violation]:
+    if ue.dmrs.fd_occ_disabled and (ue.uplink or ue.pattern.is_enhanced):
+        key = ue.dmrs_key("fd_occ_disabled")
         yield Violation(
             key, "only a downlink with type 1 or 2 DMRS has it", "TS 38.214 5.1.6.2", "Remove the key"
         )
 
 
-def defaults_before_rrc(ue: Signalled) -> Iterator[Violation]:
+def defaults_before_rrc(ue: UePlan) -> Iterator[Violation]:
     dmrs = ue.dmrs
     if not dmrs.before_rrc:
         return
     additional = 1 if ue.section.frequency_hopping == "intra-slot" else 2
     for key, used, default in (
-        ("type", dmrs.type, "type1"),
+        ("type", ue.pattern.name, "type1"),
         ("length", ue.ports.length, 1),
         (
             "additional_position",
@@ -229,15 +232,15 @@ def defaults_before_rrc(ue: Signalled) -> Iterator[Violation]:
     ):
         if used != default:
             yield Violation(
-                ue.ports_key if key == "ports" else key_of(ue.experiment, ue.index, key),
+                ports_key(ue) if key == "ports" else ue.dmrs_key(key),
                 f"is {used}, but before RRC configuration it is {default}",
-                ue.dmrs_clause,
+                dmrs_clause(ue),
                 "Remove the key, or dmrs.before_rrc",
             )
 
 
-def pi2bpsk_needs_the_dft(ue: Signalled) -> Iterator[Violation]:
-    if ue.section.pi2bpsk and not ue.section.transform_precoding:
+def pi2bpsk_needs_the_dft(ue: UePlan) -> Iterator[Violation]:
+    if ue.section.pi2bpsk and not ue.transform_precoding:
         problem = "pi/2-BPSK is only sent with transform precoding"
         yield Violation(f"{ue.name}.pi2bpsk", problem, "TS 38.211 6.3.1.2", "Set transform_precoding = true")
 
