@@ -11,11 +11,13 @@ from ota import kernel_cache
 kernel_cache.ensure_writable()
 
 __all__ = [
+    "ChannelEstimate",
     "Experiment",
     "InputError",
     "OtaError",
     "Plan",
     "Radio",
+    "ReceivedSlot",
     "Receiver",
     "Run",
     "RunError",
@@ -28,19 +30,25 @@ __all__ = [
     "compile_plan",
     "generate",
     "load_experiment",
+    "load_plugin",
+    "mmse",
     "open_radio",
     "open_run",
+    "register_equalizer",
+    "register_estimator",
     "run",
     "sweep",
 ]
 
 # Each name is imported when first used, so that `ota --help` does not wait for NumPy and Numba.
 _MODULES = {
+    "ChannelEstimate": "rx.interface",
     "Experiment": "experiment.schema",
     "InputError": "errors",
     "OtaError": "errors",
     "Plan": "plan.frame",
     "Radio": "radio.base",
+    "ReceivedSlot": "rx.interface",
     "Receiver": "rx.receiver",
     "Run": "results.run",
     "RunError": "errors",
@@ -52,8 +60,12 @@ _MODULES = {
     "compile_plan": "api",
     "generate": "api",
     "load_experiment": "experiment.loader",
+    "load_plugin": "plugins",
+    "mmse": "rx.equalization.mmse",
     "open_radio": "api",
     "open_run": "results.run",
+    "register_equalizer": "plugins",
+    "register_estimator": "plugins",
     "run": "nodes.run",
     "sweep": "studies.sweep",
 }
@@ -67,8 +79,11 @@ if TYPE_CHECKING:
     from ota.pipeline.analyze import analyze
     from ota.pipeline.outcome import RunFailed
     from ota.plan.frame import Plan
+    from ota.plugins import load_plugin, register_equalizer, register_estimator
     from ota.radio.base import Radio
     from ota.results.run import Run, open_run
+    from ota.rx.equalization.mmse import mmse
+    from ota.rx.interface import ChannelEstimate, ReceivedSlot
     from ota.rx.receiver import Receiver
     from ota.rx.result import SlotResult
     from ota.studies.sweep import sweep

@@ -6,23 +6,22 @@ from pathlib import Path
 from typing import Any
 
 from ota.errors import InputError
-from ota.experiment.loader import ExperimentSource
 from ota.experiment.overrides import Overrides, parse_overrides
 from ota.experiment.problems import fold
 from ota.pipeline import generate as waveform_files
-from ota.pipeline.setup import ProfileSource, load_plan, load_radio
+from ota.pipeline.setup import PlanSource, ProfileSource, load_plan, load_radio
 from ota.plan.frame import Plan
 from ota.radio import open as radios
 from ota.radio.base import Radio
 
 
-def compile_plan(experiment: ExperimentSource = None, overrides: Overrides = ()) -> Plan:
+def compile_plan(experiment: PlanSource = None, overrides: Overrides = ()) -> Plan:
     """Check an experiment against the standard, and return what each slot of its frame carries."""
     return load_plan(experiment, _only(overrides, radio=False))
 
 
 def generate(
-    experiment: ExperimentSource,
+    experiment: PlanSource,
     out: str | Path,
     *,
     first_slot: int = 0,

@@ -1,16 +1,21 @@
 """The `ota` command. Each subcommand is the function `command` of the module with its name."""
 
+import functools
 import importlib
+import inspect
+import logging
 import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+from ota import log, plugins
 from ota.cli.common import owe_json, print_error, print_json_error
 from ota.errors import OtaError
 from ota.nodes.environment import ONE_BLAS_THREAD
@@ -23,6 +28,22 @@ COMMANDS = {
     "Radios": ("radios", "doctor", "calibrate"),
     "Run the nodes apart": ("tx", "radio", "rx", "keys"),
 }
+RECEIVING = ("run", "analyze", "rx", "sweep", "study")
+"""The commands that take --plugin."""
+
+VerboseOption = Annotated[
+    bool,
+    typer.Option("--verbose", "-v", help="Log each lock, its loss and other decisions on standard error."),
+]
+PluginOption = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--plugin",
+        metavar="FILE.py",
+        help="Run a file that registers an estimator or equalizer. Repeatable.",
+        show_default=False,
+    ),
+]
 
 
 def main() -> int:
@@ -30,6 +51,7 @@ def main() -> int:
     for variable, value in ONE_BLAS_THREAD.items():
         os.environ.setdefault(variable, value)
     arguments = sys.argv[1:] or ["--help"]
+    log.show(None)
     owe_json("--json" in arguments)
     try:
         with _signals_as_interrupts():
@@ -99,8 +121,26 @@ def _build_app(requested: str) -> typer.Typer:
     app.callback()(_options)
     panels = {name: panel for panel, names in COMMANDS.items() for name in names}
     for name in [requested] if requested in panels else panels:
-        app.command(name, rich_help_panel=panels[name])(importlib.import_module(f"ota.cli.{name}").command)
+        command = importlib.import_module(f"ota.cli.{name}").command
+        app.command(name, rich_help_panel=panels[name])(_with_common_options(command, name in RECEIVING))
     return app
+
+
+def _with_common_options(command: Callable[..., None], receives: bool) -> Callable[..., None]:
+    @functools.wraps(command)
+    def extended(*, verbose: bool, plugin: list[Path] | None = None, **arguments: Any) -> None:
+        if verbose:
+            log.show(logging.INFO)
+        for path in plugin or ():
+            plugins.load_plugin(path)
+        command(**arguments)
+
+    signature, keyword = inspect.signature(command), inspect.Parameter.KEYWORD_ONLY
+    added = [inspect.Parameter("plugin", keyword, default=None, annotation=PluginOption)] * receives
+    added.append(inspect.Parameter("verbose", keyword, default=False, annotation=VerboseOption))
+    extended.__signature__ = signature.replace(parameters=[*signature.parameters.values(), *added])  # type: ignore[attr-defined]
+    extended.__annotations__ = command.__annotations__ | {each.name: each.annotation for each in added}
+    return extended
 
 
 def _print_version(wanted: bool) -> None:
@@ -115,5 +155,8 @@ def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
+    verbose: VerboseOption = False,
 ) -> None:
     """An over-the-air testbed for 5G NR reference signals. Start with `ota run`."""
+    if verbose:
+        log.show(logging.INFO)

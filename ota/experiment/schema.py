@@ -11,6 +11,7 @@ from ota.experiment.limits import LimitsSection
 from ota.experiment.receiver import ReceiverSection, RecordSection
 from ota.experiment.scheduling import SchedulingSection
 from ota.experiment.section import Section
+from ota.experiment.transmitter import TransmitterSection
 from ota.experiment.ue import UeSection
 
 FIRST_RNTI = 17921
@@ -29,10 +30,13 @@ class Experiment(Section):
     dmrs: DmrsSection = DmrsSection()
     ue: tuple[UeSection, ...] = Field((UeSection(),), min_length=1, max_length=24)
     scheduling: SchedulingSection = SchedulingSection()
+    transmitter: TransmitterSection = TransmitterSection()
     channel: ChannelSection = ChannelSection()
     receiver: ReceiverSection = ReceiverSection()
     record: RecordSection = RecordSection()
     limits: LimitsSection = LimitsSection()
+    tags: dict[str, bool | int | float | str] = Field({}, max_length=64)
+    """Labels of a run, such as a position, for `ota report` to tabulate and plot against."""
     files: dict[str, str] = Field({}, max_length=64)
     """The text of each CSV file that a key names, so that a stored experiment needs nothing beside it."""
 

@@ -15,6 +15,7 @@ import traceback
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from ota import log
 from ota.errors import OtaError
 from ota.experiment.loader import load_experiment
 from ota.nodes.session import PeerError
@@ -40,6 +41,7 @@ class _Events:
 
 def main(name: str) -> int:
     events = _Events()
+    log.follow_parent()
     parent = os.fdopen(os.dup(0), "rb")
     with Stop(f"The {name} node") as stop:
         try:

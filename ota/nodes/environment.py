@@ -4,6 +4,8 @@ import os
 import sys
 from pathlib import Path
 
+from ota import log, plugins
+
 ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 """The matrices are small, so more would only spin. The receiver's own threads follow OMP_NUM_THREADS."""
 
@@ -13,4 +15,5 @@ def child_environment(receiver_threads: int = 1) -> dict[str, str]:
     package_parent = str(Path(__file__).resolve().parents[2])
     paths = [path for path in sys.path if path and path != str(Path.cwd())]
     threads = {**ONE_BLAS_THREAD, "OMP_NUM_THREADS": str(receiver_threads)}
-    return {**os.environ, **threads, "PYTHONPATH": os.pathsep.join([*paths, package_parent])}
+    inherited = {**os.environ, **log.environment(), **plugins.environment()}
+    return {**inherited, **threads, "PYTHONPATH": os.pathsep.join([*paths, package_parent])}

@@ -8,21 +8,22 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from ota.errors import InputError
-from ota.experiment.loader import ExperimentSource
 from ota.experiment.overrides import Overrides
 from ota.nodes.stop import Stop
+from ota.pipeline.blocks import check_blocks, is_bound_to_this_process, with_blocks
 from ota.pipeline.outcome import Outcome, settle
 from ota.pipeline.progress import Progress, ignore_progress
-from ota.pipeline.setup import ProfileSource, load_plan, load_radio
+from ota.pipeline.setup import PlanSource, ProfileSource, load_plan, load_radio
 from ota.plan.frame import Plan
 from ota.radio.open import check_profile, open_radio
 from ota.radio.profile import Profile
 from ota.results.folder import create_run_folder
 from ota.results.run import Run
+from ota.rx.interface import Equalizer, Estimator
 
 
 def run(
-    experiment: ExperimentSource = None,
+    experiment: PlanSource = None,
     *,
     radio: ProfileSource = "loopback",
     slots: int | None = None,
@@ -31,11 +32,13 @@ def run(
     out: str | Path | None = None,
     processes: bool = True,
     live: bool = False,
+    estimator: Estimator | str | None = None,
+    equalizer: Equalizer | str | None = None,
 ) -> Run:
     """Run an experiment as `ota run` does, and return its results.
 
     Args:
-        experiment: a TOML file, a preset's name, a mapping or an `Experiment`; by default the demo.
+        experiment: a TOML file, a preset's name, a mapping, an `Experiment` or a `Plan`; by default the demo.
         radio: a profile's file or name.
         slots: how many to receive, in place of the experiment's `slots`.
         overrides: like `{"ue.0.mcs": 20, "radio.uri": "ip:..."}`.
@@ -43,11 +46,14 @@ def run(
         out: a new or empty folder; by default a dated one in captures/.
         processes: False does all the work in this process, with the same results.
         live: serve the live view, and print its address.
+        estimator, equalizer: a function or a name, in place of the experiment's. A function that no plugin
+            registers exists only in this process, so all the work is then done here.
 
     Raises:
         InputError: nothing was run.
         RunFailed: no signal was found, a node or the radio was lost, or a limit was missed.
     """
+    overrides = with_blocks(overrides, estimator, equalizer)
     plan, profile = load_plan(experiment, overrides, slots), load_radio(radio, overrides)
     announce = (lambda url: print(f"Live view: {url}", file=sys.stderr)) if live else None
     return carry_out(plan, profile, out, record, processes, announce).run_or_raise()
@@ -64,9 +70,10 @@ def carry_out(
 ) -> Outcome:
     """Run a checked experiment. `live` asks for the live view, and is told its address."""
     check_profile(profile, plan)
+    check_blocks(plan.experiment, profile.is_simulated)
     check_live(plan, live is not None)
     folder = create_run_folder(out, plan.experiment.name)
-    work = _in_processes if processes else _in_this_process
+    work = _in_processes if processes and not is_bound_to_this_process(plan.experiment) else _in_this_process
 
     def stoppable_work() -> None:
         with Stop("The run") as stop, live_view(folder, live):

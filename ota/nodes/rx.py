@@ -9,6 +9,7 @@ from ota.errors import InputError
 from ota.nodes.client import RadioClient
 from ota.nodes.states import RadioState, RxState, TxRequest, digests
 from ota.nodes.stop import Stop
+from ota.pipeline.blocks import users_blocks
 from ota.pipeline.failure import describe_failure
 from ota.pipeline.feed import Acknowledgement, acknowledge, slots_per_batch, slots_to_send, uses_feedback
 from ota.pipeline.link import PATIENCE_S, Link, warm_up
@@ -31,6 +32,7 @@ def receive(
     say: Callable[[str], None],
 ) -> None:
     """Receive one run into `folder`. `wait_s` is for a transmitter that none of the radio nodes controls."""
+    users_blocks(plan.experiment)
     source = RemoteSource(plan)
     try:
         for address in addresses:

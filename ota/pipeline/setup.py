@@ -1,6 +1,7 @@
 """An experiment and a radio profile, loaded with their overrides and checked."""
 
 from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
 
 from ota.errors import InputError
@@ -12,11 +13,19 @@ from ota.plan.compile import compile_plan
 from ota.plan.frame import Plan
 from ota.radio.profile import Profile, load_profile
 
+PlanSource = ExperimentSource | Plan
 ProfileSource = str | Path | Profile
 
 
-def load_plan(experiment: ExperimentSource, overrides: Overrides = (), slots: int | None = None) -> Plan:
+def load_plan(experiment: PlanSource, overrides: Overrides = (), slots: int | None = None) -> Plan:
     """Compile an experiment. Overrides of `radio.` keys are left to `load_radio`."""
+    if isinstance(experiment, Plan):
+        experiment = experiment.experiment
+    if not isinstance(experiment, str | PathLike | Mapping | Experiment | None):
+        raise InputError(
+            f"experiment: cannot be a {type(experiment).__name__}. "
+            "Give a preset's name, a TOML file, a dictionary, an Experiment or a Plan."
+        )
     if slots is not None and slots < 1:
         raise InputError(f"--slots: {slots} is too few. Ask for at least 1.")
     own = {key: value for key, value in parse_overrides(overrides).items() if not _is_radio_key(key)}

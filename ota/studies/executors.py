@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Generator, Sequence
 
+from ota import plugins
 from ota.errors import InputError, RunError
 from ota.nodes.environment import child_environment
 from ota.studies.metrics import Outcome
@@ -77,7 +78,7 @@ def _end(process: subprocess.Popen) -> None:
         process.kill()
 
 
-def on_cluster(points: Sequence[Point], address: str) -> Finished:
+def on_cluster(points: Sequence[Point], address: str, blocks: plugins.Shipment) -> Finished:
     try:
         import distributed
     except ImportError:
@@ -99,7 +100,9 @@ def on_cluster(points: Sequence[Point], address: str) -> Finished:
             raise RunError(
                 f"The scheduler has no workers. Start some with `dask worker {address}`."
             ) from None
-        futures = {client.submit(answer, point.task.model_dump_json(), pure=False): point for point in points}
+        futures = {
+            client.submit(answer, point.task.model_dump_json(), blocks, pure=False): point for point in points
+        }
         for future in distributed.as_completed(futures, loop=client.loop):
             point = futures.pop(future)
             try:

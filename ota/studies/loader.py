@@ -10,9 +10,10 @@ from ota.experiment.document import load_sections, read_document
 from ota.experiment.loader import find_file, load_experiment, presets
 from ota.experiment.problems import fold
 from ota.experiment.schema import Experiment
+from ota.plan.frame import Plan
 from ota.studies.schema import PartSection, Sweep
 
-SweepSource = str | Path | Mapping[str, Any] | Experiment | None
+SweepSource = Plan | str | Path | Mapping[str, Any] | Experiment | None
 
 _SHIPPED = Path(__file__).parent / "shipped"
 _SWEEP_KEYS = Sweep.model_fields.keys() - Experiment.model_fields.keys()
@@ -40,6 +41,8 @@ def studies() -> dict[str, Path]:
 
 def load_sweep(source: SweepSource) -> LoadedSweep:
     """Load a sweep from a file, a study's name or a mapping. An experiment is a sweep of one point."""
+    if isinstance(source, Plan):
+        source = source.experiment
     if isinstance(source, Experiment):
         return LoadedSweep(Sweep(name=source.name), "sweep", Path(), source)
     if isinstance(source, Mapping):

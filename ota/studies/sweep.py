@@ -4,10 +4,12 @@ import contextlib
 from collections.abc import Callable
 from pathlib import Path
 
+from ota import plugins
 from ota.errors import InputError, OtaError, RunError
 from ota.experiment.document import load_sections
 from ota.experiment.overrides import Overrides, parse_overrides
 from ota.experiment.problems import fold
+from ota.pipeline.blocks import check_blocks, is_bound_to_this_process, users_blocks
 from ota.pipeline.setup import ProfileSource
 from ota.radio.profile import load_profile
 from ota.studies import executors
@@ -50,6 +52,9 @@ def sweep(
     keys = {fold(key): value for key, value in parse_overrides(overrides).items()}
     parts = expand(loaded, Options(keys, parse_axes(vary), stop, radio, quick))
     points = {point.key: point for part in parts for point in part.points}
+    for point in points.values():
+        if point.task.experiment:
+            check_blocks(point.task.experiment, simulated=not point.radio)
     if scheduler is not None and any(point.radio for point in points.values()):
         raise InputError(f"--scheduler: points on {profile.name} run here, one at a time. Leave it away.")
 
@@ -88,15 +93,23 @@ def sweep(
 
 
 def _measured(points: list[Point], workers: int | None, scheduler: str | None) -> executors.Finished:
-    computed = [point for point in points if not point.radio]
-    workers = min(workers or executors.usable_cores(), len(computed))
-    if scheduler is not None and computed:
-        yield from executors.on_cluster(computed, scheduler)
+    here = [point for point in points if point.radio or (scheduler is None and _needs_this_process(point))]
+    keys = {point.key for point in here}
+    anywhere = [point for point in points if point.key not in keys]
+    workers = min(workers or executors.usable_cores(), len(anywhere))
+    if scheduler is not None and anywhere:
+        experiments = filter(None, (point.task.experiment for point in anywhere))
+        blocks = {key: block for each in experiments for key, block in users_blocks(each).items()}
+        yield from executors.on_cluster(anywhere, scheduler, plugins.Shipment.of(blocks))
     elif workers > 1:
-        yield from executors.on_cores(computed, workers)
+        yield from executors.on_cores(anywhere, workers)
     else:
-        yield from executors.in_turn(computed)
-    yield from executors.in_turn([point for point in points if point.radio])
+        yield from executors.in_turn(anywhere)
+    yield from executors.in_turn(here)
+
+
+def _needs_this_process(point: Point) -> bool:
+    return point.task.experiment is not None and is_bound_to_this_process(point.task.experiment)
 
 
 def _write(result: SweepResult) -> None:

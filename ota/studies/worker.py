@@ -10,6 +10,7 @@ from importlib.metadata import version
 
 from threadpoolctl import threadpool_limits
 
+from ota import log, plugins
 from ota.errors import OtaError, RunError
 from ota.plan.compile import compile_plan
 from ota.radio.profile import Profile
@@ -34,9 +35,11 @@ def measure(task: Task, radio: Profile | None = None) -> Outcome:
         return link.measure_link(plan, task.stop, radio)
 
 
-def answer(request: str) -> str:
+def answer(request: str, blocks: plugins.Shipment | None = None) -> str:
     """Return the outcome of a task, or its error. Both travel as JSON."""
     try:
+        if blocks:
+            blocks.install()
         if (wanted := json.loads(request)["ota_version"]) != version("ota"):
             raise RunError(
                 f"A worker has ota {version('ota')}, not {wanted}. Install the same version on all."
@@ -47,6 +50,7 @@ def answer(request: str) -> str:
 
 
 def _serve() -> None:
+    log.follow_parent()
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
     requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()

@@ -12,7 +12,7 @@ from ota.arrays import Complex, Index, Real
 from ota.dsp.kernel import kernel
 from ota.plan.frame import Plan
 from ota.plan.grant import Layout
-from ota.rx.estimation.despread import linear_weights
+from ota.rx.estimation.time_filter import linear_weights
 
 _MEMORY_SLOTS = 16
 

@@ -55,7 +55,7 @@ class _Region:
         return self._groupings[longest]
 
 
-class Equalizer:
+class FusedEqualizer:
     """MMSE over all layers on the air, for slots that share a layout."""
 
     def __init__(self, plan: Plan, rows: tuple[Row, ...], slot: int) -> None:
@@ -65,9 +65,10 @@ class Equalizer:
         self._regions = _find_regions(plan, rows, grants)
         self.most_layers = max((region.layers for region in self._regions), default=0)
         """On any one element."""
-        self._elements = np.zeros(self._layers)
+        self.elements = np.zeros(self._layers)
+        """How many each layer is equalized on."""
         for region in self._regions:
-            self._elements[region.rows[: region.layers]] += len(region.symbols) * (region.high - region.low)
+            self.elements[region.rows[: region.layers]] += len(region.symbols) * (region.high - region.low)
         self._spread = [
             (plan.received_layers.index(grant.ue.layers[0]), symbols, band)
             for grant in grants
@@ -103,7 +104,7 @@ class Equalizer:
 
     def sinrs(self, noise_sums: Real) -> Real:
         """Return each layer's, from its mean noise, [slot, layer]."""
-        return self._elements / np.where(self._elements > 0, noise_sums, np.nan)
+        return self.elements / np.where(self.elements > 0, noise_sums, np.nan)
 
 
 def _undo_transform_precoding(symbols: Complex, noise: Real, chosen: Index, band: slice) -> None:

@@ -1,4 +1,8 @@
-"""The MMSE equalizer's kernel. Its small matrices are scratch of `simd`, with a subcarrier in each lane."""
+"""The unbiased LMMSE equalizer: x̂ = (HᴴH + I)⁻¹Hᴴy / (1 - e), once y and H are whitened.
+
+Here e = diag((HᴴH + I)⁻¹), and 1 / SINR = e / (1 - e).
+The kernel's matrices are `simd` scratch, with a subcarrier in each lane.
+"""
 
 from typing import NamedTuple
 
@@ -21,6 +25,7 @@ from ota.dsp.simd import (
     store_real,
     total,
 )
+from ota.rx.interface import ChannelEstimate, ReceivedSlot
 
 _UNROLL = 3
 """Symbols solved together, so that no sum waits for its last term."""
@@ -41,6 +46,26 @@ class RegionSetting(NamedTuple):
     """Its channel is weights[g, row, position] * h."""
     low: int
     high: int
+
+
+def mmse(slot: ReceivedSlot, estimate: ChannelEstimate) -> tuple[Complex, Real]:
+    """The default equalizer as a block. It counts the estimate's error as noise."""
+    antennas, layers, *area = estimate.h.shape
+    if slot.grid.shape != (antennas, *area):
+        raise ValueError(f"h {estimate.h.shape} does not fit the grid {slot.grid.shape}")
+    errors = np.broadcast_to(estimate.error_variance, estimate.h.shape).sum(axis=1)
+    whitening = (np.reshape(estimate.noise_variance, (-1, 1, 1)) + errors).astype(np.float32) ** -0.5
+    # Every element has a channel of its own, so the slot is taken as one long symbol.
+    y = np.ascontiguousarray(slot.grid * whitening, np.complex64).reshape(antennas, 1, -1)
+    h = np.ascontiguousarray(estimate.h.swapaxes(0, 1) * whitening, np.complex64).reshape(layers, *y.shape)
+    symbols = np.empty((layers, *y.shape[1:]), np.complex64)
+    noise = np.empty(symbols.shape, np.float32)
+    white, weights = np.ones((1, antennas), np.float32), np.ones((1, layers, 1), np.float32)
+    setting = RegionSetting(
+        white, np.arange(layers), layers, np.arange(1), np.arange(2), weights, 0, y.shape[2]
+    )
+    equalize_region(0, y, h, symbols, noise, np.zeros((1, layers)), setting)
+    return symbols.reshape(layers, *area), noise.reshape(layers, *area)
 
 
 @kernel

@@ -1,26 +1,27 @@
-"""The baseline estimator: undo the cover code by averaging, and interpolate in straight lines."""
+"""A simple receiver's estimator: remove the mean delay, undo the cover code by averaging, and interpolate.
+
+A delay turns the pilots across a code, which breaks its orthogonality. With z = y p*, the delay is the
+phase of Σ z[k + L] z*[k] at a lag of one code length L, over which every port's code repeats.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ota.arrays import Complex, Real
-from ota.rx.estimation.cdm_sets import CdmSet
+from ota.rx.estimation.ls import ls
+from ota.rx.interface import ChannelEstimate, ReceivedSlot
 
 
-def linear_weights(known: Real | tuple[float, ...], wanted: int) -> Real:
-    """Return weights [0..wanted-1, known] that interpolate linearly, and hold beyond the ends."""
-    return np.stack([np.interp(np.arange(wanted), known, unit) for unit in np.eye(len(known))], axis=1)
-
-
-def despreading_matrices(bundle: CdmSet, first_crb: int) -> list[Complex]:
-    """Return for each port the map [pilot, subcarrier] from a segment's pilots to its channel.
-
-    Codes count from point A. Half a code at an edge borrows the pilots next to it.
-    """
-    count, length = len(bundle.subcarriers), bundle.code_length
-    before = (12 * first_crb + int(bundle.starts[0])) * count // bundle.width
-    firsts = np.unique(np.arange(-(before % length), count, length).clip(0, count - length))
-    blocks = firsts[:, None] + np.arange(length)
-    averages = np.zeros((count, len(blocks)))
-    averages[blocks, np.arange(len(blocks))[:, None]] = 1 / length
-    spread = averages @ linear_weights(bundle.subcarriers[blocks].mean(axis=1), bundle.width).T
-    return [(spread / cover[:, None]).astype(np.complex64) for cover in bundle.covers]
+def despread(slot: ReceivedSlot) -> ChannelEstimate:
+    correlation, lag = 0j, 1
+    for segment in slot.segments:
+        pilots, length = np.unique(segment.code_blocks), segment.code_blocks.shape[1]
+        if len(pilots) > length:
+            at = segment.dmrs_symbols.reshape(-1, 1), pilots
+            z = slot.grid[:, *at] * slot.dmrs[segment.layer][at].conj()
+            correlation += np.vdot(z[..., :-length], z[..., length:])
+            lag = pilots[length] - pilots[0]
+    delay = np.exp(1j * np.angle(correlation) / lag * np.arange(slot.grid.shape[2])).astype(np.complex64)
+    segments = tuple(segment._replace(shared=True) for segment in slot.segments)
+    estimate = ls(replace(slot, grid=slot.grid * delay.conj(), segments=segments))
+    return replace(estimate, h=estimate.h * delay)

@@ -1,6 +1,7 @@
 """A slot's data symbols, from samples to error energies, one slot at a time so that it stays in the cache."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 
@@ -10,11 +11,13 @@ from ota.arrays import Complex, Index, Real
 from ota.dsp.simd import aligned_zeros
 from ota.plan.frame import Plan
 from ota.rx.equalization.cpe import CpeTracker, no_port
-from ota.rx.equalization.equalizer import Equalized, Equalizer
+from ota.rx.equalization.equalizer import Equalized, FusedEqualizer
 from ota.rx.estimation.cdm_sets import Row
 from ota.rx.estimation.joint import BatchEstimate
 from ota.rx.estimation.synthesis import expand
 from ota.rx.frontend import Windows, demodulate_symbols
+from ota.rx.interface import ChannelEstimate, ReceivedSlot
+from ota.rx.slot.block_path import BlockPath
 from ota.rx.slot.evm import CodewordMap
 from ota.rx.slot.fused import SlotSums, kernel_list, run_slots
 from ota.rx.workers import Workers
@@ -56,7 +59,7 @@ class DataPath:
         self._workers, self._settings = workers, plan.experiment.receiver
         self._shape = plan.ofdm.symbols_per_slot, plan.ofdm.subcarriers
         self._antennas, self._layers = antennas, len(plan.received_layers)
-        self._equalizer = Equalizer(plan, rows, slots[0])
+        self._equalizer = FusedEqualizer(plan, rows, slots[0])
         self._cpe_tracker = CpeTracker(plan, slots)
         self._all_symbols = np.arange(plan.ofdm.symbols_per_slot)
         self._free: list[Equalized] = []
@@ -76,10 +79,76 @@ class DataPath:
         self._codewords = kernel_list([codeword.elements for codeword in self.codewords])
 
     def run(self, windows: Windows, estimate: BatchEstimate, slots: list[DataSlot]) -> DataErrors:
-        self._free[:0] = self._kept
-        self._kept.clear()
+        """Take a batch through the fused kernel."""
+        self._release()
         if not self.separates_layers:
-            return self._sound(windows, estimate, slots)
+            for index, slot in enumerate(slots):
+                if slot.keep:
+                    self._demodulate(windows, estimate, index, slot.window, self._keep(slot, estimate))
+            return self._sounded(estimate)
+        kernel, sums = self._bind(windows, estimate, slots)
+
+        def one_slot(index: int, symbols: Index, workspace: Equalized) -> None:
+            kernel(index, index + 1, symbols, workspace, True, False)
+            self._equalizer.undo_transform_precoding(workspace, sums.noise_sums[index])
+            kernel(index, index + 1, symbols, workspace, False, True)
+
+        def work(first: int, last: int) -> None:
+            scratch = self._workspace(estimate)
+            for keep, group in groupby(range(first, last), lambda index: slots[index].keep):
+                indices = list(group)
+                if not keep and not self._equalizer.has_transform_precoding:
+                    kernel(indices[0], indices[-1] + 1, self._equalizer.symbols, scratch, True, True)
+                    continue
+                for index in indices:
+                    workspace = self._keep(slots[index], estimate) if keep else scratch
+                    one_slot(index, self._all_symbols, workspace)
+                    _remove_cpe(workspace, sums.phases[index])
+            self._free.append(scratch)
+
+        self._workers.share(work, len(slots), self._antennas * self._shape[0] * self._shape[1])
+        return self._conclude(sums)
+
+    def run_blocks(
+        self,
+        windows: Windows,
+        joint: BatchEstimate,
+        slots: list[DataSlot],
+        path: BlockPath,
+        receive: Callable[[int, Complex], ReceivedSlot],
+    ) -> tuple[DataErrors, BatchEstimate]:
+        """Take a batch through replaceable blocks. `receive` makes a slot of its index and its grid.
+
+        Also returns the batch's estimate with the estimator's own noise and powers.
+        """
+        self._release()
+        estimate = joint if path.blocks.estimator is None else _blank_copy(joint)
+        kernel, sums = self._bind(windows, joint, slots) if self.separates_layers else (None, None)
+        scratch = self._workspace(joint)
+        for index, slot in enumerate(slots):
+            workspace = self._keep(slot, joint) if slot.keep else scratch
+            self._demodulate(windows, joint, index, slot.window, workspace)
+            received = receive(index, workspace.grid)
+            own = path.estimate(received, partial(self._joint_estimate, joint, index, workspace.h))
+            if estimate is not joint:
+                estimate.noise[index] = own.noise_variance
+                estimate.powers[index, : self._layers] = path.at_dmrs(own.h, workspace.h)
+            if kernel is None or sums is None:
+                continue
+            workspace.symbols[:], workspace.noise[:] = path.equalize(received, own)
+            noise = (workspace.noise * received.data).sum(axis=(1, 2), dtype=float)
+            data = np.maximum(received.data.sum(axis=(1, 2)), 1)
+            sums.phases[index], sums.noise_sums[index] = 0, noise / data * self._equalizer.elements
+            self._equalizer.undo_transform_precoding(workspace, sums.noise_sums[index])
+            kernel(index, index + 1, self._all_symbols, workspace, False, True)
+            _remove_cpe(workspace, sums.phases[index])
+        self._free.append(scratch)
+        return self._sounded(estimate) if sums is None else self._conclude(sums), estimate
+
+    def _bind(
+        self, windows: Windows, estimate: BatchEstimate, slots: list[DataSlot]
+    ) -> tuple[Callable[..., None], SlotSums]:
+        """Return the kernel with a batch's arguments, and what it will add to."""
         sums = SlotSums(
             phases=estimate.symbol_phases[:, : self._layers].copy(),
             noise_sums=np.zeros((len(slots), self._layers)),
@@ -101,40 +170,37 @@ class DataPath:
             self._settings.evm_reference == "nearest",
             sums,
         )
+        return kernel, sums
 
-        def one_slot(index: int, symbols: Index, workspace: Equalized) -> None:
-            kernel(index, index + 1, symbols, workspace, True, False)
-            self._equalizer.undo_transform_precoding(workspace, sums.noise_sums[index])
-            kernel(index, index + 1, symbols, workspace, False, True)
-
-        def work(first: int, last: int) -> None:
-            scratch = self._workspace(estimate)
-            for keep, group in groupby(range(first, last), lambda index: slots[index].keep):
-                indices = list(group)
-                if not keep and not self._equalizer.has_transform_precoding:
-                    kernel(indices[0], indices[-1] + 1, self._equalizer.symbols, scratch, True, True)
-                    continue
-                for index in indices:
-                    workspace = self._keep(slots[index], estimate) if keep else scratch
-                    one_slot(index, self._all_symbols, workspace)
-                    workspace.symbols[:] *= np.exp(-1j * sums.phases[index, :, :, None]).astype(np.complex64)
-            self._free.append(scratch)
-
-        self._workers.share(work, len(slots), self._antennas * self._shape[0] * self._shape[1])
+    def _conclude(self, sums: SlotSums) -> DataErrors:
         self._cpe_tracker.learn(sums.phase_evidence)
         sinrs = self._equalizer.sinrs(sums.noise_sums)
         return DataErrors(sinrs, sums.from_sent, sums.from_nearest, sums.is_sent.tolist())
 
-    def _sound(self, windows: Windows, estimate: BatchEstimate, slots: list[DataSlot]) -> DataErrors:
-        for index, slot in enumerate(slots):
-            if slot.keep:
-                workspace = self._keep(slot, estimate)
-                demodulate_symbols(windows, slot.window, self._all_symbols, workspace.grid)
-                for expansion in estimate.expansions:
-                    expand(workspace.h, index, expansion)
+    def _sounded(self, estimate: BatchEstimate) -> DataErrors:
         sinrs = estimate.powers[:, : self._layers] / estimate.noise.mean(axis=1, keepdims=True)
-        unknown, never = np.full(sinrs.shape, np.nan), [[False] * len(self.codewords)] * len(slots)
+        unknown, never = np.full(sinrs.shape, np.nan), [[False] * len(self.codewords)] * len(sinrs)
         return DataErrors(np.where(np.isnan(self.counts), np.nan, sinrs), unknown, unknown, never)
+
+    def _demodulate(
+        self, windows: Windows, estimate: BatchEstimate, index: int, window: int, workspace: Equalized
+    ) -> None:
+        demodulate_symbols(windows, window, self._all_symbols, workspace.grid)
+        for expansion in estimate.expansions:
+            expand(workspace.h, index, expansion)
+
+    def _joint_estimate(self, joint: BatchEstimate, index: int, at_dmrs: Complex) -> ChannelEstimate:
+        """Interpolate a slot to every symbol. The ports of other UEs become part of its noise."""
+        own = slice(self._layers)
+        rotations = np.exp(1j * joint.symbol_phases[index, own, :, None])
+        weights = (joint.weights[:, own].swapaxes(0, 1) * rotations).astype(np.complex64)
+        others = joint.powers[index, own.stop :] @ joint.active[own.stop :]
+        h = weights @ at_dmrs[own].swapaxes(0, 1)
+        return ChannelEstimate(h, joint.noise[index] + others, joint.errors[own, None, None])
+
+    def _release(self) -> None:
+        self._free[:0] = self._kept
+        self._kept.clear()
 
     def _keep(self, slot: DataSlot, estimate: BatchEstimate) -> Equalized:
         slot.equalized = self._workspace(estimate)
@@ -153,3 +219,18 @@ class DataPath:
             workspace = Equalized(grid, h, symbols, aligned_zeros(symbols.shape, np.float32))
             workspace.noise[:] = 1
         return workspace
+
+
+def _remove_cpe(slot: Equalized, phases: Real) -> None:
+    slot.symbols[:] *= np.exp(-1j * phases[:, :, None]).astype(np.complex64)
+
+
+def _blank_copy(joint: BatchEstimate) -> BatchEstimate:
+    """Another estimator's h holds its own phases, and it knows no other UE's ports."""
+    return replace(
+        joint,
+        position_phases=np.zeros_like(joint.position_phases),
+        noise=joint.noise.copy(),
+        powers=joint.powers.copy(),
+        active=np.zeros_like(joint.active),
+    )

@@ -31,6 +31,18 @@ def reported_channel(
     return np.ascontiguousarray((h * turns.astype(np.complex64)).swapaxes(0, 1))
 
 
+def correction(ofdm: Numerology, alignment: Alignment, index: int, phase_origin: float) -> Complex:
+    """Return the phasor [symbol, subcarrier] between a slot's grid and one that is demodulated plainly,
+    from its nearest whole start sample. `phase_origin` is the sample from which the CFO was undone.
+    """
+    start = round(alignment.starts[index])
+    middles = ofdm.body_starts[alignment.slots[index]] + ofdm.fft_size / 2
+    lateness = alignment.starts[index] - start + alignment.drift * middles
+    frequencies = (np.arange(ofdm.subcarriers) - ofdm.subcarriers // 2) / ofdm.fft_size
+    cycles = np.outer(lateness, frequencies) - alignment.cfo_hz * (start - phase_origin) / ofdm.sample_rate_hz
+    return np.asarray(np.exp(2j * np.pi * cycles), np.complex64)
+
+
 def grid_power(grid: Complex) -> Real:
     """Return the mean over the antennas of grid[rx, symbol, subcarrier]."""
     squares = np.einsum("rsk,rsk->sk", grid.view(np.float32), grid.view(np.float32))

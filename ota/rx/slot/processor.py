@@ -1,10 +1,10 @@
 """From slots whose channel is estimated to their results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ota.arrays import Index, Real
+from ota.arrays import Complex, Index, Real
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
 from ota.rx.decoding.harq import Decoder
@@ -12,9 +12,11 @@ from ota.rx.equalization.equalizer import Equalized
 from ota.rx.estimation.cdm_sets import Row
 from ota.rx.estimation.joint import BatchEstimate, JointEstimator
 from ota.rx.frontend import Alignment, Windows
+from ota.rx.interface import ReceivedSlot
 from ota.rx.result import BlockResult, SlotDetail, SlotResult
 from ota.rx.slot import detail
-from ota.rx.slot.data_path import DataPath, DataSlot
+from ota.rx.slot.block_path import BlockPath, Blocks
+from ota.rx.slot.data_path import DataErrors, DataPath, DataSlot
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,17 @@ class Measured:
 class SlotProcessor:
     """Equalizes, measures and decodes."""
 
-    def __init__(self, plan: Plan, rows: tuple[Row, ...], payload: Payload, feedback: bool) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        rows: tuple[Row, ...],
+        payload: Payload,
+        feedback: bool,
+        blocks: Blocks | None = None,
+    ) -> None:
+        """Without `blocks`, the joint estimate goes to the fused MMSE kernel."""
+        self._blocks = blocks
+        self._block_paths: dict[DataPath, BlockPath] = {}
         self._plan, self._rows, self._payload = plan, rows, payload
         self._settings = plan.experiment.receiver
         self._layers = len(plan.received_layers)
@@ -93,18 +105,18 @@ class SlotProcessor:
 
     def _measure(self, slots: Estimated, windows: Windows, ranks: Index) -> Measured:
         """`ranks` says how many results of the batch will come before each slot's."""
-        path, estimate, ofdm = slots.chain.data, slots.estimate, self._plan.ofdm
+        path, ofdm = slots.chain.data, self._plan.ofdm
         data = [
             self._request(path, *each)
             for each in zip(
                 slots.places.tolist(), slots.alignment.slots.tolist(), ranks.tolist(), strict=True
             )
         ]
-        errors = path.run(windows, estimate, data)
+        errors, estimate = self._equalize(slots, windows, data)
         absent = np.where(np.isnan(path.counts), np.nan, 1.0)
         fractions = (slots.alignment.starts - np.rint(slots.alignment.starts))[:, None] / ofdm.sample_rate_hz
         return Measured(
-            slots=slots,
+            slots=replace(slots, estimate=estimate),
             data=data,
             is_sent=errors.is_sent,
             evm_from_sent=_evm_percent(errors.from_sent, path.counts),
@@ -114,6 +126,23 @@ class SlotProcessor:
             delay_s=(estimate.delays[:, : self._layers] / ofdm.scs_hz + fractions) * absent,
             noise_power=estimate.noise.mean(axis=1).tolist(),
         )
+
+    def _equalize(
+        self, slots: Estimated, windows: Windows, data: list[DataSlot]
+    ) -> tuple[DataErrors, BatchEstimate]:
+        path, alignment = slots.chain.data, slots.alignment
+        if self._blocks is None:
+            return path.run(windows, slots.estimate, data), slots.estimate
+        if path not in self._block_paths:
+            self._block_paths[path] = BlockPath(self._plan, self._rows, data[0].slot, self._blocks)
+        blocks = self._block_paths[path]
+
+        def receive(index: int, grid: Complex) -> ReceivedSlot:
+            correction = detail.correction(self._plan.ofdm, alignment, index, slots.phase_origin)
+            start = round(alignment.starts[index])
+            return blocks.layout.received(data[index].slot, grid, start, alignment.cfo_hz, correction)
+
+        return path.run_blocks(windows, slots.estimate, data, blocks, receive)
 
     def _request(self, path: DataPath, place: int, slot: int, rank: int) -> DataSlot:
         keep = self._keeps_detail(self._reported + rank)
