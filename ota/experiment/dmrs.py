@@ -31,6 +31,8 @@ class DmrsSection(Section):
     type_a_position: Literal[2, 3] = 2
     cdm_groups_without_data: Literal[1, 2, 3] | None = None
     """Absent: follows from the ports."""
+    power_db: float | None = Field(None, ge=-20, le=20)
+    """DMRS over data, on one resource element of a layer. Absent: the standard's."""
     scrambling_ids: tuple[ScramblingId, ...] | None = Field(None, min_length=1, max_length=2)
     """Absent: the cell ID. One value serves both n_SCID."""
     n_scid: Literal[0, 1] | None = None

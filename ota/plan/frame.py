@@ -1,6 +1,7 @@
 """The immutable plan of a frame, which repeats."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
+from html import escape
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,7 +18,7 @@ def without_channel(experiment: Experiment) -> Experiment:
     return experiment.model_copy(update={"channel": Experiment().channel, "ue": ues})
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Plan:
     """A checked experiment, compiled."""
 
@@ -72,3 +73,31 @@ class Plan:
     def without_channel(self) -> "Plan":
         """Return all that a receiver may know. It shares its UEs and grants with this plan."""
         return replace(self, experiment=without_channel(self.experiment))
+
+    def __repr__(self) -> str:
+        return f"<Plan {self._title()}>"
+
+    def _title(self) -> str:
+        counts = {"UE": len(self.ues), "layer": len(self.layers), "antenna": self.antennas}
+        facts = [self.experiment.link, f"{self.ofdm.prbs} PRBs at {self.ofdm.scs_khz} kHz"]
+        facts += [f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items()]
+        facts += dict.fromkeys(f"DMRS {ue.pattern.name}" for ue in self.ues)
+        facts += ["non-standard"] * bool(self.non_standard)
+        return f"{self.experiment.name}: " * bool(self.experiment.name) + ", ".join(facts)
+
+    def _repr_html_(self) -> str:
+        """Show the layers and the notes in a notebook."""
+        rows = [
+            ("UE", "Layer", "DMRS port", "CDM group", "Codeword", "PTRS port"),
+            *map(astuple, self.layers),
+        ]
+        table = "".join(
+            "<tr>" + "".join(f"<{tag}>{'' if cell is None else cell}</{tag}>" for cell in row) + "</tr>"
+            for index, row in enumerate(rows)
+            for tag in ["td" if index else "th"]
+        )
+        notes = "".join(f"<li>{escape(note)}</li>" for note in (*self.non_standard, *self.notes))
+        title = f"<p><strong>{escape(self._title())}</strong></p>"
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">{title}<table>{table}</table><ul>{notes}</ul></div>'
+        )

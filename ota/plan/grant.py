@@ -96,6 +96,9 @@ class UePlan:
     antenna_oscillators: tuple[int, ...]
     """For each of `antennas`, its coherent group, panel or TRP."""
 
+    def __repr__(self) -> str:
+        return f"<UePlan {self.name}: DMRS {self.pattern.name}, ports {list(self.ports.ports)}>"
+
     @property
     def name(self) -> str:
         return f"ue.{self.index}"
@@ -135,7 +138,8 @@ class UePlan:
     @property
     def dmrs_amplitude(self) -> float:
         """DMRS over data."""
-        return float(10 ** (power_db(self.cdm_groups_without_data) / 20))
+        given = self.dmrs.power_db
+        return float(10 ** ((power_db(self.cdm_groups_without_data) if given is None else given) / 20))
 
     @property
     def transform_precoding(self) -> bool:

@@ -31,7 +31,7 @@ class Pilots:
     def dmrs(self, slot: int, hops: Sequence[Hop]) -> Complex:
         """Return `Grant.dmrs_sequence`."""
         ue, ports = self._ue, self._ue.ports
-        signalled = ports.length, ports.n_scid, ports.cdm_groups_without_data
+        signalled = ports.length, ports.n_scid, ue.dmrs_amplitude
         key = slot, tuple(hops), ue.dmrs, signalled, ue.transform_precoding, ue.is_pi2bpsk
         if key not in self._shared:
             self._shared[key] = self._dmrs(slot, hops)

@@ -3,11 +3,14 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from ota.errors import InputError
+from ota.nr.coding.segmentation import segment
+from ota.nr.dmrs import power_db
 from ota.plan.carrier import slots_with_room
 from ota.plan.frame import Plan
 from ota.plan.grant import UePlan
 
 _HIGHEST_DECODED_RATE = 0.95
+_POWER_TOLERANCE_DB = 0.02
 
 
 def designs(ue: UePlan) -> Iterator[str]:
@@ -17,6 +20,9 @@ def designs(ue: UePlan) -> Iterator[str]:
         yield f"{key}: DMRS is put on symbols {positions}, instead of by the standard's tables."
     if ue.transform_precoding and ue.dmrs.sequence != "standard":
         yield f"{ue.dmrs_key('sequence')}: the {ue.dmrs.sequence} sequences replace the standard's."
+    given_db, standard_db = ue.dmrs.power_db, power_db(ue.cdm_groups_without_data)
+    if given_db is not None and abs(given_db - standard_db) > _POWER_TOLERANCE_DB:
+        yield f"{ue.dmrs_key('power_db')}: DMRS is {given_db:g} dB over data, not {standard_db:.3g} dB."
     if ue.experiment.ssb and ue.experiment.ssb.collision == "puncture":
         yield "ssb.collision: DMRS that meets an SS block is punctured, a proposed design."
 
@@ -30,11 +36,12 @@ def notes(plan: Plan, ue: UePlan) -> Iterator[str]:
             f"{where} is not scheduled in slot {_listed(skipped)} of each frame, where its DMRS would meet "
             "an SS block (TS 38.214 5.1.4)."
         )
-    rate = max(c.transport.size / c.transport.coded_bits for grant in grants for c in grant.layout.codewords)
+    transports = {codeword.transport for grant in grants for codeword in grant.layout.codewords}
+    rate = max(segment(each).blocks * segment(each).block_size / each.coded_bits for each in transports)
     if rate > _HIGHEST_DECODED_RATE:
         yield (
-            f"{where}.mcs: the effective code rate reaches {rate:.2f}, so a first transmission may fail "
-            "at any SNR (TS 38.214 5.1.3)."
+            f"{where}.mcs: the effective code rate reaches {rate:.2f} with the CRCs, so a first "
+            "transmission may fail at any SNR (TS 38.214 5.1.3)."
         )
     if plan.experiment.receiver.harq_transmissions == 1 and {1, 2} & set(ue.ports.rv):
         yield f"{where}.rv: versions 1 and 2 are mostly parity, and decode alone only at a low code rate."
