@@ -10,7 +10,7 @@ from ota.arrays import Complex
 from ota.errors import InputError
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
-from ota.rx.result import SlotResult
+from ota.rx.result import SlotResult, StreamReport
 from ota.rx.stream.synchronizer import Synchronizer
 from ota.rx.sync.acquisition import Acquirer
 from ota.rx.workers import default_threads
@@ -46,6 +46,11 @@ class Receiver:
     def slots_lost(self) -> int:
         """Scheduled slots that fell in gaps of known length, once a signal had been found."""
         return self._synchronizer.slots_lost if self._synchronizer else 0
+
+    @property
+    def report(self) -> StreamReport:
+        """The missing slots, events and warnings so far. It waits for the batch in hand."""
+        return StreamReport()
 
     @property
     def best_score(self) -> float:

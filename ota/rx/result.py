@@ -1,5 +1,6 @@
 """What the receiver reports. Per-port arrays follow `Plan.received_layers`."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -74,3 +75,33 @@ class SlotResult:
     """Mean delay after `start_sample`."""
     blocks: tuple[BlockResult, ...] = ()
     detail: SlotDetail | None = None
+    carrier_leakage_dbc: float = math.nan
+    """The tone removed from the carrier's centre, over the signal's power; NaN if none shows above the noise.
+
+    With no CFO it includes the receiver's DC, from which it cannot be told.
+    """
+
+
+EventKind = Literal["silence", "timing-jump", "gain-step", "interference"]
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Something that happened to the stream."""
+
+    kind: EventKind
+    start_sample: int
+    """Start of the first slot that it touched."""
+    message: str
+
+
+@dataclass(frozen=True, slots=True)
+class StreamReport:
+    """What the receiver has noticed so far, beyond its slots' results."""
+
+    slots_missing: int = 0
+    """Scheduled slots in which no signal was found. With our own payload they also count as lost."""
+    events: tuple[Event, ...] = ()
+    """The first hundred, in the order of the stream."""
+    events_omitted: int = 0
+    warnings: tuple[str, ...] = ()
