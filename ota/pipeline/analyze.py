@@ -10,16 +10,16 @@ from pathlib import Path
 
 from ota.errors import InputError, RunError
 from ota.experiment.document import load_sections
-from ota.experiment.loader import ExperimentSource
 from ota.experiment.overrides import Overrides, parse_overrides
 from ota.experiment.problems import blame, fold
 from ota.experiment.schema import Experiment
 from ota.experiment.toml_text import parse_toml
+from ota.pipeline.blocks import with_blocks
 from ota.pipeline.failure import describe_failure
 from ota.pipeline.outcome import Outcome, settle
 from ota.pipeline.playback import Playback, Tuning
 from ota.pipeline.progress import Progress, ignore_progress
-from ota.pipeline.setup import load_plan
+from ota.pipeline.setup import PlanSource, load_plan
 from ota.plan.compile import compile_plan
 from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
@@ -28,6 +28,7 @@ from ota.recordings.recording import INVERTED, Hints, Origin, Recording
 from ota.results.folder import create_run_folder
 from ota.results.run import Run
 from ota.results.writer import RunWriter
+from ota.rx.interface import Equalizer, Estimator
 from ota.rx.receiver import Receiver
 from ota.rx.result import SlotResult
 from ota.rx.sync import diagnosis
@@ -44,7 +45,7 @@ NOTHING_DECODED = (
 
 def analyze(
     recording: Paths,
-    experiment: ExperimentSource = None,
+    experiment: PlanSource = None,
     *,
     format: str | None = None,
     rate: float | str | None = None,
@@ -55,6 +56,8 @@ def analyze(
     skip_nans: bool = False,
     overrides: Overrides = (),
     out: str | Path | None = None,
+    estimator: Estimator | str | None = None,
+    equalizer: Equalizer | str | None = None,
 ) -> Run:
     """Receive a recording as `ota analyze` does, and return its results.
 
@@ -68,17 +71,19 @@ def analyze(
         variable: which array of a .mat or .npz file, or which recording of an archive.
         conjugate: undo an inverted spectrum.
         skip_nans: treat samples that are not finite as gaps, instead of stopping.
+        estimator, equalizer: a function or a name, in place of the experiment's.
 
     Raises:
         InputError: the recording or the experiment cannot be used.
         RunFailed: no signal was found, or a limit was missed.
     """
+    overrides = with_blocks(overrides, estimator, equalizer)
     with open_recording(recording, Hints.parse(format, rate, channels, center, variable)) as opened:
         analysis = Analysis(opened, plan_for(opened, experiment, overrides), conjugate, skip_nans)
         return analysis.carry_out(out).run_or_raise()
 
 
-def plan_for(recording: Recording, experiment: ExperimentSource, overrides: Overrides = ()) -> Plan:
+def plan_for(recording: Recording, experiment: PlanSource, overrides: Overrides = ()) -> Plan:
     """Compile the given experiment, or else the one that the recording carries."""
     if radio_keys := [key for key in parse_overrides(overrides) if fold(key).startswith("radio.")]:
         raise InputError(f"--set {radio_keys[0]}: no radio is opened for a recording. Leave it out.")
@@ -98,17 +103,17 @@ class Analysis:
     def __init__(
         self, recording: Recording, plan: Plan, conjugate: bool = False, skip_nans: bool = False
     ) -> None:
-        self._playback = Playback(recording, plan, skip_nans)
+        self.playback = Playback(recording, plan, skip_nans)
         self._recording, self._plan = recording, plan
         self._origin = recording.origin or Origin("")
-        self._given = self._tuning = Tuning(conjugate)
+        self._given = self.tuning = Tuning(conjugate)
         self._receiver = self._new_receiver()
         self._received = 0
 
     @property
     def expected_slots(self) -> int:
         """The slots of the recorded run, or else those that the recording has room for."""
-        plan, seconds = self._plan, self._recording.samples.length / self._playback.rate_hz
+        plan, seconds = self._plan, self._recording.samples.length / self.playback.rate_hz
         scheduled = sum(bool(plan.received_grants(slot)) for slot in range(plan.ofdm.slots_per_frame))
         return self._origin.slots_received or max(round(100 * seconds * scheduled), 1)
 
@@ -153,7 +158,7 @@ class Analysis:
             results = results[: wanted - self._received]
             self._received += len(results)
             for result in results:
-                result.cfo_hz += self._tuning.found_hz
+                result.cfo_hz += self.tuning.found_hz
             yield results
             if self._received == wanted:
                 return
@@ -161,7 +166,7 @@ class Analysis:
     def _receive(self) -> Iterator[list[SlotResult]]:
         played_s, examined_s, doubt_s = 0.0, 0.0, FIRST_DOUBT_S
         better = None
-        for block in self._playback.blocks(self._tuning):
+        for block in self.playback.blocks(self.tuning):
             yield self._receiver.push(block.samples, block.start, block.new_capture)
             played_s += block.samples.shape[1] / self._plan.ofdm.sample_rate_hz
             if played_s > doubt_s:
@@ -172,13 +177,13 @@ class Analysis:
             yield self._receiver.flush()
             better = self._better_tuning(examined_s, math.inf)
         if better is not None:
-            self._tuning, self._receiver = better, self._new_receiver()
+            self.tuning, self._receiver = better, self._new_receiver()
             yield from self._receive()
 
     def _better_tuning(self, from_s: float, until_s: float) -> Tuning | None:
-        if self._received or self._receiver.locked or self._tuning != self._given:
+        if self._received or self._receiver.locked or self.tuning != self._given:
             return None
-        return self._playback.find_tuning(self._playback.strongest_excerpt(from_s, until_s), self._given)
+        return self.playback.find_tuning(self.playback.strongest_excerpt(from_s, until_s), self._given)
 
     @property
     def _slots_lost(self) -> int:
@@ -189,13 +194,13 @@ class Analysis:
         return self._receiver.slots_lost
 
     def _status(self) -> RadioStatus:
-        notes = [*self._recording.notes, *self._playback.notes(self._tuning)]
-        if self._tuning.conjugate and not self._given.conjugate:
+        notes = [*self._recording.notes, *self.playback.notes(self.tuning)]
+        if self.tuning.conjugate and not self._given.conjugate:
             notes.append(INVERTED)
         return replace(self._origin.status, warnings=[*self._origin.status.warnings, *notes])
 
     def _diagnosis(self) -> str:
-        playback, tuning = self._playback, self._tuning
+        playback, tuning = self.playback, self.tuning
         excerpt = playback.strongest_excerpt(0, math.inf)
         samples = playback.raw(excerpt)
         findings = diagnosis.examine(samples.conj() if tuning.conjugate else samples, playback.rate_hz)

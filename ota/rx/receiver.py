@@ -10,6 +10,8 @@ from ota.arrays import Complex
 from ota.errors import InputError
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
+from ota.rx.blocks import choose_blocks
+from ota.rx.interface import Equalizer, Estimator
 from ota.rx.result import SlotResult, StreamReport
 from ota.rx.stream.synchronizer import Synchronizer
 from ota.rx.sync.acquisition import Acquirer
@@ -29,9 +31,18 @@ class Receiver:
     Slots are worked on in batches, so results come in bursts: call `flush` at the end of the stream.
     """
 
-    def __init__(self, plan: Plan, feedback: bool = False, threads: int | None = None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        feedback: bool = False,
+        threads: int | None = None,
+        *,
+        estimator: Estimator | str | None = None,
+        equalizer: Equalizer | str | None = None,
+    ) -> None:
         """`feedback` says that the transmitter is told each CRC. Results do not depend on `threads`."""
         self._plan, self._feedback = plan, feedback
+        self._blocks = choose_blocks(plan.experiment.receiver, estimator, equalizer)
         self._threads = threads or default_threads()
         self._payload = Payload(plan)
         self._acquirer = Acquirer(plan, self._payload)
@@ -68,7 +79,13 @@ class Receiver:
         block = self._checked(samples)
         if self._synchronizer is None:
             self._synchronizer = Synchronizer(
-                self._plan, len(block), self._acquirer, self._payload, self._feedback, self._threads
+                self._plan,
+                len(block),
+                self._acquirer,
+                self._payload,
+                self._feedback,
+                self._threads,
+                self._blocks,
             )
             self._synchronizer.resume(start or 0, keep_timing=False)
         stream, results = self._synchronizer, []

@@ -48,6 +48,8 @@ class SlotDetail:
     """Per resource element, [rx]."""
     co_scheduled_ports: tuple[int, ...] = ()
     """Other UEs' ports that were suppressed."""
+    pilots: Complex | None = None
+    """The received DMRS symbols, [rx, DMRS symbol, subcarrier], referred to time and CFO as `h` is."""
 
 
 @dataclass(slots=True)

@@ -13,6 +13,7 @@ from ota.rx.estimation.cdm_sets import estimated_rows
 from ota.rx.estimation.joint import JointEstimator
 from ota.rx.estimation.lmmse import WienerFilter
 from ota.rx.frontend import Alignment, Demodulator, Grids, best_backoff
+from ota.rx.slot.block_path import Blocks
 from ota.rx.slot.data_path import DataPath
 from ota.rx.slot.processor import Chain, Estimated, SlotProcessor, Tracked
 from ota.rx.stream.buffer import SampleBuffer
@@ -68,6 +69,7 @@ class BatchProcessor:
         payload: Payload,
         feedback: bool,
         threads: int,
+        blocks: Blocks | None,
     ) -> None:
         self._ofdm, self._buffer, self._acquirer = plan.ofdm, buffer, acquirer
         # With feedback, the transmitter waits for each batch's results before it sends more.
@@ -81,7 +83,7 @@ class BatchProcessor:
         }
         self._demodulator = Demodulator(plan.ofdm, buffer.antennas, most_slots, dmrs_symbols)
         self._dc, self._level = DcTracker(plan.ofdm, buffer.antennas, dmrs_symbols), LevelTracker()
-        self._slot_processor = SlotProcessor(plan, rows, payload, feedback)
+        self._slot_processor = SlotProcessor(plan, rows, payload, feedback, blocks)
         alike: dict[tuple[object, ...], list[int]] = {}
         for slot in range(len(plan.slots)):
             if grants := plan.received_grants(slot):

@@ -9,6 +9,7 @@ from ota.arrays import Index, Mask
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
 from ota.rx.result import SlotResult
+from ota.rx.slot.block_path import Blocks
 from ota.rx.stream.batch import Batch, BatchProcessor, Presence, Track
 from ota.rx.stream.buffer import SampleBuffer
 from ota.rx.stream.slips import SlipDetector
@@ -33,7 +34,14 @@ class Synchronizer:
     """Slots are counted from the start of the frame in which the last lock fell."""
 
     def __init__(
-        self, plan: Plan, antennas: int, acquirer: Acquirer, payload: Payload, feedback: bool, threads: int
+        self,
+        plan: Plan,
+        antennas: int,
+        acquirer: Acquirer,
+        payload: Payload,
+        feedback: bool,
+        threads: int,
+        blocks: Blocks | None,
     ) -> None:
         self._ofdm, self._acquirer = plan.ofdm, acquirer
         self._slot_samples = int(plan.ofdm.slot_lengths.max())
@@ -45,7 +53,7 @@ class Synchronizer:
         )
         self.buffer = SampleBuffer(antennas, (self._batch_slots + _LOOK_BACK + 5) * self._slot_samples)
         self._processor = BatchProcessor(
-            plan, self.buffer, self._batch_slots, acquirer, payload, feedback, threads
+            plan, self.buffer, self._batch_slots, acquirer, payload, feedback, threads, blocks
         )
         parts = [
             part
