@@ -51,6 +51,8 @@ class Windows(NamedTuple):
     """Scratch with two rows for each of the FFT's, for `_resample`; empty if the clocks agree."""
     tables: FftTables
     subcarriers: int
+    leakage: Complex
+    """What to take off the centre subcarrier, [slot, rx, symbol]."""
 
 
 @dataclass(frozen=True)
@@ -124,8 +126,9 @@ class Demodulator:
         ramp = to_scratch(_ramp(turn + 2 * np.pi * centre / size, size))
         openings += base - origin
         stretch = self._stretch(alignment)
+        leakage = np.zeros((len(starts), len(samples), ofdm.symbols_per_slot), np.complex64)
         return Windows(
-            samples, dc, openings, phases, slopes, ramp, stretch, fft_tables(size), ofdm.subcarriers
+            samples, dc, openings, phases, slopes, ramp, stretch, fft_tables(size), ofdm.subcarriers, leakage
         )
 
     def _stretch(self, alignment: Alignment) -> Complex:
@@ -162,7 +165,7 @@ def _ramp(step: float, count: int | np.int64) -> Complex:
 @kernel
 def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Complex) -> None:
     """Fill in some symbols of grid[rx, symbol, subcarrier] for one of the windows' slots."""
-    samples, dc, starts, phases, slopes, ramp, stretch, tables, subcarriers = windows
+    samples, dc, starts, phases, slopes, ramp, stretch, tables, subcarriers, leakage = windows
     antennas, slot_symbols, width = grid.shape
     count, length = len(tables.roots) // LANES, samples.shape[1]
     rows = np.empty((3 * count + 1, LANES), np.complex64)
@@ -185,6 +188,7 @@ def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Comple
             for row in range(-(-subcarriers // LANES)):
                 value = get(rows, result + row) * get(turns, row)
                 store(grid, target + row * LANES, subcarriers - row * LANES, value)
+            grid[antenna, symbol, subcarriers // 2] -= leakage[slot, antenna, symbol]
 
 
 @kernel
