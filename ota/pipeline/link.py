@@ -7,13 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ota.errors import RunError
+from ota.pipeline.blocks import ideal_estimator
 from ota.pipeline.feed import uses_feedback
 from ota.pipeline.source import LocalSource, Source
 from ota.plan.frame import Plan
 from ota.radio.base import Block, Radio
 from ota.results.tally import Nmse
 from ota.rx.receiver import Receiver
-from ota.rx.result import SlotResult
+from ota.rx.result import SlotResult, StreamReport
 
 Scored = tuple[SlotResult, Nmse | None]
 
@@ -35,7 +36,8 @@ class Link:
         self.slots_lost = 0
         self.feedback = uses_feedback(plan, source.simulated)
         self.finished = False
-        self._receiver = Receiver(plan, feedback=self.feedback)
+        is_ideal = source.simulated and plan.experiment.receiver.estimator == "ideal"
+        self._receiver = Receiver(plan, self.feedback, estimator=ideal_estimator(plan) if is_ideal else None)
         self._truth = None
         if source.simulated and plan.experiment.record.channel_every:
             from ota.channel.truth import Truth
@@ -61,6 +63,10 @@ class Link:
     @property
     def locked(self) -> bool:
         return self._receiver.locked
+
+    @property
+    def report(self) -> StreamReport:
+        return self._receiver.report
 
     @property
     def is_silent(self) -> bool:

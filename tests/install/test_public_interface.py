@@ -15,9 +15,10 @@ from tests.support.pages import flags_in_help
 
 SIGNATURES = {
     "run": "experiment=None, *, radio='loopback', slots=None, overrides=(), record=False, out=None, "
-    "processes=True, live=False",
+    "processes=True, live=False, estimator=None, equalizer=None",
     "analyze": "recording, experiment=None, *, format=None, rate=None, channels=None, center=None, "
-    "variable=None, conjugate=False, skip_nans=False, overrides=(), out=None",
+    "variable=None, conjugate=False, skip_nans=False, overrides=(), out=None, "
+    "estimator=None, equalizer=None",
     "generate": "experiment, out, *, first_slot=0, slots=None, payload=None, overrides=()",
     "sweep": "source=None, vary=(), *, overrides=(), radio='loopback', slots=None, errors=None, quick=False, "
     "out=None, workers=None, scheduler=None, progress=None",
@@ -25,6 +26,11 @@ SIGNATURES = {
     "load_experiment": "source=None, overrides=()",
     "compile_plan": "experiment=None, overrides=()",
     "open_radio": "profile, plan, overrides=()",
+    "register_estimator": "name, estimator",
+    "register_equalizer": "name, equalizer",
+    "load_plugin": "path",
+    "mmse": "slot, estimate",
+    "ChannelEstimate": "h, noise_variance, error_variance=0.0",
     "Transmitter": "plan",
     "Transmitter.samples": "self, slot",
     "Transmitter.frame": "self",
@@ -39,7 +45,9 @@ SIGNATURES = {
     "Radio.status": "self",
     "Run.channel": "self",
 }
-OTHER_NAMES = "Experiment Plan SlotResult SweepResult OtaError InputError RunError RunFailed __version__"
+OTHER_NAMES = (
+    "Experiment Plan SlotResult SweepResult ReceivedSlot OtaError InputError RunError RunFailed __version__"
+)
 MEMBERS = {
     "run": "summary slots experiment plan path",
     "sweep": "rows summary path",

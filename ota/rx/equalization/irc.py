@@ -1,4 +1,4 @@
-"""Interference rejection combining, the MMSE-IRC baseline of TR 36.829: x̂ = (HᴴR⁻¹H + I)⁻¹HᴴR⁻¹y.
+"""Interference rejection combining (MMSE-IRC): x̂ = (HᴴR⁻¹H + I)⁻¹HᴴR⁻¹y, with the bias removed.
 
 R is the covariance of the residual r = y - H p, over the elements of the DMRS symbols that carry no data,
 for each PRB and as many neighbours as it takes. Its eigenvalues within the Marchenko-Pastur spread of white

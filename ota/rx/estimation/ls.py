@@ -9,12 +9,17 @@ import numpy as np
 from ota.arrays import Complex, Real
 from ota.rx.interface import ChannelEstimate, ReceivedSlot
 
+QUIET_SHARE = 0.25
+"""At least this share of the delay profile is taken to hold only noise."""
+CURVATURE_LOSS = 0.1
+"""The error of linear interpolation, over that of leaving every other pilot out."""
+
 
 def ls(slot: ReceivedSlot) -> ChannelEstimate:
     h = np.zeros((len(slot.grid), *slot.dmrs.shape), np.complex64)
     noise_gain = np.zeros(slot.dmrs.shape, np.float32)
     is_pilot = (slot.dmrs != 0).any(axis=0)
-    scatter = []
+    scatter, profiles = [], []
     for layer, symbols, subcarriers, dmrs_symbols, blocks, shared in slot.segments:
         blocks = blocks if shared else np.unique(blocks)[:, None]
         at = dmrs_symbols[:, None, :, None], blocks[None, :, None, :]
@@ -27,13 +32,20 @@ def ls(slot: ReceivedSlot) -> ChannelEstimate:
         h[:, layer, symbols, subcarriers] = along @ raw @ across.T
         noise_gain[layer, symbols, subcarriers] = along**2 @ (1 / energy) @ across.T**2
         scatter.append(_scatter(raw, energy, centres).reshape(len(raw), -1))
+        window = np.hanning(len(blocks) + 2)[1:-1]
+        profile = np.abs(np.fft.fft(raw * window)) ** 2 / (window**2 / energy).sum(axis=1, keepdims=True)
+        profiles.append(profile.reshape(len(raw), -1))
 
     residual = slot.grid[:, is_pilot] - (h[:, :, is_pilot] * slot.dmrs[:, is_pilot]).sum(axis=1)
-    misfit, samples = np.mean(np.abs(residual) ** 2, axis=1), np.hstack(scatter)
-    noise = samples.mean(axis=1) if samples.size else misfit
-    # What the pilots' misfit holds beyond the noise is the leakage between ports.
-    leakage = np.maximum(misfit - noise, 0) / (np.abs(slot.dmrs[:, is_pilot]) ** 2).sum(axis=0).mean()
-    return ChannelEstimate(h, noise, noise[:, None, None, None] * noise_gain + leakage[:, None, None, None])
+    misfit, distances = np.mean(np.abs(residual) ** 2, axis=1), np.hstack(scatter)
+    # Each measure of the noise also holds some of the channel, so the lower one is taken.
+    roughness = distances.mean(axis=1) if distances.size else misfit
+    noise = np.minimum(
+        roughness, np.quantile(np.hstack(profiles), QUIET_SHARE, axis=1) / -np.log(1 - QUIET_SHARE)
+    )
+    # The rest is leakage between the ports, and what a straight line cannot follow.
+    floor = np.maximum(misfit - noise, CURVATURE_LOSS * (roughness - noise)) / len(slot.layers)
+    return ChannelEstimate(h, noise, noise[:, None, None, None] * noise_gain + floor[:, None, None, None])
 
 
 def _linear(known: Real, wanted: slice) -> Real:

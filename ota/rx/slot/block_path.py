@@ -41,10 +41,13 @@ class BlockPath:
         """Return an estimate of full shapes, which is zero outside the layers' segments."""
         who, estimator = self._estimator, self.blocks.estimator
         given = _call(who, estimator, _own_copy(slot)) if estimator else joint()
-        if not isinstance(given, ChannelEstimate):
-            raise RunError(f"{who} returned a {type(given).__name__}. Return ota.ChannelEstimate(h, noise).")
         antennas, allocated = len(slot.grid), self.layout.allocated
         shape, axes = (antennas, *allocated.shape), "[rx, layer, symbol, subcarrier]"
+        if not isinstance(given, ChannelEstimate):
+            raise RunError(
+                f"{who} returned a {type(given).__name__}. Return ota.ChannelEstimate(h, noise_variance), "
+                f"with h of shape {shape}, which is {axes}."
+            )
         h = _checked(who, "h", given.h, [shape], axes, np.complex64, allocated)
         noise = _checked(who, "noise_variance", given.noise_variance, [(antennas,), (), (1,)], "[rx]", float)
         error = given.error_variance if given.error_variance is not None else 0.0
@@ -104,7 +107,10 @@ def _checked(
 ) -> Any:
     """Return a block's output as an array, with zeros where it is not `needed`."""
     expected = f"It must have the shape {shapes[0]}, which is {axes}" + ", or be one number" * (() in shapes)
-    array = np.asarray(value)
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError):
+        array = np.array(None)
     if array.dtype.kind not in "iufc":
         raise RunError(f"{who} gave a {type(value).__name__} as {name}, not numbers. {expected}.")
     if array.shape not in shapes:

@@ -216,7 +216,8 @@ class SlotProcessor:
         lengths = np.array([self._plan.ues[row.ue].dmrs_length for row in self._rows[:layers]])
         times = np.add.outer((lengths - 1) / 2, estimator.positions)
         since_origin = (result.start_sample - slots.phase_origin) / ofdm.sample_rate_hz
-        phases = estimate.position_phases[index, :layers] + 2 * np.pi * slots.alignment.cfo_hz * since_origin
+        origin_phase = 2 * np.pi * slots.alignment.cfo_hz * since_origin
+        phases = estimate.position_phases[index, :layers] + origin_phase
         h = detail.reported_channel(
             ofdm, equalized.h[:layers], phases, times, slots.alignment, index, result.cfo_hz
         )
@@ -229,7 +230,22 @@ class SlotProcessor:
         rows = zip(self._rows, estimate.active, strict=True)
         others = tuple(row.port for row, active in rows if active and not row.known)
         power = detail.grid_power(equalized.grid)
-        return SlotDetail(h, estimator.positions, power, points, leakage, estimate.noise[index], others)
+        symbols = sorted(
+            {symbol for grant in self._grants[result.slot] for symbol in grant.layout.dmrs_symbols}
+        )
+        common = np.full((1, len(symbols)), origin_phase)
+        pilots = detail.reported_channel(
+            ofdm,
+            equalized.grid[None][:, :, symbols],
+            common,
+            np.array([symbols]),
+            slots.alignment,
+            index,
+            result.cfo_hz,
+        )[:, 0]
+        return SlotDetail(
+            h, estimator.positions, power, points, leakage, estimate.noise[index], others, pilots=pilots
+        )
 
 
 def _evm_percent(errors: Real, counts: Real) -> tuple[Real, list[float]]:
