@@ -3,6 +3,7 @@
 A finding is good or an error only on evidence. What the signal cannot show gets a note that says so.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,6 +27,7 @@ ISOLATION_DB = 15
 """A receive antenna that hears one transmit antenna this far above the rest is taken to be cabled to it."""
 _LOST_IN_NOISE_DB = 15
 _MAX_CONDITION = 10
+_SUBCARRIER_STEP = 6
 
 Fault = Literal["missing-port", "wrong-layer", "dead-tx", "dead-rx", "dead-path", "swapped"]
 Matrix = NDArray[np.complex128]
@@ -37,30 +39,70 @@ class Finding:
     text: str
     fault: Fault | None = None
     antennas: tuple[int, ...] = ()
+    ports: tuple[int, ...] = ()
+    """The entries of `Plan.received_layers` that it finds missing, or cannot confirm."""
 
 
 def check_ports(run: Run) -> list[Finding]:
     """Check a run against its mapping. There are no findings if it kept no channel estimate."""
-    return check_details(run.plan, list(run.details(at_most=SLOTS_USED)))
+    findings = check_details(run.plan, list(run.details(at_most=SLOTS_USED)))
+    if not run.summary["port_faults"]:
+        return findings
+    # Slots from before and after a change average to a picture that is true of neither.
+    overall = {finding.text: finding for finding in findings}
+    faults = [
+        overall.get(fault["message"], Finding("error", fault["message"], fault["kind"]))
+        for fault in run.summary["port_faults"]
+    ]
+    return findings if faults == [each for each in findings if each.fault] else faults
 
 
 def check_details(plan: Plan, details: Sequence[SlotDetail]) -> list[Finding]:
-    """Check channel estimates, which are the propagation channel times the precoder."""
-    if not details:
-        return []
-    heard = _Heard(plan, details)
-    findings = [*_port_findings(heard), *_wrong_layers(plan, details)]
-    sources = _cabled_sources(heard)
-    if sources is not None:
-        return [*findings, *_cable_findings(heard, sources)]
-    findings += [*_receive_findings(heard), *_transmit_findings(heard)]
-    if plan.antennas > 1:
-        text = (
-            "The order of the cables is not checked. That needs several layers, a wideband precoder, and "
-            f"each receive antenna to hear a transmit antenna of its own, {ISOLATION_DB} dB above the rest."
-        )
-        findings.append(Finding("note", text))
-    return findings
+    return PortCheck(plan)(details)[0] if details else []
+
+
+def arrivals(plan: Plan, findings: Sequence[Finding]) -> list[bool | None]:
+    """Return whether each received layer arrived; None where the signal cannot show it."""
+    kinds = [
+        {each.kind for each in findings if port in each.ports} for port in range(len(plan.received_layers))
+    ]
+    return [False if "error" in own else None if own else True for own in kinds]
+
+
+class PortCheck:
+    """Checks channel estimates, which are the propagation channel times the precoder."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.ports = plan, list(_ports(plan))
+        self.indices = [port.index for port in self.ports]
+        self.inside = np.array([port.subcarriers for port in self.ports])[:, None]
+        self.sent = np.array([(np.abs(port.weights) ** 2).sum(axis=1).mean() for port in self.ports])
+        """The power that each port's precoder gives it."""
+        self.idle: Mask = np.count_nonzero(np.vstack([port.weights for port in self.ports]), axis=0) == 0
+        """The transmit antennas that carry none of the received layers."""
+        self.weights: Matrix | None = None
+        """[antenna, port], if the precoder is the same in every PRB."""
+        self.inverse: Matrix | None = None
+        if all(np.allclose(port.weights, port.weights[0]) for port in self.ports):
+            self.weights = np.array([port.weights[0] for port in self.ports]).T
+            self.inverse = _inverse(self.weights[~self.idle])
+
+    def __call__(self, details: Sequence[SlotDetail]) -> tuple[list[Finding], bool]:
+        """Return the findings, and whether the antennas are seen to be cabled."""
+        heard = _Heard(self, details)
+        findings = [*_port_findings(heard), *_wrong_layers(self.plan, details)]
+        sources = _cabled_sources(heard)
+        if sources is not None:
+            return [*findings, *_cable_findings(heard, sources)], True
+        findings += [*_receive_findings(heard), *_transmit_findings(heard)]
+        if self.plan.antennas > 1:
+            text = (
+                "The order of the cables is not checked. That needs several layers, a wideband precoder, and "
+                f"each receive antenna to hear a transmit antenna of its own, {ISOLATION_DB} dB above the "
+                "rest."
+            )
+            findings.append(Finding("note", text))
+        return findings, False
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,15 +135,14 @@ def _ports(plan: Plan) -> Iterator[_Port]:
 class _Heard:
     """What each receive antenna heard of each port, averaged over the slots and the band."""
 
-    def __init__(self, plan: Plan, details: Sequence[SlotDetail]) -> None:
-        self.plan, self.ports = plan, list(_ports(plan))
-        inside = np.array([port.subcarriers for port in self.ports])[:, None]
+    def __init__(self, check: PortCheck, details: Sequence[SlotDetail]) -> None:
+        self.check, self.plan, self.ports, self.idle = check, check.plan, check.ports, check.idle
         products, together = np.zeros((), complex), np.zeros(())
         for detail in details:
-            h = np.where(inside, detail.h[:, [port.index for port in self.ports]], np.nan)
-            h = h.reshape(*h.shape[:2], -1)
-            sent = np.isfinite(h[0]).astype(float)
-            h = np.where(np.isfinite(h), h, 0).astype(complex)
+            h = detail.h[:, check.indices, :, ::_SUBCARRIER_STEP]
+            known = np.isfinite(h[0]) & check.inside[..., ::_SUBCARRIER_STEP]
+            h = np.where(known, h, 0).reshape(*h.shape[:2], -1).astype(complex)
+            sent = known.reshape(len(known), -1).astype(float)
             products, together = products + h.conj() @ h.swapaxes(1, 2), together + sent @ sent.T
         self._together = together
         counts = np.diag(together)
@@ -115,35 +156,28 @@ class _Heard:
     @cached_property
     def missing(self) -> Mask:
         """The ports that are far weaker than their precoders explain."""
-        sent = np.array([(np.abs(port.weights) ** 2).sum(axis=1).mean() for port in self.ports])
-        gains = self.power.max(axis=0) * sent.max() / sent
+        gains = self.power.max(axis=0) * self.check.sent.max() / self.check.sent
         return _weak_within_ues(gains, [port.ue for port in self.ports], self.noise) & self.seen
 
     @cached_property
     def deaf(self) -> Mask:
         """The receive antennas that are far behind the best on every port that arrives."""
         arriving = self.power.T[self.seen & ~self.missing]
-        weak = [_weak(port, self.noise, DEAD_DB if len(arriving) > 1 else LONE_DEAD_DB) for port in arriving]
-        return np.logical_and.reduce(weak) if weak else np.zeros(len(self.power), bool)
-
-    @cached_property
-    def idle(self) -> Mask:
-        """The transmit antennas that carry none of the received layers."""
-        return np.count_nonzero(np.vstack([port.weights for port in self.ports]), axis=0) == 0
+        weak = _weak(arriving, self.noise, DEAD_DB if len(arriving) > 1 else LONE_DEAD_DB)
+        return np.asarray(weak.all(axis=0) & bool(len(arriving)))
 
     @cached_property
     def weights(self) -> Matrix | None:
         """The precoder, [antenna, port]; None unless each antenna sends one mixture wherever it sends."""
-        if not all(np.allclose(port.weights, port.weights[0]) for port in self.ports):
+        if (weights := self.check.weights) is None:
             return None
-        weights = np.array([port.weights[0] for port in self.ports]).T
         share_an_antenna = np.abs(weights).T @ np.abs(weights) > 0
         sent_apart = self._together < np.diag(self._together)
         return weights if self.seen.all() and not (share_an_antenna & sent_apart).any() else None
 
 
 def _weak(power: Real, noise: float, dead_db: float = DEAD_DB) -> Mask:
-    top = power.max()
+    top = power.max(axis=-1, keepdims=True)
     lost = (power < noise * 10 ** (-_LOST_IN_NOISE_DB / 10)) & (power < top * 10 ** (-dead_db / 20))
     return lost | (power <= top * 10 ** (-dead_db / 10))
 
@@ -178,15 +212,16 @@ def _port_findings(heard: _Heard) -> Iterator[Finding]:
             f"{heard.ports[index].name} is missing, or far weaker than the others: its antennas are dead or "
             "in a deep fade, or it is not sent."
         )
-        yield Finding("error", text, "missing-port")
+        yield Finding("error", text, "missing-port", ports=(heard.ports[index].index,))
     for index in _where(~heard.seen):
-        yield Finding("note", f"{heard.ports[index].name} is in none of the kept slots.")
+        port = heard.ports[index]
+        yield Finding("note", f"{port.name} is in none of the kept slots.", ports=(port.index,))
     # The estimate of a port that is not sent is noise, and may be nearly as strong as the noise.
     faint = heard.seen & ~heard.missing & (heard.power.max(axis=0) < heard.noise)
     if faint.any():
-        layers = (heard.plan.received_layers[heard.ports[index].index] for index in _where(faint))
-        ports = _listed("DMRS port", sorted({layer.port for layer in layers}))
-        yield Finding("note", f"The noise is too strong to confirm {ports}.")
+        indices = tuple(heard.ports[index].index for index in _where(faint))
+        ports = _listed("DMRS port", sorted({heard.plan.received_layers[index].port for index in indices}))
+        yield Finding("note", f"The noise is too strong to confirm {ports}.", ports=indices)
     elif heard.seen.all() and not heard.missing.any():
         ports = "The DMRS port is" if count == 1 else f"All {count} DMRS ports are"
         yield Finding(
@@ -224,11 +259,11 @@ def _cabled_sources(heard: _Heard) -> Mask | None:
     match = np.einsum("ai,rij,aj->ra", weights, heard.covariances, weights.conj()).real
     whole = np.outer(heard.power.sum(axis=1), (np.abs(weights) ** 2).sum(axis=1))
     sources = (match > (1 - 10 ** (-ISOLATION_DB / 10)) * whole) & live[:, None]
-    paired = sources[:count][live[:count]]
-    crowded = any((paired == row).all(axis=1).sum() > row.sum() for row in paired)
+    paired = Counter(map(tuple, sources[:count][live[:count]].tolist()))
+    crowded = any(receivers > sum(row) for row, receivers in paired.items())
     # One source alone looks the same through cables and through the air, so it is no evidence of a swap.
     rest_is_cut = layers > 1 and not live[:count].all() and np.array_equal(np.diag(sources), live[:count])
-    telling = len(np.unique(paired, axis=0)) > 1 or rest_is_cut
+    telling = len(paired) > 1 or rest_is_cut
     return sources if telling and not crowded and sources[live].any(axis=1).all() else None
 
 
@@ -303,7 +338,7 @@ def _receive_findings(heard: _Heard) -> Iterator[Finding]:
 
 def _transmit_findings(heard: _Heard) -> Iterator[Finding]:
     used = np.flatnonzero(~heard.idle)
-    undo = None if heard.weights is None else _inverse(heard.weights[used])
+    undo = None if heard.weights is None else heard.check.inverse
     if undo is None:
         text = (
             "The precoder hides the single transmit chains. To check them, send as many layers as antennas, "

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from ota.cli.common import JsonOption, OutFolderOption, SetOption, console, print_json, print_notes, printable
-from ota.cli.running import print_outcome, showing_progress
+from ota.cli.running import BaselineOption, JunitOption, print_outcome, showing_progress
 from ota.errors import InputError
 
 
@@ -16,15 +16,34 @@ def _about_the_file(name: str, metavar: str | None, text: str) -> Any:
     )
 
 
+RecordingsArgument = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="RECORDING...",
+        help="SigMF, raw, .npy, .npz or .mat; a run folder; or one file for each channel.",
+        show_default=False,
+    ),
+]
+FormatOption = Annotated[
+    str | None, _about_the_file("--format", "TYPE", "A raw file's sample type, such as cf32_le or ci16_le.")
+]
+RateOption = Annotated[str | None, _about_the_file("--rate", "HZ", "The sample rate, such as 25e6 or 25MHz.")]
+ChannelsOption = Annotated[
+    int | None, _about_the_file("--channels", "N", "Channels interleaved in a raw file.")
+]
+CenterOption = Annotated[
+    str | None, _about_the_file("--center", "HZ", "The frequency the recorder was tuned to.")
+]
+VariableOption = Annotated[
+    str | None,
+    _about_the_file("--variable", "NAME", "The array in a .mat or .npz, or recording in an archive."),
+]
+ConjugateOption = Annotated[bool, _about_the_file("--conjugate", None, "Undo an inverted spectrum.")]
+SkipNansOption = Annotated[bool, _about_the_file("--skip-nans", None, "Treat NaN samples as gaps.")]
+
+
 def command(
-    recording: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="RECORDING...",
-            help="SigMF, raw, .npy, .npz or .mat; a run folder; or one file for each channel.",
-            show_default=False,
-        ),
-    ],
+    recording: RecordingsArgument,
     experiment: Annotated[
         str | None,
         typer.Option(
@@ -34,38 +53,35 @@ def command(
             show_default=False,
         ),
     ] = None,
-    sample_type: Annotated[
-        str | None,
-        _about_the_file("--format", "TYPE", "A raw file's sample type, such as cf32_le or ci16_le."),
-    ] = None,
-    rate: Annotated[
-        str | None, _about_the_file("--rate", "HZ", "The sample rate, such as 25e6 or 25MHz.")
-    ] = None,
-    channels: Annotated[
-        int | None, _about_the_file("--channels", "N", "Channels interleaved in a raw file.")
-    ] = None,
-    center: Annotated[
-        str | None, _about_the_file("--center", "HZ", "The frequency the recorder was tuned to.")
-    ] = None,
-    variable: Annotated[
-        str | None,
-        _about_the_file("--variable", "NAME", "The array in a .mat or .npz, or recording in an archive."),
-    ] = None,
-    conjugate: Annotated[bool, _about_the_file("--conjugate", None, "Undo an inverted spectrum.")] = False,
-    skip_nans: Annotated[bool, _about_the_file("--skip-nans", None, "Treat NaN samples as gaps.")] = False,
+    sample_type: FormatOption = None,
+    rate: RateOption = None,
+    channels: ChannelsOption = None,
+    center: CenterOption = None,
+    variable: VariableOption = None,
+    conjugate: ConjugateOption = False,
+    skip_nans: SkipNansOption = False,
     ssb: Annotated[
         bool, typer.Option("--ssb", help="Search for SS blocks, as is done when there is no experiment.")
     ] = False,
     out: OutFolderOption = None,
     overrides: SetOption = None,
+    baseline: BaselineOption = None,
+    junit: JunitOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Receive a recording. With no experiment, search it for SS blocks."""
+    from ota.pipeline.outcome import Gate
     from ota.recordings.reader import open_recording
     from ota.recordings.recording import Hints
 
+    gate = Gate(baseline, junit)
     with open_recording(recording, Hints.parse(sample_type, rate, channels, center, variable)) as opened:
         if ssb or (experiment is None and opened.origin is None):
+            if baseline or junit:
+                raise InputError(
+                    f"{'--baseline' if baseline else '--junit'}: a search for SS blocks has no limits. "
+                    "Say what was sent with --experiment."
+                )
             if experiment or overrides:
                 given = "--experiment" if experiment else "--set"
                 way_out = "Leave it out" if ssb else "Name the experiment to change with --experiment"
@@ -84,7 +100,7 @@ def command(
         analysis = Analysis(opened, plan_for(opened, experiment, overrides or ()), conjugate, skip_nans)
         with showing_progress(analysis.expected_slots) as progress:
             outcome = analysis.carry_out(out, progress)
-    print_outcome(outcome, as_json)
+    print_outcome(gate.apply(outcome), as_json)
 
 
 def _print_blocks(summary: dict[str, Any], name: str) -> None:

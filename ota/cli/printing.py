@@ -26,6 +26,14 @@ def print_summary(summary: Summary) -> None:
     print_notes(summary["notes"])
     print_notes(summary["non_standard"], "Non-standard")
     print_notes(summary["warnings"], "Warning")
+    print_incidents(summary)
+
+
+def print_incidents(summary: Summary) -> None:
+    from ota.report.overview import incidents
+
+    print_notes(incidents(summary, "events"), "Event")
+    print_notes(incidents(summary, "port_faults"), "Port check")
 
 
 def fault_counts(counters: Mapping[str, int]) -> list[str]:
@@ -33,18 +41,24 @@ def fault_counts(counters: Mapping[str, int]) -> list[str]:
 
 
 def _totals(summary: Summary) -> Iterator[str]:
+    from ota.report.overview import blocks, slot_losses
     from ota.results.metrics import EVM_REFERENCES
 
-    yield f"Slots: {summary['slots_received']} received, {summary['slots_lost']} lost."
+    yield f"Slots: {summary['slots_received']} received, {slot_losses(summary)}."
+    yield f"Receiver: {blocks(summary['estimator'], summary['equalizer'])}."
     if summary["cfo_hz"] is not None:
         clock = "" if summary["clock_ppm"] is None else f", sample clock {summary['clock_ppm']:+z.1f} ppm"
         yield f"Frequency offset {summary['cfo_hz']:+z.1f} Hz{clock}."
     if summary["evm_percent"] is not None:
-        yield f"EVM {summary['evm_percent']:.2f}% {EVM_REFERENCES[summary['evm_reference']]}."
+        median = summary["evm_median_percent"]
+        typical = "" if median is None else f"; the median slot has {median:.2f}%"
+        yield f"EVM {summary['evm_percent']:.2f}% {EVM_REFERENCES[summary['evm_reference']]}{typical}."
     elif summary["slots_received"]:
         yield "No EVM: with fewer receive antennas than layers, the ports are only sounded."
     if summary["nmse_db"] is not None:
         yield f"Channel estimate: NMSE {summary['nmse_db']:.1f} dB against the true channel."
+    if summary["carrier_leakage_dbc"] is not None:
+        yield f"Carrier leakage {summary['carrier_leakage_dbc']:.1f} dBc, which is no part of EVM."
     if faults := fault_counts(summary["radio_counters"]):
         yield f"Faults: {', '.join(faults)}."
 

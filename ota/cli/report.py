@@ -56,7 +56,10 @@ def _report(run: "Run", out: Path, as_json: bool) -> None:
         print_json(run.summary | {"report": out})
         return
     print_summary(run.summary)
-    print_notes(filter(None, [run.summary["error"], *run.summary["limits_missed"]]), kind="Warning")
+    print_notes(
+        filter(None, [run.summary["error"], *run.summary["limits_missed"], *run.summary["advice"]]),
+        kind="Warning",
+    )
     say(f"Report: {out}")
 
 

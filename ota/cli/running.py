@@ -1,15 +1,17 @@
 """What the commands that run nodes have in common: options, progress and the last word."""
 
+import os
+import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ota.cli.common import console, print_json, print_notes, printable
-from ota.cli.printing import print_summary
+from ota.cli.common import console, print_json, printable
+from ota.cli.printing import Summary, print_incidents, print_summary
 from ota.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,6 +32,21 @@ SlotsOption = Annotated[
 ]
 RecordOption = Annotated[bool, typer.Option("--record", help="Keep the received samples as SigMF.")]
 LiveOption = Annotated[bool, typer.Option("--live", help="Serve a live view on 127.0.0.1.")]
+BaselineOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--baseline",
+        metavar="RUN",
+        help="Fail if a port is limits.baseline_db worse than in this run.",
+        show_default=False,
+    ),
+]
+JunitOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--junit", metavar="FILE", help="Write a JUnit test case for each limit.", show_default=False
+    ),
+]
 KeysOption = Annotated[
     Path | None,
     typer.Option("--keys", metavar="DIR", help="The folder that `ota keys` made.", show_default=False),
@@ -90,22 +107,38 @@ def _progress_log(slots: int) -> "Progress":
     return update
 
 
-def print_outcome(outcome: "Outcome", as_json: bool) -> None:
+def print_outcome(
+    outcome: "Outcome", as_json: bool, printer: Callable[[Summary], None] = print_summary
+) -> None:
     """Print what was measured, then write the report and raise what went wrong."""
-    from ota.analysis.port_check import check_ports
     from ota.results.folder import REPORT
 
     run = outcome.run
-    if as_json:
-        print_json(run.summary)
-    elif run.summary["slots_received"] or run.summary["warnings"]:
-        print_summary(run.summary)
-    if run.summary["slots_received"] and not isinstance(outcome.failure, KeyboardInterrupt):
-        print_notes((finding.text for finding in check_ports(run) if finding.kind == "error"), "Port check")
-    outcome.write_report()
+    try:
+        with _reader_may_leave():
+            if as_json:
+                print_json(run.summary)
+                print_incidents(run.summary)
+            elif run.summary["slots_received"] or run.summary["warnings"]:
+                printer(run.summary)
+    finally:
+        outcome.write_report()
     places = [f"Run folder: {run.path}"]
     places += (f"Recording: {path}" for path in run.path.glob("*.sigmf-meta"))
     places += (f"Report: {path}" for path in run.path.glob(REPORT))
-    console(stderr=as_json).print(printable("\n".join(places)), soft_wrap=True)
-    if outcome.failure is not None:
-        raise outcome.failure
+    with _reader_may_leave():
+        console(stderr=as_json).print(printable("\n".join(places)), soft_wrap=True)
+    if (failure := outcome.failure) is not None:
+        raise failure
+
+
+@contextmanager
+def _reader_may_leave() -> Iterator[None]:
+    """Let standard output be closed, as by `| head`: the exit status is still that of the run."""
+    if sys.stdout is None:
+        sys.stdout = Path(os.devnull).open("w")  # noqa: SIM115
+    try:
+        yield
+    except (BrokenPipeError, SystemExit):  # rich turns a broken pipe into an exit.
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())

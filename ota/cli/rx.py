@@ -7,6 +7,8 @@ import typer
 from ota.cli.common import ExperimentArgument, JsonOption, OutFolderOption, SetOption
 from ota.cli.running import (
     DEFAULT_ADDRESS,
+    BaselineOption,
+    JunitOption,
     KeysOption,
     LiveOption,
     RecordOption,
@@ -42,16 +44,19 @@ def command(
             "--wait", metavar="SECONDS", min=0, help="How long to search for a transmitter not named here."
         ),
     ] = 60,
+    baseline: BaselineOption = None,
+    junit: JunitOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Receive from a radio node, and write the run folder."""
     from ota.nodes.run import check_live, live_view
     from ota.nodes.rx import receive
     from ota.nodes.stop import Stop
-    from ota.pipeline.outcome import settle
+    from ota.pipeline.outcome import Gate, settle
     from ota.pipeline.setup import load_plan
     from ota.results.folder import create_run_folder
 
+    gate = Gate(baseline, junit)
     refuse_radio_keys(overrides)
     plan = load_plan(experiment, overrides or (), slots)
     check_live(plan, live)
@@ -63,4 +68,4 @@ def command(
                 receive(plan, connect or [DEFAULT_ADDRESS], keys, folder, record, wait, stop, progress, log)
 
         outcome = settle(plan, "none", folder, work)
-    print_outcome(outcome, as_json)
+    print_outcome(gate.apply(outcome), as_json)

@@ -1,16 +1,19 @@
 """What is left when a run has ended, however it ended."""
 
 import contextlib
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ota.errors import InputError, OtaError, RunError
 from ota.pipeline.failure import describe_failure
 from ota.plan.frame import Plan
 from ota.results.folder import HEADER, discard_if_unused
+from ota.results.limits import BASELINE_METRICS
 from ota.results.run import Run, open_run
-from ota.results.writer import RunWriter, mark_failed
+from ota.results.writer import RunWriter, amend_summary, mark_failed
 
 
 class RunFailed(RunError):
@@ -24,14 +27,28 @@ class RunFailed(RunError):
 @dataclass(frozen=True)
 class Outcome:
     run: Run
-    failure: OtaError | KeyboardInterrupt | None
-    """Why the run ended early, or else the limits that it missed."""
+    early_end: OtaError | KeyboardInterrupt | None
+
+    @property
+    def failure(self) -> OtaError | KeyboardInterrupt | None:
+        """Why the run ended early, or else the limits that it missed."""
+        missed = [*self.run.summary["limits_missed"], *self.run.summary["advice"]]
+        return self.early_end or (RunError("\n".join(missed)) if missed else None)
+
+    def amend(self, additions: Mapping[str, Any]) -> "Outcome":
+        """Add keys to the summary, and judge the limits again."""
+        with self._unless_failed():
+            amend_summary(self.run, additions)
+        return self
+
+    def _unless_failed(self) -> contextlib.suppress:
+        # On a full disk, the first failure has said it all.
+        return contextlib.suppress(*([OtaError] if self.early_end else []))
 
     def write_report(self) -> None:
         from ota.report.run_page import write_report
 
-        # On a full disk, the first failure has said it all.
-        with contextlib.suppress(*([OtaError] if self.failure else [])):
+        with self._unless_failed():
             write_report(self.run)
 
     def run_or_raise(self) -> Run:
@@ -43,6 +60,53 @@ class Outcome:
         if self.failure is not None:
             raise RunFailed(str(self.failure), self.run)
         return self.run
+
+
+class Gate:
+    """--baseline and --junit. Make it before the run, so that a wrong path costs no measurement."""
+
+    def __init__(self, baseline: str | Path | Run | None = None, junit: str | Path | None = None) -> None:
+        self._baseline = None if baseline is None else _read_baseline(baseline)
+        self._junit = None if junit is None else Path(junit).expanduser()
+        if self._junit is not None:
+            _clear_junit(self._junit)
+
+    def apply(self, outcome: Outcome) -> Outcome:
+        if self._baseline is not None:
+            outcome.amend({"baseline": self._baseline})
+        if self._junit is not None:
+            from ota.results.junit import write_junit
+
+            write_junit(outcome.run, self._junit)
+        return outcome
+
+
+def _read_baseline(source: str | Path | Run) -> dict[str, Any]:
+    run = source if isinstance(source, Run) else open_run(source)
+    if not run.summary["slots_received"]:
+        raise InputError(f"{run.path}: received no slot, so it cannot be a baseline. Name a good run.")
+    keys = ("ue", "port", *BASELINE_METRICS)
+    return {
+        "path": str(run.path).encode(errors="replace").decode(),
+        "ports": [{key: port[key] for key in keys} for port in run.summary["ports"]],
+        "doubts": run.summary["doubts"],
+        "transmitter": run.summary.get("transmitter"),
+    }
+
+
+def _clear_junit(path: Path) -> None:
+    """An earlier run's verdicts must not stand for one that never gets to write its own."""
+    try:
+        if path.exists() and not (path.is_file() and path.suffix.lower() == ".xml"):
+            raise InputError(f"{path}: exists, and is no .xml file. Give --junit one, such as junit.xml.")
+        path.unlink(missing_ok=True)
+        # Folders are made only later, since one of them may be the run's own, which must be empty.
+        existing = next(parent for parent in path.absolute().parents if parent.exists())
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written: {error.strerror}. Give --junit another place."
+        ) from error
 
 
 def settle(plan: Plan, radio: str, folder: Path, work: Callable[[], None]) -> Outcome:
@@ -65,10 +129,4 @@ def settle(plan: Plan, radio: str, folder: Path, work: Callable[[], None]) -> Ou
             raise failure or unwritten from None
     if failure is not None:
         mark_failed(folder, describe_failure(failure) or "")
-    run = open_run(folder)
-    return Outcome(run, failure or _missed_limits(run))
-
-
-def _missed_limits(run: Run) -> RunError | None:
-    missed = run.summary["limits_missed"]
-    return RunError("\n".join(missed)) if missed else None
+    return Outcome(open_run(folder), failure)

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Protocol
 
+from ota.analysis.inspection import Inspection
 from ota.errors import RunError
 from ota.pipeline.failure import describe_failure
 from ota.pipeline.link import Link, Scored
@@ -34,7 +35,7 @@ class StoredLink:
     ) -> None:
         self._link = link
         status = link.source.status()
-        self._writer = RunWriter(folder, link.plan, radio, profile, status)
+        self._writer = RunWriter(folder, link.plan, radio, profile, status, inspector=Inspection(link.plan))
         self._recording = None
         if record:
             from ota.recordings.writer import RecordingWriter
@@ -78,6 +79,7 @@ class StoredLink:
             raise link.no_signal()
 
     def _record(self, block: Block) -> None:
+        self._writer.note_block(block)
         if self._recording is not None:
             self._recording.write(block)
 

@@ -35,8 +35,10 @@ def write_report(run: Run, out: Path | None = None) -> Path:
             *planned_panels(run, has_channel=bool(kept)),
         ]
     panels.append(_settings_panel(run, wide=sum(not panel.wide for panel in panels) % 2 == 0))
-    faults = [notice for panel in panels for notice in panel.notices if notice.kind == "error"]
-    page = replace(page, notices=[*page.notices, *faults], panels=panels)
+    if run.summary["port_faults"] is None:  # A run that did not check its ports as it went.
+        faults = [notice for panel in panels for notice in panel.notices if notice.kind == "error"]
+        page = replace(page, notices=[*page.notices, *faults])
+    page = replace(page, panels=panels)
     return write_page(out or run.path / names.REPORT, page)
 
 

@@ -36,6 +36,10 @@ class RunHeader(BaseModel):
     ports: tuple[Layer, ...] = Field(min_length=1)
     notes: tuple[str, ...]
     non_standard: tuple[str, ...]
+    estimator: str
+    equalizer: str
+    antennas: tuple[tuple[int, ...], ...] | None = None
+    """For each port, the transmit antennas that carry it."""
 
     @property
     def allocated_subcarriers(self) -> list[int]:
@@ -73,4 +77,12 @@ def describe(plan: Plan, radio: str, recording: str = "") -> RunHeader:
         ports=plan.received_layers,
         notes=plan.notes,
         non_standard=plan.non_standard,
+        estimator=plan.experiment.receiver.estimator,
+        equalizer=plan.experiment.receiver.equalizer,
+        antennas=tuple(_antennas_of(plan, layer) for layer in plan.received_layers),
     )
+
+
+def _antennas_of(plan: Plan, layer: Layer) -> tuple[int, ...]:
+    ue = plan.ues[layer.ue]
+    return tuple(antenna for row, antenna in enumerate(ue.antennas) if ue.precoder[:, row, layer.layer].any())

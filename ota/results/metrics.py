@@ -1,5 +1,6 @@
 """Every quantity that runs and sweeps report: what it is called, and how it is shown and averaged."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -43,12 +44,18 @@ class Metric(NamedTuple):
 METRICS = {
     "slots_received": Metric("Slots received", form="d"),
     "slots_lost": Metric("Slots lost", form="d"),
+    "slots_missing": Metric("Slots missing", form="d"),
+    "events": Metric("Events", form="d"),
+    "port_faults": Metric("Port faults", form="d"),
     "cfo_hz": Metric("Frequency offset", "Hz"),
     "clock_ppm": Metric("Clock offset", "ppm", ".2f"),
     "timing_offset": Metric("Timing offset", "samples"),
     "noise_power_db": Metric("Noise", "dB", average=POWER),
     "evm_percent": Metric("EVM", "%", ".2f", RMS),
+    "evm_median_percent": Metric("Median EVM", "%", ".2f"),
     "sinr_db": Metric("SINR", "dB", average=DISTURBANCE),
+    "measured_sinr_db": Metric("SINR from EVM", "dB", average=DISTURBANCE),
+    "carrier_leakage_dbc": Metric("Carrier leakage", "dBc", average=POWER),
     "power_db": Metric("Power", "dB", average=POWER),
     "delay_ns": Metric("Delay", "ns", ".0f"),
     "nmse_db": Metric("NMSE", "dB", average=POWER),
@@ -58,6 +65,12 @@ METRICS = {
     "ber": Metric("BER", form=".2g", logarithmic=True),
     "throughput_fraction": Metric("Throughput fraction", form=".3f"),
     "throughput_mbps": Metric("Throughput", "Mbit/s", ".2f"),
+    "aclr_db": Metric("ACLR", "dB"),
+    "iq_image_db": Metric("IQ image", "dB"),
+    "flatness_db": Metric("Flatness", "dB", ".2f"),
+    "frequency_error_hz": Metric("Frequency error", "Hz"),
+    "output_power_db": Metric("Output power", "dBFS"),
+    "conformance_misses": Metric("Requirements missed", form="d"),
     "margin_db": Metric("Margin", "dB"),
     "required_snr_db": Metric("Required SNR", "dB"),
     "papr_db": Metric("PAPR", "dB", ".4f"),
@@ -68,10 +81,14 @@ METRICS = {
     "worst_correlation": Metric("Worst cross-correlation", form=".4f"),
     "collision_fraction": Metric("Share of port pairs that collide", form=".3f"),
 }
-PORT_METRICS = ("sinr_db", "evm_percent", "power_db", "delay_ns", "nmse_db")
+PORT_METRICS = ("sinr_db", "measured_sinr_db", "evm_percent", "power_db", "delay_ns", "nmse_db")
 EVM_REFERENCES = {
     "sent": "against the sent symbols",
     "nearest": "against the nearest point",
     "mixed": "against the sent symbols in some slots and the nearest point in others",
     None: "not measured",
 }
+
+
+def sinr_from_evm(evm_percent: float | None) -> float | None:
+    return -20 * math.log10(evm_percent / 100) if evm_percent else None

@@ -23,6 +23,7 @@ ARRAY_TYPES = {
     "constellation": "<c8",
     "leakage": "<f4",
     "noise_power": "<f4",
+    "pilots": "<c8",
 }
 MALFORMED = (KeyError, TypeError, ValueError, OverflowError)
 """What reading a damaged record raises. InputError is a ValueError too, and is let through first."""
@@ -54,6 +55,7 @@ def slot_record(result: SlotResult, nmse: Nmse | None) -> dict[str, Any]:
         "port_sinr_db": result.port_sinr_db,
         "port_power_db": result.port_power_db,
         "port_delay_s": result.port_delay_s,
+        "carrier_leakage_dbc": result.carrier_leakage_dbc,
     }
     if nmse is not None:
         record["port_error_energy"], record["port_true_energy"] = nmse
@@ -73,6 +75,8 @@ def parse_slot(record: dict[str, Any], header: RunHeader, where: str) -> tuple[S
         values: dict[str, Any] = {
             key: math.nan if record[key] is None else float(record[key]) for key in SCALAR_KEYS
         }
+        if (leakage := record.get("carrier_leakage_dbc")) is not None:
+            values["carrier_leakage_dbc"] = float(leakage)
         values |= {key: per_port(key) for key in PORT_KEYS}
         result = SlotResult(
             slot=int(record["slot"]),
@@ -158,6 +162,7 @@ def _check_shapes(shapes: dict[str, list[int]], positions: int, header: RunHeade
         and min(shapes["h"]) > 0
         and shapes["grid_power"] in ([12, subcarriers], [14, subcarriers])
         and shapes["constellation"][:-1] == [ports]
+        and shapes.get("pilots", [*antennas, 1, subcarriers])[::2] == [*antennas, subcarriers]
         and shapes.get("leakage") in (None, [ports, ports])
     ):
         raise ValueError(f"shapes {shapes} do not fit {ports} ports and {subcarriers} subcarriers")

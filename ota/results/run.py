@@ -11,14 +11,16 @@ from pydantic import BaseModel, ValidationError
 
 from ota.arrays import Complex
 from ota.errors import InputError
-from ota.experiment.document import load_sections
+from ota.experiment.document import load_sections, read_document
 from ota.experiment.schema import Experiment
 from ota.files import damaged, json_line, read_json, read_lines
 from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
 from ota.results import folder as names
+from ota.results.advice import verdict_keys
+from ota.results.findings import RunFindings
 from ota.results.header import FORMAT_VERSION, RunHeader
-from ota.results.limits import missed_limits
+from ota.results.metrics import sinr_from_evm
 from ota.results.records import MALFORMED, KeptSlot, load_detail, parse_slot
 from ota.results.summary_file import SummaryFile
 from ota.results.tally import Nmse, Summary, Tally
@@ -36,6 +38,7 @@ class RunState(BaseModel):
     slots_lost: int = 0
     locked: bool = False
     status: RadioStatus = RadioStatus()
+    findings: RunFindings = RunFindings()
 
 
 class Run:
@@ -54,8 +57,8 @@ class Run:
     def rebuild_summary(self, slots_lost: int | None = None) -> Summary:
         state = self.state()
         lost = max(state.slots_lost, slots_lost or 0)
-        summary = self.recount().summary(self.header.radio, lost, state.status)
-        return summary | {"error": UNFINISHED, "limits_missed": missed_limits(self.experiment, summary)}
+        summary = self.recount().summary(self.header.radio, lost, state.status, state.findings)
+        return summary | {"error": UNFINISHED} | verdict_keys(self.experiment, summary)
 
     def recount(self) -> Tally:
         tally = Tally(self.header)
@@ -102,6 +105,17 @@ class Run:
             raise self.no_channel()
         positions = max(h.shape[2] for h in kept)
         return np.stack([pad_positions(h, positions) for h in kept])
+
+    def captures(self) -> list[tuple[int, float | None]]:
+        """Return the first sample of each of a radio's captures, and its time in seconds since 1970."""
+        path = self.path / names.CAPTURES
+        try:
+            lines = [line for _, line in read_lines(path)] if path.exists() else []
+            return [(int(line["start_sample"]), line["time_s"] and float(line["time_s"])) for line in lines]
+        except InputError:
+            raise
+        except MALFORMED as error:
+            raise damaged(path, f"a line is not a capture ({error!r})") from None
 
     def no_channel(self) -> InputError:
         return InputError(
@@ -188,8 +202,11 @@ def _read_versioned(path: Path) -> dict[str, Any]:
 
 
 def _read_header(path: Path) -> RunHeader:
+    content = _read_versioned(path)
+    if "estimator" not in content:
+        content |= {"estimator": _stored_estimator(path.with_name(names.EXPERIMENT)), "equalizer": "mmse"}
     try:
-        header = RunHeader.model_validate(_read_versioned(path))
+        header = RunHeader.model_validate(content)
     except ValidationError as error:
         raise damaged(path, _first_problem(error)) from None
     if not header.allocated_prbs or not set(header.allocated_prbs) <= set(range(header.prbs)):
@@ -197,16 +214,29 @@ def _read_header(path: Path) -> RunHeader:
     return header
 
 
+def _stored_estimator(path: Path) -> Any:
+    receiver = read_document(path).get("receiver")
+    return receiver.get("estimator", "joint") if isinstance(receiver, dict) else "joint"
+
+
 def _read_summary(path: Path, header: RunHeader) -> Summary:
     summary = _read_versioned(path)
     try:
-        ports = SummaryFile.model_validate_json(json_line(summary)).ports
-        problem = None if len(ports) == len(header.ports) else "its ports are not those of the run"
+        stored = SummaryFile.model_validate_json(json_line(summary))
+        problem = None if len(stored.ports) == len(header.ports) else "its ports are not those of the run"
     except ValidationError as error:
         problem = _first_problem(error)
     if problem:
         raise InputError(f"{path}: damaged: {problem}.\nRemove it, and it is rebuilt from the slots.")
-    return summary
+    complete: Summary = stored.model_dump(mode="json") | {
+        "estimator": header.estimator,
+        "equalizer": header.equalizer,
+    }
+    ports = [
+        blank | {"measured_sinr_db": sinr_from_evm(port["evm_percent"])} | port
+        for blank, port in zip(complete["ports"], summary["ports"], strict=True)
+    ]
+    return summary | {key: value for key, value in complete.items() if key not in summary} | {"ports": ports}
 
 
 def _first_problem(error: ValidationError) -> str:

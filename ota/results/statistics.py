@@ -1,6 +1,7 @@
 """Running means and error counts, in constant memory."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import astuple, dataclass
 from typing import Any
@@ -50,6 +51,27 @@ class Mean:
     def value(self) -> Real:
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.total / self.weight
+
+
+class Median:
+    """The median of positive values, from a histogram whose bins are 0.01% wide."""
+
+    BINS_PER_NEPER = 10_000
+
+    def __init__(self) -> None:
+        self._bins: Counter[int] = Counter()
+
+    def add(self, values: Real) -> None:
+        logarithms = np.log(np.maximum(values[np.isfinite(values)], 1e-12))
+        self._bins.update(np.rint(self.BINS_PER_NEPER * logarithms).astype(int).tolist())
+
+    @property
+    def value(self) -> float:
+        if not self._bins:
+            return math.nan
+        bins, counts = np.array(sorted(self._bins.items())).T
+        middle = np.searchsorted(counts.cumsum(), [(counts.sum() - 1) // 2, counts.sum() // 2], side="right")
+        return float(np.exp(bins[middle] / self.BINS_PER_NEPER).mean())
 
 
 @dataclass(slots=True)

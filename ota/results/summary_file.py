@@ -1,8 +1,13 @@
-"""The keys and types of summary.json, against which a stored one is checked."""
+"""The keys and types of summary.json, against which a stored one is checked.
+
+Keys with a default are younger than the format: a stored summary may lack them.
+"""
 
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
+
+from ota.results.findings import Findings
 
 Measured = float | None
 
@@ -42,9 +47,12 @@ class Port(Strict):
     power_db: Measured
     delay_ns: Measured
     nmse_db: Measured
+    measured_sinr_db: Measured = None
+    antennas: str | None = None
+    arrived: bool | None = None
 
 
-class SummaryFile(Decoding):
+class SummaryFile(Decoding, Findings):
     ota_version: str
     name: str
     radio: str
@@ -66,3 +74,8 @@ class SummaryFile(Decoding):
     radio_settings: dict[str, bool | float | str | None]
     error: str | None
     limits_missed: list[str]
+    evm_median_percent: Measured = None
+    carrier_leakage_dbc: Measured = None
+    estimator: str = ""
+    equalizer: str = ""
+    advice: list[str] = []

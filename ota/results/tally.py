@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ota.arrays import Real
+from ota.nr.port_tables import format_ports
 from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
+from ota.results.findings import Findings, RunFindings
 from ota.results.header import FORMAT_VERSION, RunHeader, describe
-from ota.results.metrics import METRICS, PORT_METRICS
-from ota.results.statistics import BlockCounts, Mean, decibels, number
+from ota.results.metrics import METRICS, sinr_from_evm
+from ota.results.statistics import BlockCounts, Mean, Median, decibels, number
 from ota.rx.result import SlotResult
 
 Summary = dict[str, Any]
@@ -19,7 +21,10 @@ Nmse = tuple[Real, Real]
 """The energy of a slot's estimation error and that of its true channel, each [port]."""
 
 NON_STANDARD = "non-standard"
+TRUE_CHANNEL = "ideal estimator: the loopback's true channel"
+GROSS_LEAKAGE_DBC = -20
 BATCH_SLOTS = 128
+_PORT_MEANS = ("sinr_db", "evm_percent", "power_db", "delay_ns", "nmse_db")
 
 
 class Tally:
@@ -29,8 +34,11 @@ class Tally:
         self.header = plan if isinstance(plan, RunHeader) else describe(plan, radio="")
         self.slots_received = 0
         self._pending: list[SlotResult] = []
-        self._run = {name: Mean() for name in ("cfo_hz", "noise_power_db", "evm_percent")}
-        self._port = {name: Mean(len(self.header.ports)) for name in PORT_METRICS}
+        self._run = {
+            name: Mean() for name in ("cfo_hz", "noise_power_db", "evm_percent", "carrier_leakage_dbc")
+        }
+        self._port = {name: Mean(len(self.header.ports)) for name in _PORT_MEANS}
+        self._median_evm = Median()
         self._clock_ppm = float("nan")
         self._evm_references: set[str] = set()
         self._codewords: dict[tuple[int, int], BlockCounts] = defaultdict(BlockCounts)
@@ -58,10 +66,17 @@ class Tally:
     def all_blocks_failed(self) -> bool:
         return 0 < self.block_errors == sum(counts.blocks for counts in self._codewords.values())
 
-    def summary(self, radio: str, slots_lost: int, status: RadioStatus | None = None) -> Summary:
+    def summary(
+        self,
+        radio: str,
+        slots_lost: int,
+        status: RadioStatus | None = None,
+        findings: RunFindings | None = None,
+    ) -> Summary:
         """Return the measurements of summary.json. What was not measured is None."""
         self._absorb_pending()
-        header, status = self.header, status or RadioStatus()
+        header, status, findings = self.header, status or RadioStatus(), findings or RunFindings()
+        doubts = [doubt.message for doubt in findings.doubts or ()]
         slots = self.slots_received + slots_lost
         air_time_s, share = slots / header.scheduled_slots_per_s, self.slots_received / max(slots, 1)
         references = sorted(self._evm_references)
@@ -73,21 +88,25 @@ class Tally:
             "name": header.name,
             "radio": radio,
             "labels": labels_of(header, status),
+            "estimator": header.estimator,
+            "equalizer": header.equalizer,
             "slots_received": self.slots_received,
             "slots_lost": int(slots_lost),
             **{name: number(values) for name, values in _averages(self._run).items()},
+            "evm_median_percent": number(self._median_evm.value),
             "clock_ppm": number(self._clock_ppm),
             "evm_reference": "mixed" if len(references) > 1 else next(iter(references), None),
             "nmse_db": number(decibels(nmse)),
             **BlockCounts.total(self._codewords.values()).rates(air_time_s, share),
-            "ports": self._ports(),
+            "ports": self._ports(findings.arrived),
             "codewords": [
                 {"ue": int(ue), "codeword": int(codeword), **counts.rates(air_time_s, share)}
                 for (ue, codeword), counts in sorted(self._codewords.items())
             ],
+            **findings.model_dump(include=set(Findings.model_fields)),
             "notes": list(header.notes),
             "non_standard": list(header.non_standard),
-            "warnings": list(status.warnings),
+            "warnings": [*doubts, *findings.warnings, *self._leakage_warning(), *status.warnings],
             "radio_counters": dict(status.counters),
             "radio_settings": dict(status.settings),
         }
@@ -103,17 +122,32 @@ class Tally:
         def linear(name: str, prefix: str = "") -> Real:
             return METRICS[name].average.linear(column(prefix + name))
 
+        self._median_evm.add(column("evm_percent"))
         self._run["noise_power_db"].add(column("noise_power"))
-        for name in "cfo_hz", "evm_percent":
+        for name in "cfo_hz", "evm_percent", "carrier_leakage_dbc":
             self._run[name].add(linear(name))
         for name in "evm_percent", "sinr_db", "power_db":
             self._port[name].add(linear(name, "port_"))
         self._port["delay_ns"].add(1e9 * column("port_delay_s"), linear("power_db", "port_"))
 
-    def _ports(self) -> list[dict[str, Any]]:
-        measures = _averages(self._port)
+    def _leakage_warning(self) -> list[str]:
+        dbc = _averages(self._run)["carrier_leakage_dbc"]
+        text = (
+            f"Carrier leakage is {dbc:.1f} dBc. It is removed, and is no part of EVM. With no CFO "
+            "it may as well be the receiver's DC."
+        )
+        return [text] * bool(dbc > GROSS_LEAKAGE_DBC)
+
+    def _ports(self, arrived: list[bool | None]) -> list[dict[str, Any]]:
+        measures, antennas = _averages(self._port), self.header.antennas
         return [
-            asdict(layer) | {key: number(values[index]) for key, values in measures.items()}
+            asdict(layer)
+            | {
+                "antennas": antennas and format_ports(antennas[index]),
+                "arrived": dict(enumerate(arrived)).get(index),
+            }
+            | {key: number(values[index]) for key, values in measures.items()}
+            | {"measured_sinr_db": sinr_from_evm(number(measures["evm_percent"][index]))}
             for index, layer in enumerate(self.header.ports)
         ]
 
@@ -124,4 +158,5 @@ def _averages(means: dict[str, Mean]) -> dict[str, Real]:
 
 def labels_of(header: RunHeader, status: RadioStatus) -> list[str]:
     """Return what every output must say about how its numbers came about."""
-    return list(dict.fromkeys([*status.labels, *([NON_STANDARD] if header.non_standard else [])]))
+    own = [NON_STANDARD] * bool(header.non_standard) + [TRUE_CHANNEL] * (header.estimator == "ideal")
+    return list(dict.fromkeys([*status.labels, *own]))

@@ -2,25 +2,37 @@
 
 import contextlib
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import tomli_w
 
 from ota.errors import RunError
 from ota.experiment.loader import dump_experiment
-from ota.files import AppendedFile, json_document, json_line
+from ota.files import AppendedFile, json_document, json_line, parse_object, replacing
 from ota.plan.frame import Plan
-from ota.radio.base import RadioStatus
+from ota.radio.base import Block, RadioStatus
 from ota.results import folder as names
+from ota.results.advice import verdict_keys
+from ota.results.findings import RunFindings
 from ota.results.header import FORMAT_VERSION, describe
-from ota.results.limits import missed_limits
 from ota.results.records import detail_record, slot_record
 from ota.results.run import Run
 from ota.results.tally import Nmse, Summary, Tally
-from ota.rx.result import SlotResult
+from ota.rx.result import SlotResult, StreamReport
 
 SUMMARY_RESERVE_BYTES = 64 << 10
+
+
+class Inspector(Protocol):
+    """Checks a run as it goes."""
+
+    def add(self, result: SlotResult) -> None:
+        """Take in a slot that has its detail."""
+
+    def findings(self, tally: Tally, status: RadioStatus, final: bool) -> dict[str, Any]:
+        """Return some fields of `RunFindings`."""
 
 
 class RunWriter:
@@ -34,11 +46,14 @@ class RunWriter:
         profile: Mapping[str, Any] | None = None,
         status: RadioStatus | None = None,
         recording: str = "",
+        inspector: Inspector | None = None,
     ) -> None:
         self.folder = folder
         self.tally = Tally(describe(plan, radio, recording))
         self._experiment = plan.experiment
         self._status = status or RadioStatus()
+        self._inspector = inspector
+        self._findings = RunFindings()
         self._state = b""
         self._in_step = True
         try:
@@ -67,13 +82,44 @@ class RunWriter:
                 record, arrays = detail_record(result, result.detail, index, self._arrays.size)
                 self._arrays.append(arrays)
                 self._index.append(json_line(record))
+                if self._inspector is not None:
+                    self._inspector.add(result)
         except OSError as error:
             raise self._failure(error) from error
 
-    def checkpoint(self, slots_lost: int, status: RadioStatus | None = None, locked: bool = True) -> None:
+    def note_block(self, block: Block) -> None:
+        """Store where a capture begins, and when."""
+        if block.new_capture:
+            line = json_line({"start_sample": block.start, "time_s": getattr(block, "time_s", None)})
+            try:
+                with contextlib.closing(AppendedFile(self.folder / names.CAPTURES)) as file:
+                    file.append(line)
+            except OSError as error:
+                raise self._failure(error) from error
+
+    def checkpoint(
+        self,
+        slots_lost: int,
+        status: RadioStatus | None = None,
+        locked: bool = True,
+        stream: StreamReport | None = None,
+    ) -> None:
         """Store what no slot's line tells, for the live view and in case the run is killed."""
         self._status = status or self._status
-        state = json_line({"slots_lost": slots_lost, "locked": locked, "status": self._status})
+        self._inspect(self.tally, stream, final=False)
+        self._store_state(slots_lost, locked)
+
+    def _inspect(self, tally: Tally, stream: StreamReport | None, final: bool) -> None:
+        found = {} if stream is None else asdict(stream)
+        if self._inspector is not None:
+            found |= self._inspector.findings(tally, self._status, final)
+        self._findings = RunFindings.model_validate(dict(self._findings) | found)
+
+    def _store_state(self, slots_lost: int, locked: bool) -> None:
+        findings = self._findings.model_dump()
+        state = json_line(
+            {"slots_lost": slots_lost, "locked": locked, "status": self._status, "findings": findings}
+        )
         if state != self._state:
             try:
                 self._replace(names.STATE, state)
@@ -83,17 +129,25 @@ class RunWriter:
                 raise self._failure(error) from error
             self._state = state
 
-    def close(self, slots_lost: int, status: RadioStatus | None = None, error: str | None = None) -> Summary:
+    def close(
+        self,
+        slots_lost: int,
+        status: RadioStatus | None = None,
+        error: str | None = None,
+        stream: StreamReport | None = None,
+    ) -> Summary:
         """Write and return summary.json. `error` says why the run ended early."""
         for file in (self._slots, self._index, self._arrays):
             file.close()
-        with contextlib.suppress(RunError):
-            self.checkpoint(slots_lost, status, locked=False)
+        self._status = status or self._status
         # Ctrl-C can land between a slot's line and its count.
         tally = self.tally if self._in_step else Run(self.folder).recount()
-        summary = tally.summary(tally.header.radio, slots_lost, status or self._status)
+        self._inspect(tally, stream, final=True)
+        with contextlib.suppress(RunError):
+            self._store_state(slots_lost, locked=False)
+        summary = tally.summary(tally.header.radio, slots_lost, self._status, self._findings)
         summary["error"] = error and error.encode(errors="replace").decode()
-        summary["limits_missed"] = missed_limits(self._experiment, summary)
+        summary |= verdict_keys(self._experiment, summary)
         try:
             _write_summary(self.folder, summary)
         except OSError as failure:
@@ -121,6 +175,17 @@ def mark_failed(folder: Path, error: str, slots_lost: int | None = None) -> None
     summary = Run(folder).rebuild_summary(slots_lost) | {"error": error.encode(errors="replace").decode()}
     with contextlib.suppress(OSError):
         _write_summary(folder, summary)
+
+
+def amend_summary(run: Run, additions: Mapping[str, Any]) -> None:
+    """Add keys to a finished run's summary, and judge its limits again. `warnings` join those it has."""
+    summary = run.summary | dict(additions)
+    summary["warnings"] = [*run.summary["warnings"], *additions.get("warnings", ())]
+    # Through JSON, so that the limits see, and the run holds, just what a later reader gets.
+    summary = parse_object(json_line(summary), names.SUMMARY)
+    run.summary = summary | verdict_keys(run.experiment, summary)
+    with replacing(run.path / names.SUMMARY) as partial:
+        partial.write_bytes(json_document(run.summary))
 
 
 def _write_summary(folder: Path, summary: Summary) -> None:

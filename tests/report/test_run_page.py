@@ -80,7 +80,7 @@ def test_the_report_states_the_results_and_how_they_came_about(report):
         "limits.max_evm_percent = 4 was missed",
         "The radio counted: 3 overflow",
         "0 1 41 41 1 0.914 to 1 0.02 0.00 0.0%",
-        "0 1 1 0 0 \N{EN DASH} 26.0 5.00 0.0 400 \N{MINUS SIGN}20.0",
+        "0 1 1 0 0 \N{EN DASH} 1 26.0 26.0 5.00 0.0 400 \N{MINUS SIGN}20.0",
     ):
         assert words in report.text
 

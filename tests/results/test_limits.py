@@ -1,13 +1,14 @@
 import pytest
 
 from ota.experiment.loader import load_experiment
-from ota.results.limits import missed_limits
+from ota.results.limits import judge
 
 MEASURED = {"slots_received": 10, "slots_lost": 2, "evm_percent": 5.00001, "nmse_db": -20.0, "bler": 0.1}
 
 
 def missed(limits, **changes):
-    return missed_limits(load_experiment({"limits": limits}), MEASURED | changes)
+    verdicts = judge(load_experiment({"limits": limits}).limits, MEASURED | changes)
+    return [verdict.message for verdict in verdicts if not verdict.passed]
 
 
 def test_a_limit_that_is_just_met_passes():

@@ -119,9 +119,13 @@ class Feed:
         state, tally = run.state(), Tally(run.header)
         for record in self._recent:
             tally.add(*parse_slot(record, run.header, names.SLOTS))
-        summary = tally.summary(run.header.radio, state.slots_lost, state.status)
+        summary = tally.summary(run.header.radio, state.slots_lost, state.status, state.findings)
         locked = self._now - self._last_slot < (SILENT_S if state.locked else SILENT_S / 4)
-        return "locked" if locked else "searching", summary | {"error": None, "limits_missed": []}
+        return "locked" if locked else "searching", summary | {
+            "error": None,
+            "limits_missed": [],
+            "advice": [],
+        }
 
 
 def _pictures(kept: list[KeptSlot], scs_khz: int) -> dict[str, Any]:

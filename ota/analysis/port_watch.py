@@ -1,0 +1,69 @@
+"""The port check on every kept slot, so that a fault which begins in mid-run is seen, and placed."""
+
+from dataclasses import dataclass
+
+from ota.analysis.port_check import Finding, PortCheck
+from ota.results.findings import Incident
+from ota.rx.result import SlotDetail
+
+MAX_FAULTS = 50
+LASTING_SHARE = 0.25
+LASTING_SLOTS = 10
+"""Through the air, one slot's fade can look like any fault. There it must last this many kept slots in a
+row, or show in LASTING_SHARE of them and more than once."""
+
+
+@dataclass
+class _Sighting:
+    finding: Finding
+    start_sample: int
+    """Of the first kept slot that showed it."""
+    last_slot: int = -2
+    slots: int = 0
+    streak: int = 0
+    longest_streak: int = 0
+
+
+class PortWatch:
+    def __init__(self, check: PortCheck) -> None:
+        self._check = check
+        self._slots = self._cabled_slots = 0
+        self._sightings: dict[str, _Sighting] = {}
+
+    def add(self, detail: SlotDetail, start_sample: int) -> None:
+        findings, cabled = self._check([detail])
+        self._cabled_slots += cabled
+        for finding in findings:
+            if finding.fault:
+                seen = self._sightings.setdefault(finding.text, _Sighting(finding, start_sample))
+                seen.streak = seen.streak + 1 if seen.last_slot == self._slots - 1 else 1
+                seen.longest_streak = max(seen.longest_streak, seen.streak)
+                seen.last_slot, seen.slots = self._slots, seen.slots + 1
+        self._slots += 1
+
+    def faults(self, overall: list[Finding], first_sample: int) -> list[tuple[Finding, Incident]]:
+        """Return each fault once, in order of time. `overall` is the check of several slots together."""
+        on_cables = 2 * self._cabled_slots >= self._slots
+        confirmed = {finding.text: finding for finding in overall if finding.fault}
+        found = [
+            (finding, first_sample) for text, finding in confirmed.items() if text not in self._sightings
+        ]
+        found += [
+            (seen.finding, seen.start_sample)
+            for text, seen in self._sightings.items()
+            if on_cables
+            or text in confirmed
+            or seen.longest_streak >= LASTING_SLOTS
+            or seen.slots >= max(LASTING_SHARE * self._slots, 2)
+        ]
+        return [
+            (
+                finding,
+                Incident(
+                    kind=finding.fault,
+                    start_sample=start,
+                    message=finding.text + f" First seen at sample {start:,}." * (start > first_sample),
+                ),
+            )
+            for finding, start in sorted(found, key=lambda each: each[1])[:MAX_FAULTS]
+        ]
