@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ota.arrays import Complex
+from ota.experiment.dmrs import MAX_PORTS
 from ota.nr.codebooks import COHERENCE_NAMES
 from ota.nr.port_tables import format_ports
 from ota.plan.dci import dci_fields
@@ -32,11 +33,10 @@ class Use(IntEnum):
     NO_DATA = 1
     DATA = 2
     DMRS_0 = 3
-    DMRS_1 = 4
-    DMRS_2 = 5
-    PTRS_0 = 6
-    PTRS_1 = 7
-    SS_BLOCK = 8
+    """CDM group g is DMRS_0 + g."""
+    PTRS_0 = DMRS_0 + MAX_PORTS
+    PTRS_1 = PTRS_0 + 1
+    SS_BLOCK = PTRS_1 + 1
 
 
 def describe(plan: Plan, profile: Profile | None = None) -> Mapping:
@@ -77,7 +77,7 @@ def resource_uses(plan: Plan, grants: Iterable[Grant]) -> NDArray[np.int8]:
     uses, slots = np.zeros(shape, np.int8), set()
     for grant in grants:
         own, layout = np.zeros(shape, np.int8), grant.layout
-        pilots = np.full(shape[1], Use.NO_DATA)
+        pilots = np.full(shape[1], Use.NO_DATA.value)
         for group in grant.ue.cdm_groups:
             pilots[grant.ue.combs[group]] = Use.DMRS_0 + group
         for part in layout.parts:

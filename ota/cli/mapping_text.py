@@ -1,6 +1,8 @@
 """A port mapping in the terminal."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
+from string import ascii_lowercase, ascii_uppercase, digits
 from typing import Any
 
 from rich.text import Text
@@ -12,13 +14,15 @@ from ota.nr.port_tables import format_ports
 from ota.plan.frame import Plan
 
 Values = Mapping[str, Any]
-_CELLS = {
+_GROUP_SIGNS = digits + ascii_lowercase + ascii_uppercase[:12]
+_CELLS: dict[int, tuple[str, str, str]] = {
     Use.NOTHING: (" ", "", ""),
     Use.DATA: (".", "dim", "data"),
     Use.NO_DATA: ("-", "dim", "kept empty"),
-    Use.DMRS_0: ("0", "bold blue", "CDM group 0"),
-    Use.DMRS_1: ("1", "bold green", "CDM group 1"),
-    Use.DMRS_2: ("2", "bold magenta", "CDM group 2"),
+    **{
+        Use.DMRS_0 + group: (sign, f"bold {color}", f"CDM group {group}")
+        for group, (sign, color) in enumerate(zip(_GROUP_SIGNS, cycle(("blue", "green", "magenta"))))
+    },
     Use.PTRS_0: ("P", "bold yellow", "PTRS port 0"),
     Use.PTRS_1: ("Q", "bold red", "PTRS port 1"),
     Use.SS_BLOCK: ("S", "bold", "SS block"),
@@ -130,6 +134,8 @@ def _print_grid(plan: Plan) -> None:
     first, stop = shown_prbs(plan, uses)
     uses = uses[:, 12 * first : 12 * stop]
     legend = [cell for use, cell in _CELLS.items() if use and (uses == use).any()]
+    if len(legend) > len(uses):
+        legend = [cell for cell in legend if cell[0] not in _GROUP_SIGNS] + [("0-9, a-z", "", "CDM groups")]
     say(
         "Symbol " + "".join(f" {f'PRB {prb}, slot {slot}':24}" for prb in range(first, stop)).rstrip(), "bold"
     )
@@ -137,7 +143,7 @@ def _print_grid(plan: Plan) -> None:
     for symbol, row in enumerate(uses):
         line = Text(f"{symbol:6} ")
         for subcarrier, use in enumerate(row):
-            letter, style, _ = _CELLS[Use(use)]
+            letter, style, _ = _CELLS[use]
             line.append(" " * (subcarrier % 12 == 0) + letter + " ", style)
         if symbol < len(legend):
             line.append(f"  {legend[symbol][0]}", legend[symbol][1]).append(f" {legend[symbol][2]}")

@@ -25,8 +25,16 @@ _SET_COLUMNS = {
     "mean_papr_db": "Mean PAPR",
     "max_papr_db": "Max PAPR",
     "mean_cubic_metric_db": "Mean cubic metric",
-    "mean_correlation": "Mean correlation",
-    "max_correlation": "Max correlation",
+}
+_CORRELATION_COLUMNS = {
+    "family": "Family",
+    "other": "Against",
+    "length": "Length",
+    "mean_correlation": "Mean",
+    "p50_correlation": "50%",
+    "p95_correlation": "95%",
+    "p99_correlation": "99%",
+    "max_correlation": "Max",
 }
 
 
@@ -40,8 +48,12 @@ def command(
     sequences: Annotated[
         str | None,
         typer.Option(
-            metavar="SET", help="Measure DMRS sequences instead: qpsk, pi2bpsk, type1, type2 or a CSV file."
+            metavar="SET",
+            help="Measure DMRS sequences instead: qpsk, pi2bpsk, type1, type2, lte or a CSV file.",
         ),
+    ] = None,
+    against: Annotated[
+        str | None, typer.Option(metavar="SET", help="Also correlate --sequences with this set.")
     ] = None,
     slots: Annotated[int | None, typer.Option(metavar="N", help="How many slots of an experiment.")] = None,
     sample_type: Annotated[
@@ -68,9 +80,11 @@ def command(
         raise InputError(f"{out}: the name does not say what to write.\nEnd it in {', '.join(suffixes)}.")
     experiment_options = {"--slots": slots, "--set": overrides or None}
     recording_options = {"--format": sample_type, "--channels": channels}
+    if against and not sequences:
+        raise InputError("--against: compares two sets of sequences.\nName the first with --sequences.")
     if sequences:
         _refuse({"WAVEFORM": source} | experiment_options | recording_options, "--sequences")
-        report = papr.sequences_report(sequences)
+        report = papr.sequences_report(sequences, against)
     elif source is not None and _is_recording(Path(source)):
         _refuse(experiment_options, "a recording")
         with open_recording(source, Hints(sample_type, channels=channels)) as recording:
@@ -90,6 +104,9 @@ def command(
     elif sequences:
         shaping = " pi/2-BPSK sets are shaped." * any(measured["shaped"] for measured in report["sets"])
         _print_table(report["sets"], _SET_COLUMNS, 4, f"PAPR and cubic metric in dB.{shaping}")
+        say()
+        pairs = [measured | {"other": "itself"} for measured in report["sets"]] + report.get("against", [])
+        _print_table(pairs, _CORRELATION_COLUMNS, 4, "Cross-correlation, over all pairs and cyclic shifts.")
         for measured in report["sets"]:
             print_notes(measured["misprints"], f"Misprint at length {measured['length']}")
     else:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from ota.experiment.section import Section
 
@@ -14,7 +14,7 @@ MAX_WEIGHT = 1000
 
 
 def parse_weight(weight: float | str) -> complex:
-    """Return a precoder's weight, given as a number or as text like "0.5-0.5j"."""
+    """Return a weight, given as a number or as text like "0.5-0.5j"."""
     try:
         value = complex("".join(str(weight).lower().split()).replace("i", "j").replace("\N{MINUS SIGN}", "-"))
     except ValueError:
@@ -29,9 +29,10 @@ def _checked(weight: float | str) -> float | str:
     return weight
 
 
-Weights = Annotated[
-    tuple[Annotated[float | str, AfterValidator(_checked)], ...], Field(min_length=1, max_length=8)
+Weight = Annotated[
+    float | str, BeforeValidator(lambda w: str(w) if isinstance(w, complex) else w), AfterValidator(_checked)
 ]
+Weights = Annotated[tuple[Weight, ...], Field(min_length=1, max_length=8)]
 Matrix = Annotated[tuple[Weights, ...], Field(min_length=1, max_length=MAX_ANTENNAS)]
 """A row per antenna and a column per layer. Complex weights are text, like "0.5-0.5j"."""
 

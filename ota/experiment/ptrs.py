@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ota.experiment.carrier import MAX_PRBS
 from ota.experiment.section import Section
 
 McsThreshold = Annotated[int, Field(ge=0, le=29)]
@@ -12,9 +13,9 @@ AssociationScheme = Literal["standard", "higher-mcs", "any-port", "four-bit", "b
 
 
 class PtrsSection(Section):
-    time_density: Literal[1, 2, 4] | None = None
+    time_density: int | None = Field(None, ge=1, le=14)
     """L. Absent: from `mcs_thresholds`, or else the standard's default."""
-    frequency_density: Literal[2, 4] | None = None
+    frequency_density: int | None = Field(None, ge=1, le=MAX_PRBS)
     """K. Absent: from `prb_thresholds`, or else the standard's default."""
     mcs_thresholds: tuple[McsThreshold, McsThreshold, McsThreshold] | None = None
     """ptrs-MCS1 to ptrs-MCS3."""
@@ -33,6 +34,6 @@ class PtrsSection(Section):
     boost: bool = True
     power_state: Literal[0, 1] = 0
     """ptrs-Power 00 or 01, uplink only."""
-    groups: Literal[2, 4, 8] | None = None
+    groups: int | None = Field(None, ge=2, le=MAX_PRBS)
     """With transform precoding: groups of samples in a symbol."""
     samples_per_group: Literal[2, 4] | None = None

@@ -1,9 +1,10 @@
 """DMRS ports, cover codes and sequences (TS 38.211 6.4.1.1, 7.4.1.1). Ports count from 0 on both links."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
+from math import lcm
 from typing import Literal
 
 import numpy as np
@@ -39,6 +40,12 @@ class CoverCode:
     """w_t."""
     rel18: bool = False
 
+    def correlation(self, other: "CoverCode") -> float:
+        """Return how alike two codes on the same subcarriers are: 0 if orthogonal, 1 if the same."""
+        length = lcm(len(self.frequency), len(other.frequency))
+        ours, theirs = (np.outer(code.time, np.resize(code.frequency, length)) for code in (self, other))
+        return float(abs(np.vdot(ours, theirs))) / ours.size
+
 
 @dataclass(frozen=True)
 class DmrsPattern:
@@ -59,6 +66,10 @@ class DmrsPattern:
         return len(self.combs)
 
     @property
+    def is_custom(self) -> bool:
+        return self.enhanced_type is None
+
+    @property
     def is_enhanced(self) -> bool:
         return self.name == self.enhanced_type
 
@@ -67,6 +78,10 @@ class DmrsPattern:
 
     def groups_of(self, ports: Iterable[int]) -> set[int]:
         return {self.codes[port].cdm_group for port in ports}
+
+    def code_length(self, group: int) -> int:
+        """Return the pilots after which all the frequency codes of a CDM group repeat."""
+        return lcm(*(len(code.frequency) for code in self.codes if code.cdm_group == group))
 
     def uses_time_cover(self, port: int) -> bool:
         """Say whether a port's w_t changes, so that it needs two symbols."""
@@ -99,6 +114,22 @@ def standard_pattern(link: Link, dmrs_type: str) -> DmrsPattern:
         for frequency in releases[release]
     )
     return DmrsPattern(dmrs_type, period, combs, codes, enhanced_type)
+
+
+def custom_pattern(
+    period: int,
+    offsets: Sequence[Sequence[int]],
+    frequency_codes: Sequence[Sequence[complex]],
+    time_codes: Sequence[Sequence[complex]],
+) -> DmrsPattern:
+    """Return the design in which port p has row p of each list. Ports with the same offsets are a group."""
+    combs = [tuple(sorted(row)) for row in offsets]
+    groups = tuple(dict.fromkeys(combs))
+    codes = tuple(
+        CoverCode(groups.index(comb), tuple(frequency), (time[0], time[-1]))
+        for comb, frequency, time in zip(combs, frequency_codes, time_codes, strict=True)
+    )
+    return DmrsPattern("custom", period, groups, codes)
 
 
 def sequence_seed(

@@ -76,6 +76,13 @@ def proposed(family: str, length: int) -> Spectrum:
     return from_phases(2 * digits - 3) if family == "qpsk" else from_bits(digits)
 
 
+def lte(length: int) -> Spectrum:
+    """Return LTE's set of length 6, 18 or 30, [group, element] (TS 36.211 5.5.1.2). NR kept the last."""
+    if length == 30:
+        return np.array([type1(length, u) for u in range(GROUPS)])
+    return from_phases(2 * _digits("lte", length) - 3)
+
+
 def group_and_number(identity: int, hopping: str, symbol_in_frame: int, length: int) -> tuple[int, int]:
     """Return u and v under group, sequence or neither hopping (6.4.1.1.1.2)."""
     if hopping == "group":

@@ -49,11 +49,19 @@ def sequence_metrics(spectra: NDArray[np.complexfloating], shaped: bool = False)
     return papr_db(samples), cubic_metric_db(samples)
 
 
-def cross_correlations(spectra: NDArray[np.complexfloating]) -> Values:
-    """Return the normalized correlation of each pair of sequences at each cyclic shift, [pair, shift]."""
-    first, second = np.triu_indices(len(spectra), 1)
-    unit = spectra / np.linalg.norm(spectra, axis=-1, keepdims=True)
-    return np.abs(scipy.fft.fft(unit[first] * unit[second].conj()))
+def cross_correlations(
+    spectra: NDArray[np.complexfloating], others: NDArray[np.complexfloating] | None = None
+) -> Values:
+    """Return the normalized correlation at each cyclic shift, [pair, shift].
+
+    The pairs are those within `spectra`, or each of them with each of `others`.
+    """
+    if others is None:
+        others, (first, second) = spectra, np.triu_indices(len(spectra), 1)
+    else:
+        first, second = np.indices((len(spectra), len(others))).reshape(2, -1)
+    ours, theirs = (each / np.linalg.norm(each, axis=-1, keepdims=True) for each in (spectra, others))
+    return np.abs(scipy.fft.fft(ours[first] * theirs[second].conj()))
 
 
 class Envelope:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ota.nr import low_papr, papr
 
-SET_NAMES = (*low_papr.PROPOSED_LENGTHS, "type1", "type2")
+SET_NAMES = (*low_papr.PROPOSED_LENGTHS, "type1", "type2", "lte")
 
 _LAST_PRINTED_DIGIT = 1e-4
 _PRINTED_MEANS_DB = {("pi2bpsk", 12): 1.1033, ("pi2bpsk", 18): 1.1840}
@@ -24,28 +24,34 @@ class SequenceSet:
     cubic_metric_db: papr.Values
     correlations: papr.Values
     """[pair, cyclic shift]."""
+    spectra: low_papr.Spectrum
     published_papr_db: papr.Values | None = None
     published_cubic_metric_db: papr.Values | None = None
     misprints: tuple[str, ...] = ()
 
 
-def measure_set(family: str, spectra: low_papr.Spectrum) -> SequenceSet:
+def measure_set(family: str, spectra: low_papr.Spectrum, shaped: bool = False) -> SequenceSet:
     """Measure sequences, [group, element]. Those for pi/2-BPSK are shaped first, as their data would be."""
-    shaped = family in ("pi2bpsk", "type2")
+    shaped = shaped or family in ("pi2bpsk", "type2")
     metrics = papr.sequence_metrics(spectra, shaped)
-    return SequenceSet(family, spectra.shape[1], shaped, *metrics, papr.cross_correlations(spectra))
+    return SequenceSet(family, spectra.shape[1], shaped, *metrics, papr.cross_correlations(spectra), spectra)
+
+
+def _spectra(name: str) -> list[low_papr.Spectrum]:
+    """Return one of `SET_NAMES` at each length: a proposed family, or a standard's of the same lengths."""
+    groups = range(low_papr.GROUPS)
+    if name == "type1":
+        return [np.array([low_papr.type1(n, u) for u in groups]) for n in range(6, 31, 6)]
+    if name == "type2":
+        return [np.array([low_papr.type2(n, u, 0) for u in groups]) for n in range(6, 25, 6)]
+    if name == "lte":
+        return [low_papr.lte(n) for n in low_papr.PROPOSED_LENGTHS["qpsk"]]
+    return [low_papr.proposed(name, n) for n in low_papr.PROPOSED_LENGTHS[name]]
 
 
 def sequence_report(name: str) -> list[SequenceSet]:
-    """Measure one of `SET_NAMES`: a proposed family, or the standard's sequences of the same lengths."""
-    groups = range(low_papr.GROUPS)
-    if name == "type1":
-        return [measure_set(name, np.array([low_papr.type1(n, u) for u in groups])) for n in range(6, 31, 6)]
-    if name == "type2":
-        return [
-            measure_set(name, np.array([low_papr.type2(n, u, 0) for u in groups])) for n in range(6, 25, 6)
-        ]
-    return [_compared(measure_set(name, low_papr.proposed(name, n))) for n in low_papr.PROPOSED_LENGTHS[name]]
+    """Measure one of `SET_NAMES`."""
+    return [_compared(measure_set(name, spectra)) for spectra in _spectra(name)]
 
 
 def _compared(measured: SequenceSet) -> SequenceSet:

@@ -1,5 +1,6 @@
 """Reports of PAPR, its CCDF and the cubic metric: of an experiment, a recording or a set of sequences."""
 
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from ota.errors import InputError
 from ota.experiment.text import read_text
 from ota.nr import published
-from ota.nr.papr import Envelope
+from ota.nr.papr import Envelope, cross_correlations
 from ota.plan.frame import Plan
 from ota.plan.grid.sequence_sets import read_sets
 from ota.recordings.recording import Recording
@@ -17,6 +18,7 @@ from ota.tx.peaks import OVERSAMPLING, AntennaPeaks, measure_peaks
 Report = dict[str, Any]
 
 FORMAT_VERSION = 1
+CORRELATION_PERCENTILES = (50, 95, 99)
 _LEVEL_STEP_DB = 0.1
 _CHUNK_SAMPLES = 1 << 20
 
@@ -93,23 +95,51 @@ def ccdf_rows(report: Report) -> list[Report]:
     ]
 
 
-def sequences_report(name: str) -> Report:
-    if name.lower().endswith(".csv"):
-        sets = [published.measure_set(key[0], s) for key, s in read_sets(name, read_text(Path(name))).items()]
-    elif name.lower() in published.SET_NAMES:
-        sets = published.sequence_report(name.lower())
-    else:
+def sequences_report(name: str, against: str | None = None) -> Report:
+    """Measure a set at each of its lengths, and its correlation with another set of the same lengths."""
+    own, others = _sets(name, "--sequences"), [] if against is None else _sets(against, "--against")
+    pairs = [(ours, theirs) for ours, theirs in product(own, others) if ours.length == theirs.length]
+    report: Report = {"format_version": FORMAT_VERSION, "sets": [_set_figures(each) for each in own]}
+    if others and not pairs:
+        lengths = ", ".join(str(each.length) for each in own)
         raise InputError(
-            f"--sequences: there is no set {name!r}.\nUse {', '.join(published.SET_NAMES)}, "
+            f"--against: {against} has no length in common with {name}.\nUse a set of length {lengths}."
+        )
+    if pairs:
+        report["sets"] += [_set_figures(each) for each in others if each.length in {a.length for a in own}]
+        report["against"] = [
+            {"family": ours.family, "other": theirs.family, "length": ours.length}
+            | _correlation_figures(cross_correlations(ours.spectra, theirs.spectra))
+            for ours, theirs in pairs
+        ]
+    return report
+
+
+def _sets(name: str, option: str) -> list[published.SequenceSet]:
+    if name.lower().endswith(".csv"):
+        return [published.measure_set(key[0], s) for key, s in read_sets(name, read_text(Path(name))).items()]
+    if name.lower() not in published.SET_NAMES:
+        raise InputError(
+            f"{option}: there is no set {name!r}.\nUse {', '.join(published.SET_NAMES)}, "
             "or a file ending in .csv."
         )
-    return {"format_version": FORMAT_VERSION, "sets": [_set_figures(measured) for measured in sets]}
+    return published.sequence_report(name.lower())
+
+
+def _correlation_figures(correlations: np.ndarray) -> Report:
+    names = ["mean", *(f"p{percent}" for percent in CORRELATION_PERCENTILES), "max"]
+    values: list[float | None] = [None] * len(names)
+    if correlations.size:
+        values = [
+            float(correlations.mean()),
+            *np.percentile(correlations, [*CORRELATION_PERCENTILES, 100]).tolist(),
+        ]
+    return {f"{name}_correlation": value for name, value in zip(names, values, strict=True)}
 
 
 def _set_figures(measured: published.SequenceSet) -> Report:
     names = "papr_db", "published_papr_db", "cubic_metric_db", "published_cubic_metric_db"
     columns = {name: getattr(measured, name) for name in names}
-    paired = measured.correlations.size > 0
     return {
         "family": measured.family,
         "length": measured.length,
@@ -117,8 +147,7 @@ def _set_figures(measured: published.SequenceSet) -> Report:
         "mean_papr_db": float(measured.papr_db.mean()),
         "max_papr_db": float(measured.papr_db.max()),
         "mean_cubic_metric_db": float(measured.cubic_metric_db.mean()),
-        "mean_correlation": float(measured.correlations.mean()) if paired else None,
-        "max_correlation": float(measured.correlations.max()) if paired else None,
+        **_correlation_figures(measured.correlations),
         "misprints": list(measured.misprints),
         "sequences": [
             {"index": index} | {name: None if v is None else float(v[index]) for name, v in columns.items()}

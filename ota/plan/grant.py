@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import gcd
 from typing import Literal
 
 import numpy as np
@@ -67,8 +68,11 @@ class PortPattern:
     frequency_cover: Complex
     """w_f on the group's subcarriers and 0 on the others, [subcarrier]."""
     time_cover: tuple[complex, complex]
+    """w_t. It starts with 1, since any other first weight is put into `frequency_cover`."""
     code_length: int
-    """Pilots that one frequency code spans."""
+    """Pilots after which all the frequency codes of the group repeat."""
+    span: int
+    """Subcarriers after which the comb and those codes repeat."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -182,8 +186,11 @@ class UePlan:
         for port in self.pattern.ports(self.dmrs_length):
             code = self.pattern.codes[port]
             cover = np.array(code.frequency, np.complex64).take(indices[code.cdm_group], mode="wrap")
-            cover *= self.combs[code.cdm_group]
-            patterns[port] = PortPattern(code.cdm_group, cover, code.time, len(code.frequency))
+            cover *= self.combs[code.cdm_group] * np.complex64(code.time[0])
+            time_cover = 1, code.time[1] / code.time[0]
+            length, comb = self.pattern.code_length(code.cdm_group), self.pattern.combs[code.cdm_group]
+            span = self.pattern.period * length // gcd(length, len(comb))
+            patterns[port] = PortPattern(code.cdm_group, cover, time_cover, length, span)
         return patterns
 
     def dmrs_key(self, name: str) -> str:

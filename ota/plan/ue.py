@@ -67,6 +67,8 @@ def resolve_ue(
     )
     if section.transform_precoding:
         _check_transform_precoding(ue)
+    for hop in (hop for own in hops for hop in own):
+        _check_pilots(ue, hop)
     if ue.shaping and not ue.is_pi2bpsk:
         raise InputError(
             f"ue.{index}.shaping: only pi/2-BPSK is shaped (TS 38.101-1 6.4.2.4.1).\n"
@@ -88,6 +90,19 @@ def _precoder(precoding: Precoding, hop: Hop, antennas: int) -> tuple[Complex, t
         precoder[second] = np.roll(precoder[second], count, axis=1)
     second_oscillators = tuple(oscillator + max(own) + 1 for oscillator in own)
     return precoder, own if antennas == count else own + second_oscillators
+
+
+def _check_pilots(ue: UePlan, hop: Hop) -> None:
+    """Refuse a comb so sparse that some run of PRBs has nothing to estimate its channel from."""
+    in_prb = ue.combs[sorted(ue.cdm_groups)].reshape(len(ue.cdm_groups), -1, 12).sum(axis=2)
+    for share in hop.shares:
+        for run in prb_runs(share, ue.precoding.prg_size, ue.experiment.carrier.first_crb):
+            if not in_prb[:, run].any(axis=1).all():
+                raise InputError(
+                    f"{ue.name}.prbs: PRBs {run.start} to {run[-1]} hold no pilot of one of its ports, whose "
+                    f"pattern repeats after {ue.pattern.period} subcarriers.\n"
+                    "Use more adjacent PRBs, wider precoding groups, or a denser pattern."
+                )
 
 
 def _check_transform_precoding(ue: UePlan) -> None:

@@ -1,5 +1,6 @@
 """The picture of a mapping. Lengths are in inches from the top left corner."""
 
+import re
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import Any
@@ -11,19 +12,20 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch
 
 from ota.analysis.mapping import Mapping, Use, describe, first_grant, resource_uses, shown_prbs, weight_text
+from ota.experiment.dmrs import MAX_PORTS
 from ota.plan.frame import Plan
 from ota.radio.profile import Profile
 from ota.report.style import COLORS, FULL_WIDTH_IN, INK, MUTED, RULE
 
 BLUE, ORANGE, GREEN, RED, VIOLET, CYAN, OCHRE, SLATE = COLORS
-GROUP_COLORS, PTRS_COLORS = (BLUE, GREEN, VIOLET), (ORANGE, RED)
+GROUP_COLORS, PTRS_COLORS = (BLUE, GREEN, VIOLET, CYAN, OCHRE, SLATE) * (MAX_PORTS // 6), (ORANGE, RED)
 PHASE_COLORS = {"+1": BLUE, "+j": GREEN, "-1": RED, "-j": OCHRE}
-USES = {
+USES: dict[int, tuple[str, str]] = {
     Use.NOTHING: ("white", ""),
     Use.DATA: ("#d5dde9", "data"),
     Use.NO_DATA: ("#f5f7fa", "kept empty"),
-    **{Use(Use.DMRS_0 + group): (color, f"CDM group {group}") for group, color in enumerate(GROUP_COLORS)},
-    **{Use(Use.PTRS_0 + port): (color, f"PTRS port {port}") for port, color in enumerate(PTRS_COLORS)},
+    **{Use.DMRS_0 + group: (color, f"CDM group {group}") for group, color in enumerate(GROUP_COLORS)},
+    **{Use.PTRS_0 + port: (color, f"PTRS port {port}") for port, color in enumerate(PTRS_COLORS)},
     Use.SS_BLOCK: (INK, "SS block"),
 }
 COLUMNS = {
@@ -36,8 +38,9 @@ COLUMNS = {
     "Precoder": (6.3, 9.3),
 }
 SCHEMES = {"fdm-a": "FDM scheme A", "fdm-b": "FDM scheme B"}
+MAX_CODE_LETTERS = 18
 GRID = (10.0, 12.05)
-TOP, MAX_LAYERS, MAX_UES_LISTED = 1.1, 32, 6
+TOP, MAX_LAYERS, MAX_UES_LISTED = 1.1, MAX_PORTS, 6
 
 
 class _Sheet:
@@ -142,8 +145,12 @@ def _layers(sheet: _Sheet, mapping: Mapping, ports: Sequence[Mapping], rows: Any
         sheet.chip(COLUMNS["Layer"], y, height, port["layer"], SLATE, 0.13)
         sheet.chip(COLUMNS["DMRS port"], y, height, port["port"], color, 1)
         sheet.chip(COLUMNS["CDM group"], y, height, port["cdm_group"], color, 0.16)
-        frequency, time = _signs(port["frequency_cover"]), _signs(port["time_cover"]).replace("1", "")
+        frequency, time = (
+            _signs(port["frequency_cover"]),
+            _signs(w.removesuffix("1") if len(w) == 2 else w for w in port["time_cover"]),
+        )
         double = len(port["time_cover"]) > 1
+        frequency = _shortened(frequency, MAX_CODE_LETTERS - len(time) * double)
         sheet.chip(
             COLUMNS["Cover code"], y, height, frequency + f" | {time}" * double, color, 0.16, 8 - double
         )
@@ -159,6 +166,13 @@ def _layers(sheet: _Sheet, mapping: Mapping, ports: Sequence[Mapping], rows: Any
                 1 if carries else 0.16,
                 8,
             )
+
+
+def _shortened(code: str, letters: int) -> str:
+    """Fit a long cover code: as bare signs, and then cut."""
+    if len(code) > letters:
+        code = re.sub(r"(?<=[+\N{MINUS SIGN}])1\b", "", code)
+    return code if len(code) <= letters else code[:letters].rpartition(" ")[0] + " \N{HORIZONTAL ELLIPSIS}"
 
 
 def _signs(weights: Iterable[str]) -> str:
@@ -307,6 +321,7 @@ def _grid(sheet: _Sheet, plan: Plan, height: float) -> None:
     first, stop = shown_prbs(plan, uses)
     uses = uses[:, 12 * first : 12 * stop]
     present = [use for use in USES if use and (uses == use).any()]
+    present = [use for use in present if not Use.DMRS_0 + len(set(GROUP_COLORS)) <= use < Use.PTRS_0]
     (left, right), top = GRID, TOP - 0.02
     bottom = height - 0.45 - 0.18 * ((len(present) + 1) // 2)
     xs, ys = np.linspace(left, right, len(uses) + 1), np.linspace(bottom, top, uses.shape[1] + 1)
@@ -314,7 +329,7 @@ def _grid(sheet: _Sheet, plan: Plan, height: float) -> None:
         [(xs[s], ys[k]), (xs[s + 1], ys[k]), (xs[s + 1], ys[k + 1]), (xs[s], ys[k + 1])]
         for s, k in np.ndindex(uses.shape)
     ]
-    colors = [USES[Use(use)][0] for use in uses.ravel().tolist()]
+    colors = [USES[use][0] for use in uses.ravel().tolist()]
     sheet.axes.add_collection(PolyCollection(cells, facecolors=colors, edgecolors="white", linewidths=0.5))
     before = " (PTRS before the DFT)" * bool(grant.ue.transform_precoding and grant.layout.ptrs)
     sheet.text(

@@ -61,9 +61,7 @@ def _measured(family: Family, length: int) -> published.SequenceSet:
         spectra = np.array([low_papr.type2(length, u, c_init=u) for u in groups])
     else:
         spectra = np.array([low_papr.gold_pi2bpsk(length, c_init=u) for u in groups])
-    return published.SequenceSet(
-        family, length, shaped, *papr.sequence_metrics(spectra, shaped), papr.cross_correlations(spectra)
-    )
+    return published.measure_set(family, spectra, shaped)
 
 
 def _best_zadoff_chu(length: int, shaped: bool) -> low_papr.Spectrum:

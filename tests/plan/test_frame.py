@@ -36,7 +36,7 @@ def test_the_dmrs_power_can_be_set(power_db, standard):
 
 
 def test_the_code_rate_counts_the_crc():
-    # 24 bits and a CRC of 16 on 12 x 2 elements of QPSK are 0.83; on 12 elements they are 1.67.
+    # 24 bits and a CRC of 16, on 12 elements of QPSK.
     plan = plan_of({"prbs": 1, "symbols": 2, "mapping": "B", "mcs": 9})
     assert plan.slots[0][0].layout.codewords[0].transport.size == 24
     assert any("code rate reaches 1.67" in note for note in plan.notes)

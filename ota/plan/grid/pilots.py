@@ -26,12 +26,13 @@ class Pilots:
         self._shared = shared
         _check_reference(ue)
         self._indices = ue.pattern.sequence_indices(ue.dmrs_subcarriers)
-        self._chosen_set = sequence_set(ue) if ue.transform_precoding else None
+        self._chosen_set = sequence_set(ue) if ue.transform_precoding or ue.pattern.is_custom else None
 
     def dmrs(self, slot: int, hops: Sequence[Hop]) -> Complex:
         """Return `Grant.dmrs_sequence`."""
         ue, ports = self._ue, self._ue.ports
-        signalled = ports.length, ports.n_scid, ue.dmrs_amplitude
+        signalled: tuple[Hashable, ...] = ports.length, ports.n_scid, ue.dmrs_amplitude
+        signalled += ue.pattern, self._chosen_set is not None and self._chosen_set.shape
         key = slot, tuple(hops), ue.dmrs, signalled, ue.transform_precoding, ue.is_pi2bpsk
         if key not in self._shared:
             self._shared[key] = self._dmrs(slot, hops)
@@ -49,7 +50,7 @@ class Pilots:
                         if ue.transform_precoding:
                             row[group, own] = self._low_papr(slot, position, len(own))
                         else:
-                            row[group, own] = self._gold(slot, symbol, group, own)
+                            row[group, own] = self._sequence(slot, position, symbol, group, own)
                     rows.append(row)
         return np.stack(rows, axis=1) * np.float32(ue.dmrs_amplitude)
 
@@ -66,7 +67,13 @@ class Pilots:
                 group = ue.layers[port.layer].cdm_group
                 raw = np.concatenate(
                     [
-                        self._gold(slot, hop.dmrs_positions[0], group, k[np.isin(symbols, hop.symbols)])
+                        self._sequence(
+                            slot,
+                            hop.dmrs_positions[0],
+                            hop.dmrs_positions[0],
+                            group,
+                            k[np.isin(symbols, hop.symbols)],
+                        )
                         for hop in hops
                     ]
                 )
@@ -76,8 +83,11 @@ class Pilots:
     def _in_frame(self, slot: int, symbol: int) -> int:
         return slot * self._ue.ofdm.symbols_per_slot + symbol
 
-    def _gold(self, slot: int, symbol: int, group: int, k: Index) -> Complex:
-        """Return r(m) of a CDM group on subcarriers k."""
+    def _sequence(self, slot: int, position: int, symbol: int, group: int, k: Index) -> Complex:
+        """Return r(m) of a CDM group on subcarriers k, in a symbol of the DMRS that starts at `position`."""
+        if self._chosen_set is not None:
+            own = self._low_papr(slot, position, self._chosen_set.shape[1]).astype(np.complex64)
+            return own.take(self._indices[group, k], mode="wrap")
         ue, symbol = self._ue, self._in_frame(slot, symbol)
         seed = dmrs.sequence_seed(symbol, ue.scrambling_ids, ue.ports.n_scid, group, ue.dmrs.low_papr_r16)
         return _recent_sequence(seed, int(self._indices[:, -1].max()) + 1)[self._indices[group, k]]

@@ -1,6 +1,7 @@
-"""Sets of sequences that replace the standard's DMRS under transform precoding: proposed, or a user's own."""
+"""Sets of sequences that replace the standard's DMRS: proposed, or a user's own."""
 
 import re
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ota.nr import low_papr
 from ota.plan.grant import UePlan
 
 _NAMES = ("standard", "gold-pi2bpsk", *low_papr.PROPOSED_LENGTHS)
-_MAX_LENGTH = 1620
+_MAX_LENGTH = 3300
 _FAMILIES = {
     "qpsk": "odd numbers from -3 to 3",
     "pi2bpsk": "zeros and ones",
@@ -23,7 +24,7 @@ def sequence_set(ue: UePlan) -> low_papr.Spectrum | None:
     """Return the set that `dmrs.sequence` names, [group, element]; None for sequences drawn by formula."""
     name, length = ue.dmrs.sequence, 6 * len(ue.experiment.prbs_of(ue.index))
     if name in ue.experiment.files:
-        sets = read_sets(name, ue.experiment.files[name])
+        sets = read_sets(name, ue.experiment.files[name], any_length=not ue.transform_precoding)
     elif name in low_papr.PROPOSED_LENGTHS:
         sets = {(name, size): low_papr.proposed(name, size) for size in low_papr.PROPOSED_LENGTHS[name]}
     elif name in _NAMES:
@@ -39,6 +40,10 @@ def sequence_set(ue: UePlan) -> low_papr.Spectrum | None:
             "so there is none to hop to.\n"
             'Use "group" or "neither".'
         )
+    if not ue.transform_precoding:
+        # The shortest set that reaches the UE's last pilot, or else the longest, which then repeats.
+        sizes_found = sorted(size for _, size in sets)
+        length = next((size for size in sizes_found if size >= pilots_reached(ue)), sizes_found[-1])
     families = [family for family, size in sets if size == length]
     if not families:
         sizes = ", ".join(map(str, sorted({size for _, size in sets})))
@@ -51,7 +56,19 @@ def sequence_set(ue: UePlan) -> low_papr.Spectrum | None:
     return sets[suited if suited in families else families[0], length]
 
 
-def read_sets(name: str, text: str) -> dict[tuple[str, int], low_papr.Spectrum]:
+def set_length(ue: UePlan) -> int | None:
+    chosen = sequence_set(ue)
+    return None if chosen is None else chosen.shape[1]
+
+
+def pilots_reached(ue: UePlan) -> int:
+    """Return how many elements of r(m) lie between the reference point and the UE's upper edge."""
+    edge = ue.dmrs_subcarriers[0] + 12 * (1 + max(hop.prbs[-1] for hops in ue.hops for hop in hops))
+    return int(ue.pattern.sequence_indices(np.array([edge]))[sorted(ue.cdm_groups)].max())
+
+
+@lru_cache(maxsize=4)
+def read_sets(name: str, text: str, any_length: bool = False) -> dict[tuple[str, int], low_papr.Spectrum]:
     """Return the sets in a CSV table by family and length, each [group, element]."""
     groups: dict[tuple[str, int], dict[int, low_papr.Spectrum]] = {}
     problems = []
@@ -62,6 +79,8 @@ def read_sets(name: str, text: str) -> dict[tuple[str, int], low_papr.Spectrum]:
     for row in rows:
         try:
             family, values = _sequence(row)
+            if len(values) % 6 and not any_length:
+                raise ValueError(f"the sequence has {len(values)} elements. It needs 6 for each PRB")
             found = groups.setdefault((family, len(values)), {})
             index = _whole_number(row, "index", len(found))
             if index in found or index >= low_papr.GROUPS:
@@ -93,10 +112,8 @@ def _sequence(row: Row) -> tuple[str, low_papr.Spectrum]:
         raise ValueError(
             f"the sequence has {len(values)} elements, but its length says {row.cells['length']}"
         )
-    if len(values) % 6 or not 0 < len(values) <= _MAX_LENGTH:
-        raise ValueError(
-            f"the sequence has {len(values)} elements. It needs 6 for each PRB, up to {_MAX_LENGTH}"
-        )
+    if not 0 < len(values) <= _MAX_LENGTH:
+        raise ValueError(f"the sequence has {len(values)} elements. It needs 1 to {_MAX_LENGTH}")
     if alphabet:
         build = low_papr.from_phases if family == "qpsk" else low_papr.from_bits
         return family, build(values.real.astype(int))

@@ -9,7 +9,7 @@ from ota.experiment.schema import Experiment
 from ota.nr import dmrs_positions
 from ota.plan.resolve.port_rows import key_of
 
-_PROPOSED_OFFSETS = (0, 4, 7, 11)
+_WIDE_OFFSETS = (0, 4, 7, 11)
 
 
 @dataclass(frozen=True)
@@ -140,8 +140,8 @@ def _dmrs_positions(experiment: Experiment, ue: int, length: int, hop: int) -> t
     additional = section.additional_position
     if additional is None:
         additional = 2 if section.before_rrc else 1
-    if section.positions == "proposed":
-        positions = _proposed_positions(experiment, ue, length, additional)
+    if section.positions != "standard":
+        positions = _proposed_positions(experiment, ue, length, hop, additional)
     else:
         positions = _table_positions(experiment, ue, length, hop, additional)
     if positions is None:
@@ -162,8 +162,9 @@ def _table_positions(
     mapping = mapping or section.mapping
     l0 = experiment.dmrs_of(ue).type_a_position if mapping == "A" else 0
     if section.frequency_hopping == "intra-slot":
-        found = dmrs_positions.hop_positions(mapping, l0, len(symbols), additional, hop)
-        return None if found is None or length > 1 else tuple(symbols.start + offset for offset in found)
+        # A double-symbol DMRS, which the standard lacks here, is the front-loaded one of each hop alone.
+        found = dmrs_positions.hop_positions(mapping, l0, len(symbols), additional * (length == 1), hop)
+        return None if found is None else tuple(symbols.start + offset for offset in found)
     origin = 0 if mapping == "A" else symbols.start
     found = dmrs_positions.additional_positions(
         experiment.link, mapping, length, symbols.stop - origin, additional
@@ -172,20 +173,22 @@ def _table_positions(
 
 
 def _proposed_positions(
-    experiment: Experiment, ue: int, length: int, additional: int
+    experiment: Experiment, ue: int, length: int, hop: int, additional: int
 ) -> tuple[int, ...] | None:
-    section = experiment.ue[ue]
-    if experiment.link != "uplink" or section.frequency_hopping == "intra-slot":
+    section, name = experiment.ue[ue], experiment.dmrs_of(ue).positions
+    hops = section.frequency_hopping == "intra-slot"
+    if experiment.link != "uplink" or (hops and (name == "late-start" or length == 1)):
         raise InputError(
             f"{key_of(experiment, ue, 'positions')}: the proposed positions are for a PUSCH that does not "
-            "hop inside the slot.\n"
+            'hop inside the slot, or with "wide" one that hops with double-symbol DMRS.\n'
             'Use positions = "standard", or list the symbols in dmrs.symbols.'
         )
     # A late start puts the first DMRS on the first symbol, which is what mapping B does.
-    positions = _table_positions(experiment, ue, length, 0, additional, "B" if section.first_symbol else None)
-    if positions is None or additional < 3:
+    late = section.first_symbol and name != "wide"
+    positions = _table_positions(experiment, ue, length, hop, additional, "B" if late else None)
+    if positions is None or additional < 3 or hops or name == "late-start":
         return positions
-    return tuple(positions[0] + offset for offset in _PROPOSED_OFFSETS)
+    return tuple(positions[0] + offset for offset in _WIDE_OFFSETS)
 
 
 def _explicit_positions(experiment: Experiment, ue: int, length: int, hop: range) -> tuple[int, ...]:
@@ -220,9 +223,8 @@ def _missing_entry(experiment: Experiment, ue: int, length: int, additional: int
     section, clause = experiment.ue[ue], f"TS 38.211 {_clause(experiment)}"
     if section.frequency_hopping == "intra-slot":
         return (
-            f"ue.{ue}.frequency_hopping: hopping inside the slot needs single-symbol DMRS, "
-            "and with mapping A "
-            f'at least 4 symbols a hop ({clause}).\nUse dmrs.length = 1, more symbols, or "inter-slot".'
+            f"ue.{ue}.frequency_hopping: with mapping A, hopping inside the slot needs at least 4 symbols a "
+            f'hop ({clause}).\nUse more symbols, mapping B, or "inter-slot".'
         )
     if length == 2 and additional > 1:
         return (

@@ -4,9 +4,11 @@ from dataclasses import replace
 from functools import lru_cache
 
 from ota.errors import InputError
+from ota.experiment.dmrs import CustomDmrsSection
+from ota.experiment.precoding import parse_weight
 from ota.experiment.problems import nearest, shown
 from ota.experiment.schema import Experiment
-from ota.nr.dmrs import DmrsPattern, standard_pattern
+from ota.nr.dmrs import DmrsPattern, custom_pattern, standard_pattern
 from ota.nr.port_tables import (
     MAX_LAYERS,
     TABLE_SETS,
@@ -30,7 +32,19 @@ def key_of(experiment: Experiment, ue: int, dmrs_key: str) -> str:
 
 
 def pattern_of(experiment: Experiment, ue: int) -> DmrsPattern:
-    return standard_pattern(experiment.link, experiment.dmrs_of(ue).type)
+    """Return a UE's DMRS design. [ue.dmrs] comes before [dmrs], and within each `custom` before `type`."""
+    own, shared = vars(experiment.ue[ue].dmrs), experiment.dmrs
+    custom = own["custom"] or (None if own["type"] else shared.custom)
+    return _custom(custom) if custom else standard_pattern(experiment.link, own["type"] or shared.type)
+
+
+@lru_cache(maxsize=16)
+def _custom(section: CustomDmrsSection) -> DmrsPattern:
+    frequency, time = (
+        [[w / abs(w) for w in map(parse_weight, row)] for row in rows or [(1,)] * len(section.offsets)]
+        for rows in (section.frequency_codes, section.time_codes)
+    )
+    return custom_pattern(section.period, section.offsets, frequency, time)
 
 
 def named_tables(name: str, where: str) -> tuple[Table, ...]:
@@ -62,7 +76,12 @@ def table_of(experiment: Experiment, ue: int, rank: int, max_length: int) -> Tab
     """Return the table for a rank, cut down to the UE's subset and renumbered if it has one."""
     dmrs = experiment.dmrs_of(ue)
     table = find_table(
-        tables_of(experiment, ue), experiment.link, dmrs.type, max_length, rank, _kind(experiment, ue)
+        tables_of(experiment, ue),
+        experiment.link,
+        pattern_of(experiment, ue).name,
+        max_length,
+        rank,
+        _kind(experiment, ue),
     )
     if table is None or dmrs.port_subset is None:
         return table
@@ -75,6 +94,16 @@ def table_of(experiment: Experiment, ue: int, rank: int, max_length: int) -> Tab
 def check_tables(experiment: Experiment, ue: int, rank: int, max_length: int) -> None:
     """Refuse a table set or subset that has nothing to do with the UE's configuration."""
     dmrs, link, kind = experiment.dmrs_of(ue), experiment.link, _kind(experiment, ue)
+    if pattern_of(experiment, ue).is_custom:
+        for key, given in (
+            (f"ue.{ue}.dci_value", experiment.ue[ue].dci_value is not None),
+            (key_of(experiment, ue, "port_tables"), dmrs.port_tables != "standard"),
+            (key_of(experiment, ue, "port_subset"), dmrs.port_subset),
+        ):
+            if given:
+                raise InputError(
+                    f"{key}: a custom DMRS has no antenna-port table.\nRemove the key; give ports or a rank."
+                )
     tables = tables_of(experiment, ue)
     ranks = range(1, MAX_LAYERS + 1) if link == "downlink" else [rank]
     if tables is not table_set("standard") and not any(

@@ -120,9 +120,11 @@ def _given(experiment: Experiment, ue: int) -> _Given:
     length = dmrs.length or (1 if dmrs.max_length == 1 else None)
     groups: int | None = dmrs.cdm_groups_without_data
     if groups and groups > pattern.cdm_groups:
+        count = {2: "two", 3: "three"}.get(pattern.cdm_groups, pattern.cdm_groups)
         raise InputError(
-            f"{key_of(experiment, ue, 'cdm_groups_without_data')}: {dmrs.type} has two CDM groups, not "
-            f'{groups} (TS 38.211 6.4.1.1.3).\nUse 1 or 2, or dmrs.type = "{dmrs.type[:-1]}2".'
+            f"{key_of(experiment, ue, 'cdm_groups_without_data')}: {pattern.name} has {count} CDM groups, "
+            f"not {groups}{' (TS 38.211 6.4.1.1.3)' * (not pattern.is_custom)}.\n"
+            f"Use at most {pattern.cdm_groups}, or a DMRS with more groups."
         )
     if dmrs.before_rrc:
         ports = ports or ((0,) if rank in (None, 1) else None)
@@ -174,6 +176,7 @@ def _check_ports(experiment: Experiment, ue: int, ports: tuple[int, ...], length
     where = f"ue.{ue}.{'ports' if experiment.ue[ue].dci_value is None else 'dci_value'}"
     pattern, uplink = pattern_of(experiment, ue), experiment.link == "uplink"
     clause = "TS 38.211 Table " + ("6.4.1.1.3-5" if uplink else "7.4.1.1.2-5")
+    clause = key_of(experiment, ue, "custom") if pattern.is_custom else clause
     if len(ports) > MAX_LAYERS:
         raise InputError(
             f"{where}: a UE has at most {MAX_LAYERS} layers, not {len(ports)} (TS 38.211 Table 7.3.1.3-1).\n"
@@ -190,7 +193,7 @@ def _check_ports(experiment: Experiment, ue: int, ports: tuple[int, ...], length
                 (
                     n
                     for n in (pattern.enhanced_type, _WIDEST)
-                    if n and port in standard_pattern("uplink", n).ports()
+                    if n and not pattern.is_custom and port in standard_pattern("uplink", n).ports()
                 ),
                 None,
             )

@@ -282,10 +282,6 @@ def _check_keys(
                 "PTRS goes in before the DFT here (TS 38.214 6.2.3.2)",
                 "Use groups and samples_per_group",
             )
-        if section.time_density == 4:
-            refuse("time_density", "transform precoding has 1 or 2 (TS 38.214 6.2.3.2)", "Use one of them")
-        if (section.groups, section.samples_per_group) == (8, 2):
-            refuse("samples_per_group", "8 groups have 4 samples each (TS 38.214 Table 6.2.3.2-1)", "Use 4")
     for key in ("groups", "samples_per_group"):
         if not spread:
             refuse(key, "only transform precoding has groups of samples (TS 38.214 6.2.3.2)")

@@ -11,8 +11,8 @@ from ota.plan.frame import Plan
 from ota.plan.grant import UePlan
 from ota.plan.resolve.port_rows import tables_of
 from ota.plan.resolve.ptrs import resolve_density
+from ota.plan.rules import custom, remarks
 from ota.plan.rules import pairs as rules_pairs
-from ota.plan.rules import remarks
 from ota.plan.rules import single as rules_single
 from ota.plan.rules.base import Violation
 from ota.plan.rules.pairs import Pair
@@ -27,6 +27,9 @@ def check(plan: Plan) -> Plan:
     if broken and plan.experiment.strict:
         lines = [f"{violation}\n{violation.remedy}." for violation in broken[:MAX_PROBLEMS_SHOWN]]
         raise InputError("\n".join([*lines, "To study what breaks, set strict = false."]))
+    notes += [
+        note for ue in ues if ue.pattern.is_custom for note in custom.notes(ue, plan.grants_of(ue.index))
+    ]
     notes += [*(note for ue in ues for note in _notes(ue)), *_pair_notes(pairs)]
     designs = [design for ue in ues for design in (*remarks.designs(ue), *_designs(ue))]
     non_standard = tuple(dict.fromkeys([*map(str, broken), *designs]))
@@ -59,7 +62,7 @@ def _designs(ue: UePlan) -> Iterator[str]:
 
 def _notes(ue: UePlan) -> Iterator[str]:
     ports, ptrs = ue.ports, ue.section.ptrs
-    if ports.row is None and not ue.dmrs.before_rrc:
+    if ports.row is None and not ue.dmrs.before_rrc and not ue.pattern.is_custom:
         source = f"Table {ports.table.name}" if ports.table else "any antenna-port table"
         yield (
             f"{ue.name}: no row of {source} offers ports {format_ports(ports.ports)} with "
@@ -103,6 +106,12 @@ def _pair_notes(pairs: Sequence[Pair]) -> Iterator[str]:
                 f"{pair.ue.name} and {pair.other.name} have different DMRS sequences in one CDM group, so "
                 "their ports are not orthogonal."
             )
+        if pair.ue.index < pair.other.index and pair.ue.pattern != pair.other.pattern:
+            for ours, theirs, _ in [met for met in pair.meeting_ports if met[2] > custom.ORTHOGONAL][:1]:
+                yield (
+                    f"Port {ours} of {pair.ue.name} and port {theirs} of {pair.other.name} are not "
+                    "orthogonal."
+                )
         if pair.ue.experiment.receiver.ue == pair.ue.index and (unknown := pair.unknown_ports):
             yield (
                 f"{pair.ue.name} cannot detect port{'s' * (len(unknown) > 1)} {format_ports(unknown)} of "

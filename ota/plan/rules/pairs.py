@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from ota.nr.dmrs import sequence_seed
 from ota.plan.frame import Plan
 from ota.plan.grant import Layout, UePlan
+from ota.plan.grid.sequence_sets import set_length
 from ota.plan.resolve.allocation import prb_runs
 from ota.plan.rules.base import Violation, dmrs_clause, ports_key
+from ota.plan.rules.custom import ORTHOGONAL
 
 _DOWNLINK = "TS 38.214 5.1.6.2"
 
@@ -38,6 +41,16 @@ class Pair:
         """The other UE's ports whose pilots this one cannot work out from its own grant."""
         known = self.ue.pattern.ports(self.ue.ports.length) if self.same_family else ()
         return [port for port in self.other.ports.ports if not (port in known and self.shares_sequence(port))]
+
+    @cached_property
+    def meeting_ports(self) -> list[tuple[int, int, float]]:
+        """Each own port, each of the other's on its subcarriers and sequence, and their correlation."""
+        return [
+            (ours, theirs, code.correlation(self.other.pattern.codes[theirs]))
+            for theirs in filter(self.shares_sequence, self.ports_in_own_groups)
+            for ours in self.ue.ports.ports
+            if (code := self.ue.pattern.codes[ours]).cdm_group == self.other.pattern.cdm_group(theirs)
+        ]
 
     def shares_sequence(self, port: int) -> bool:
         group = self.other.pattern.cdm_group(port)
@@ -70,6 +83,8 @@ def _cells(layout: Layout) -> int:
 def _sequence(ue: UePlan, group: int) -> tuple[object, ...]:
     dmrs = ue.dmrs
     seed = sequence_seed(0, ue.scrambling_ids, ue.ports.n_scid, group, dmrs.low_papr_r16)
+    if not ue.transform_precoding and ue.pattern.is_custom and dmrs.sequence != "standard":
+        return ue.pusch_identity, dmrs.hopping, dmrs.sequence, dmrs.reference_crb, set_length(ue)
     if not ue.transform_precoding:
         return seed, dmrs.reference_crb
     identity = seed if dmrs.low_papr_r16 and ue.section.pi2bpsk else ue.pusch_identity
@@ -84,7 +99,12 @@ def same_dmrs_configuration(pair: Pair) -> Iterator[Violation]:
     clause = "as TS 38.214 5.1.6.2 has it for the downlink" if ue.uplink else _DOWNLINK
     if not pair.same_family:
         problem = f"{ue.pattern.name} of {ue.name} cannot be paired with {other.pattern.name} of {other.name}"
-        yield Violation(ue.dmrs_key("type"), problem, clause, "Pair type 1 with eType1, 2 with eType2")
+        yield Violation(
+            ue.dmrs_key("type"),
+            problem,
+            clause,
+            "Pair type 1 with eType1, 2 with eType2, and a custom design with one of the same CDM groups",
+        )
     own, theirs = pair.layout.dmrs_symbols, pair.other_layout.dmrs_symbols
     if own != theirs or ue.ports.length != other.ports.length:
         yield Violation(
@@ -97,7 +117,12 @@ def same_dmrs_configuration(pair: Pair) -> Iterator[Violation]:
 
 
 def ports_differ(pair: Pair) -> Iterator[Violation]:
-    clashes = [p for p in pair.ports_in_own_groups if p in pair.ue.ports.ports and pair.shares_sequence(p)]
+    one_design = pair.ue.pattern == pair.other.pattern
+    clashes = [
+        theirs
+        for ours, theirs, correlation in pair.meeting_ports
+        if (ours == theirs if one_design else correlation > 1 - ORTHOGONAL)
+    ]
     if clashes and pair.ue.index > pair.other.index:
         yield Violation(
             ports_key(pair.ue),
@@ -145,7 +170,7 @@ def row_allows_the_partner(pair: Pair) -> Iterator[Violation]:
 def codes_in_one_group(pair: Pair) -> Iterator[Violation]:
     ue, other = pair.ue, pair.other
     for port in () if ue.uplink else pair.ports_in_own_groups:
-        if other.pattern.codes[port].rel18 and not ue.pattern.is_enhanced:
+        if other.pattern.codes[port].rel18 and not (ue.pattern.is_enhanced or ue.pattern.is_custom):
             problem = f"port {port} is a Rel-18 port in a CDM group of {ue.name}, which has legacy DMRS"
             remedy = "Use legacy ports in that group, or give both UEs enhanced DMRS"
         elif ue.ptrs and other.pattern.uses_time_cover(port):

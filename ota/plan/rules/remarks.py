@@ -14,11 +14,17 @@ _POWER_TOLERANCE_DB = 0.02
 
 
 def designs(ue: UePlan) -> Iterator[str]:
+    if ue.pattern.is_custom:
+        ports, groups = len(ue.pattern.codes), ue.pattern.cdm_groups
+        yield (
+            f"{ue.dmrs_key('custom')}: a design of {ports} port{'s' * (ports > 1)} in {groups} CDM "
+            f"group{'s' * (groups > 1)} replaces the standard's DMRS."
+        )
     if ue.dmrs.symbols is not None or ue.dmrs.positions != "standard":
         key = ue.dmrs_key("positions" if ue.dmrs.symbols is None else "symbols")
         positions = _listed(position for hop in ue.hops[0] for position in hop.dmrs_positions)
         yield f"{key}: DMRS is put on symbols {positions}, instead of by the standard's tables."
-    if ue.transform_precoding and ue.dmrs.sequence != "standard":
+    if (ue.transform_precoding or ue.pattern.is_custom) and ue.dmrs.sequence != "standard":
         yield f"{ue.dmrs_key('sequence')}: the {ue.dmrs.sequence} sequences replace the standard's."
     given_db, standard_db = ue.dmrs.power_db, power_db(ue.cdm_groups_without_data)
     if given_db is not None and abs(given_db - standard_db) > _POWER_TOLERANCE_DB:
@@ -50,12 +56,22 @@ def notes(plan: Plan, ue: UePlan) -> Iterator[str]:
             f"{where}.pi2bpsk has no effect at MCS {ue.ports.mcs[0]}: only indices 0 and 1 of qam64, and "
             "0 to 5 of qam64lowse, are pi/2-BPSK (TS 38.214 6.1.4.1)."
         )
-    late_start = section.mapping == "A" and section.first_symbol > 0
-    if ue.dmrs.positions == "proposed" and not late_start and ue.dmrs.additional_position != 3:
-        yield (
-            f"{where}: the proposed DMRS positions differ from the standard's only with "
-            "additional_position = 3, or with mapping A and a start after symbol 0."
-        )
+    yield from _position_notes(ue)
+
+
+def _position_notes(ue: UePlan) -> Iterator[str]:
+    name, hops = ue.dmrs.positions, len(ue.hops[0]) == 2
+    late, three = ue.section.mapping == "A" and ue.section.first_symbol > 0, ue.dmrs.additional_position == 3
+    needs = {
+        "wide": "with additional_position = 3",
+        "late-start": "with mapping A and a start after symbol 0",
+    }
+    differs = {"standard": True, "wide": three or hops, "late-start": late, "proposed": three or hops or late}
+    if not differs[name]:
+        need = needs.get(name, ", or ".join(needs.values()))
+        yield f"{ue.name}: the {name} DMRS positions differ from the standard's only {need}."
+    if name == "proposed" and late and three:
+        yield f'{ue.dmrs_key("positions")}: "proposed" mixes two proposals here: "wide" and "late-start".'
 
 
 def unread_keys(ues: Sequence[UePlan]) -> Iterator[str]:
@@ -72,8 +88,8 @@ def unread_keys(ues: Sequence[UePlan]) -> Iterator[str]:
     for key, needs in given.items():
         if key not in read and key.endswith(".sequence"):
             raise InputError(
-                f"{key}: only DFT-s-OFDM takes another sequence.\n"
-                "Set transform_precoding = true, or remove the key."
+                f"{key}: only DFT-s-OFDM takes another sequence, or with a set [dmrs.custom].\n"
+                "Use one of them, or remove the key."
             )
         if key not in read:
             yield f"{key} has no effect here: it needs {needs}."
@@ -84,11 +100,19 @@ def _conditional_keys(ue: UePlan) -> dict[str, tuple[bool, str]]:
     dmrs, spread = ue.dmrs, ue.transform_precoding
     prbs, rel16 = len(ue.experiment.prbs_of(ue.index)), dmrs.low_papr_r16 and ue.is_pi2bpsk
     gold = dmrs.sequence == "gold-pi2bpsk" or (dmrs.sequence == "standard" and rel16 and prbs >= 5)
-    grouped = spread and not gold
+    own_set = ue.pattern.is_custom and dmrs.sequence not in ("standard", "gold-pi2bpsk")
+    grouped = (spread and not gold) or own_set
     hops = grouped and (dmrs.hopping != "sequence" or (prbs >= 12 and not rel16))
-    scrambled = (not spread or gold or rel16, "CP-OFDM, or pi/2-BPSK with low_papr_r16")
+    scrambled = (
+        not (spread or own_set) or gold or rel16,
+        "the standard's CP-OFDM sequence, or pi/2-BPSK with low_papr_r16",
+    )
     return {
-        "additional_position": (dmrs.symbols is None, "no list of symbols"),
+        "type": (not ue.pattern.is_custom, "no [dmrs.custom]"),
+        "additional_position": (
+            dmrs.symbols is None and not (ue.dmrs_length == len(ue.hops[0]) == 2),
+            "no list of symbols, and with a hop single-symbol DMRS",
+        ),
         "type_a_position": (
             dmrs.symbols is None and ue.section.mapping == "A",
             "mapping A and no list of symbols",
@@ -102,7 +126,7 @@ def _conditional_keys(ue: UePlan) -> dict[str, tuple[bool, str]]:
             "transform precoding, with PTRS or a sequence that scrambling_ids does not choose",
         ),
         "hopping": (hops, "transform precoding and no Gold sequence, and 12 PRBs for sequence hopping"),
-        "sequence": (spread, "transform precoding"),
+        "sequence": (spread or own_set, "transform precoding"),
     }
 
 

@@ -24,7 +24,12 @@ def time_allocation(ue: UePlan) -> Iterator[Violation]:
     start, length, first_dmrs = symbols.start, len(symbols), ue.dmrs.type_a_position
     clause = "TS 38.214 Table " + ("6.1.2.1-1" if ue.uplink else "5.1.2.1-1")
     latest = 0 if ue.uplink else first_dmrs
-    if mapping == "A" and start > latest and ue.dmrs.positions == "standard" and ue.dmrs.symbols is None:
+    if (
+        mapping == "A"
+        and start > latest
+        and ue.dmrs.positions in ("standard", "wide")
+        and ue.dmrs.symbols is None
+    ):
         yield Violation(
             f"{ue.name}.first_symbol",
             f"mapping A cannot start after symbol {latest}",
@@ -63,6 +68,13 @@ def dmrs_positions(ue: UePlan) -> Iterator[Violation]:
         )
     if dmrs.symbols is not None or dmrs.positions != "standard":
         return
+    if ue.dmrs_length == 2 and len(ue.hops[0]) == 2:
+        yield Violation(
+            f"{ue.name}.frequency_hopping",
+            "hopping inside the slot needs single-symbol DMRS",
+            clause,
+            'Use dmrs.length = 1, "inter-slot", or the proposed dmrs.positions = "wide"',
+        )
     if dmrs.max_length == 2 and (dmrs.additional_position or 0) > 1:
         yield Violation(
             additional_key, "maxLength 2 allows positions 0 and 1", dmrs_clause(ue), "Use one of them"
@@ -98,12 +110,32 @@ def time_cover_excludes_ptrs(ue: UePlan) -> Iterator[Violation]:
     if ue.ptrs and barred:
         enhanced = ue.pattern.enhanced_type or "etype2"
         ports = format_ports(standard_pattern(ue.experiment.link, enhanced).ports(1)).replace(",", " and ")
+        remedy = f'Use dmrs.type = "{enhanced}" with ports {ports}'
+        if ue.pattern.is_custom:
+            remedy = "Use ports with a constant time code"
         yield Violation(
             ports_key(ue),
             f"port {barred[0]} uses the time cover code, so it cannot be sent with PTRS",
             dmrs_clause(ue),
-            f'Use dmrs.type = "{enhanced}" with ports {ports}, or remove [ue.ptrs]',
+            f"{remedy}, or remove [ue.ptrs]",
         )
+
+
+def ptrs_density(ue: UePlan) -> Iterator[Violation]:
+    section, spread = ue.section.ptrs, ue.transform_precoding
+    if section is None:
+        return
+    clause = "TS 38.214 " + ("6.2.3.2" if spread else "6.2.3.1" if ue.uplink else "5.1.6.3")
+    for key, allowed in (
+        ("time_density", (1, 2) if spread else (1, 2, 4)),
+        ("frequency_density", (2, 4)),
+        ("groups", (2, 4, 8)),
+        ("samples_per_group", (4,) if section.groups == 8 else (2, 4)),
+    ):
+        if (value := getattr(section, key)) not in (None, *allowed):
+            listed = " or ".join(map(str, allowed))
+            problem = f"is {value}, but {'DFT-s-OFDM' if spread else 'CP-OFDM'} has {listed} here"
+            yield Violation(f"{ue.name}.ptrs.{key}", problem, clause, f"Use {listed}")
 
 
 def second_ptrs_port(ue: UePlan) -> Iterator[Violation]:
@@ -202,7 +234,7 @@ def orphan_res(ue: UePlan) -> Iterator[Violation]:
 
 
 def fd_occ_switch(ue: UePlan) -> Iterator[Violation]:
-    if ue.dmrs.fd_occ_disabled and (ue.uplink or ue.pattern.is_enhanced):
+    if ue.dmrs.fd_occ_disabled and (ue.uplink or ue.pattern.is_enhanced or ue.pattern.is_custom):
         key = ue.dmrs_key("fd_occ_disabled")
         yield Violation(
             key, "only a downlink with type 1 or 2 DMRS has it", "TS 38.214 5.1.6.2", "Remove the key"
@@ -251,6 +283,7 @@ RULES = (
     dmrs_positions,
     ports_lie_in_free_groups,
     time_cover_excludes_ptrs,
+    ptrs_density,
     second_ptrs_port,
     precoder_suits_the_ue,
     two_trps,
