@@ -17,7 +17,9 @@ ROUNDS, WARM_ROUNDS = 7, 2
 ROUND_FRAMES = 16
 """A round spans several of the receiver's batches, whose results come in bursts."""
 SIZES = (51, 2), (51, 4), (24, 8)
-CHANNELS = ("AWGN", 0), ("TDLA30", 10), ("TDLB100", 400), ("TDLC300", 100)
+CHANNELS = ("AWGN", 0), ("TDLA30", 10), ("TDLB100", 400), ("TDLC300", 100), ("CDL-C", 100)
+CDL_TARGET = 3.0
+"""CDL-C over TDLC300."""
 
 
 def measure(prbs: int, layers: int, model: str, doppler_hz: float) -> tuple[float, float]:
@@ -56,12 +58,16 @@ def measure(prbs: int, layers: int, model: str, doppler_hz: float) -> tuple[floa
 def main() -> None:
     print(f"{'Case':<14}{'Channel':<16}{'Loopback ms':>12}{'Receiver ms':>13}{'Ratio':>7}")
     for prbs, layers in SIZES:
+        costs = {}
         for model, doppler_hz in CHANNELS:
             loopback_ms, receiver_ms = measure(prbs, layers, model, doppler_hz)
+            costs[model] = loopback_ms
             case, ratio = f"{prbs} PRBs {layers}x{layers}", loopback_ms / receiver_ms
             channel = f"{model} {doppler_hz} Hz" if doppler_hz else model
             missed = f"  over the target of {RATIO_TARGET:g}" * (ratio > RATIO_TARGET)
             print(f"{case:<14}{channel:<16}{loopback_ms:>12.2f}{receiver_ms:>13.2f}{ratio:>7.1f}{missed}")
+        ratio = costs["CDL-C"] / costs["TDLC300"]
+        print(f"{case:<14}CDL-C costs {ratio:.2f} times TDLC300; the target is at most {CDL_TARGET:g}")
 
 
 if __name__ == "__main__":

@@ -15,19 +15,30 @@ _SHIFTS = np.cos(np.pi * (np.arange(SINUSOIDS) + 0.5) / SINUSOIDS)
 
 
 class Cables:
-    """The AWGN model: one matrix, [tx, rx], that never changes.
+    """One matrix, [tx, rx], that never changes."""
 
-    Receive antenna r hears transmit antenna r modulo their number. With too few receive antennas, each hears
-    all through orthogonal rows, whose odd phases keep a codebook's precoder from cancelling.
+    delays_s: Real = np.zeros(1)
+    doppler_hz = 0.0
+
+    def __init__(self, matrix: Complex) -> None:
+        self._matrix = matrix.astype(np.complex64)
+        self.tx_covariance = self._matrix.conj() @ self._matrix.T / matrix.shape[1]
+        self.nominal_gain = float(np.mean(np.abs(matrix) ** 2))
+
+    def gains(self, times_s: Real) -> Complex:
+        return np.broadcast_to(self._matrix[..., None], (len(times_s), *self._matrix.shape, 1))
+
+
+def cabling(tx: int, rx: int) -> Complex:
+    """Return the AWGN model's matrix: receive antenna r hears transmit antenna r modulo their number.
+
+    With too few receive antennas, each hears all through orthogonal rows, whose odd phases keep a codebook's
+    precoder from cancelling.
     """
-
-    def __init__(self, tx: int, rx: int) -> None:
-        sender, hearer = np.arange(tx)[:, None], np.arange(rx)
-        if rx >= tx:
-            self.matrix = (hearer % tx == sender).astype(np.complex64)
-        else:
-            self.matrix = np.exp(1j * (sender**2 - 2 * np.pi * sender * hearer / tx)).astype(np.complex64)
-        self.tx_covariance = self.matrix.conj() @ self.matrix.T / rx
+    sender, hearer = np.arange(tx)[:, None], np.arange(rx)
+    if rx >= tx:
+        return (hearer % tx == sender).astype(np.complex64)
+    return np.exp(1j * (sender**2 - 2 * np.pi * sender * hearer / tx)).astype(np.complex64)
 
 
 class Fading:
@@ -36,6 +47,8 @@ class Fading:
     A tap is a sum of sinusoids with Gaussian weights, so it is exactly Gaussian at any moment. The weights
     cross-fade to fresh ones at constant power, so that one long run also has the right averages.
     """
+
+    nominal_gain = 1.0
 
     def __init__(
         self,
@@ -46,7 +59,7 @@ class Fading:
         seed: int,
         ue: int,
     ) -> None:
-        self.doppler_hz = doppler_hz
+        self.delays_s, self.doppler_hz = profile.delays_s, doppler_hz
         self._seed, self._ue = seed, ue
         self._shape = tx, rx, _ = len(tx_correlation), len(rx_correlation), len(profile.powers)
         self._roots = None

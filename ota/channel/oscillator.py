@@ -1,8 +1,11 @@
 """An oscillator's frequency offset and phase noise, as a function of the sample number."""
 
+from functools import partial
+
 import numpy as np
 
 from ota.arrays import Complex, Real
+from ota.channel.phase_noise import ShapedNoise, Spectrum
 from ota.channel.seeds import Stream, generator
 from ota.nr.ofdm import Numerology
 
@@ -12,16 +15,28 @@ _SEGMENTS_KEPT = 8
 
 
 class Oscillator:
-    """A free-running oscillator: its phase is a random walk, so its spectral line is Lorentzian.
+    """Its phase noise is a random walk, whose spectral line is Lorentzian, plus noise of a given spectrum.
 
     The walk takes `STEPS_PER_SYMBOL` steps in an OFDM symbol and is straight between them.
     """
 
     def __init__(
-        self, ofdm: Numerology, offset_hz: float, linewidth_hz: float, seed: int, stream: Stream, *place: int
+        self,
+        ofdm: Numerology,
+        offset_hz: float,
+        linewidth_hz: float,
+        spectrum: Spectrum | None,
+        seed: int,
+        stream: Stream,
+        *place: int,
     ) -> None:
         self.offset_hz = offset_hz
-        self.ideal = not offset_hz and not linewidth_hz
+        self.ideal = not (offset_hz or linewidth_hz or spectrum)
+        self._shaped = None
+        if spectrum is not None:
+            self._shaped = ShapedNoise(
+                spectrum, ofdm.sample_rate_hz, partial(generator, seed, stream, *place)
+            )
         self._turns_per_sample = offset_hz / ofdm.sample_rate_hz
         self._stride = max(1, ofdm.fft_size // STEPS_PER_SYMBOL)
         self._step_rad = np.sqrt(2 * np.pi * linewidth_hz * self._stride / ofdm.sample_rate_hz)
@@ -31,7 +46,7 @@ class Oscillator:
 
     def phasor(self, start: int, count: int) -> Complex:
         """Return exp(j phase) for `count` samples from `start`."""
-        if not self._step_rad:
+        if not (self._step_rad or self._shaped):
             if len(self._ramp) < count:
                 self._ramp = np.exp(2j * np.pi * self._turns_per_sample * np.arange(count)).astype(
                     np.complex64
@@ -41,10 +56,13 @@ class Oscillator:
             )
         first, skipped = divmod(start, self._stride)
         steps = np.arange(first, first + (skipped + count) // self._stride + 2)
-        corners = self._walk(steps) + 2 * np.pi * self._turns_per_sample * self._stride * steps
+        walk = self._walk(steps) if self._step_rad else 0.0
+        corners = walk + 2 * np.pi * self._turns_per_sample * self._stride * steps
         lines = np.stack([corners[:-1] % (2 * np.pi), np.diff(corners)], axis=1, dtype=np.float32)
         along = np.stack([np.ones(self._stride), np.arange(self._stride) / self._stride], dtype=np.float32)
         phase = (lines @ along).ravel()[skipped : skipped + count]
+        if self._shaped:
+            phase += self._shaped.phase(start, count)
         phasor = np.empty(count, np.complex64)
         phasor.real, phasor.imag = np.cos(phase), np.sin(phase)
         return phasor

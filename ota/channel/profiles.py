@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ota.arrays import Real
-from ota.experiment.channel import Correlation, Model
+from ota.experiment.channel import Correlation
 
 NOMINAL_DELAY_SPREAD_NS = 100.0
 LINE_OF_SIGHT_DOPPLER = 0.7
 """The direct path's shift, as a share of the greatest Doppler shift."""
 
 # Delays in ns, then powers in dB.
-_FIXED = {
+FIXED = {
     "TDLA30": (
         "0 10 15 20 25 50 65 75 105 135 150 290",
         "-15.5 0 -5.1 -5.1 -9.6 -8.2 -13.1 -11.5 -11 -16.2 -16.6 -26.2",
@@ -57,6 +57,8 @@ SCALABLE = {
     ),
 }
 _LINE_OF_SIGHT_DB = {"TDL-D": -0.2, "TDL-E": -0.03}
+_LAST_DELAY_OF_CDL_E = 20.6419
+"""The only number in which Tables 7.7.1-1 to -5 differ from Tables 7.7.2-1 to -5."""
 
 BASE_STATION_CORRELATION: dict[Correlation, float] = {"low": 0, "medium": 0.9, "high": 0.9}
 UE_CORRELATION: dict[Correlation, float] = {"low": 0, "medium": 0.3, "high": 0.9}
@@ -73,15 +75,24 @@ class DelayProfile:
     """The part of `powers[0]` that does not fade."""
 
 
-def delay_profile(model: Model, delay_spread_ns: float | None = None) -> DelayProfile:
-    """Return a model's tap delays and powers. The delay spread scales TDL-A to TDL-E (TR 38.901 7.7.3)."""
+def delay_profile(model: str, delay_spread_ns: float | None = None) -> DelayProfile:
+    """Return a model's tap delays and powers. The delay spread scales those of TR 38.901 (7.7.3)."""
     if model == "AWGN":
         return DelayProfile(np.zeros(1), np.ones(1), 1.0)
-    delays_ns, powers_db = (np.array(row.split(), float) for row in (_FIXED | SCALABLE)[model])
-    if model in SCALABLE:
+    table = model.replace("CDL", "TDL")
+    delays_ns, powers_db = (np.array(row.split(), float) for row in (FIXED | SCALABLE)[table])
+    if model == "CDL-E":
+        delays_ns[-1] = _LAST_DELAY_OF_CDL_E
+    if table in SCALABLE:
         delays_ns *= NOMINAL_DELAY_SPREAD_NS if delay_spread_ns is None else delay_spread_ns
-    direct = 10 ** (_LINE_OF_SIGHT_DB.get(model, -np.inf) / 10)
-    powers = 10 ** (powers_db / 10)
+    return normalized_profile(
+        delays_ns, 10 ** (powers_db / 10), 10 ** (_LINE_OF_SIGHT_DB.get(table, -np.inf) / 10)
+    )
+
+
+def normalized_profile(delays_ns: Real, scattered: Real, direct: float) -> DelayProfile:
+    """Return taps with these linear powers, the first of which also has a direct path."""
+    powers = scattered.copy()
     powers[0] += direct
     return DelayProfile(delays_ns * 1e-9, powers / powers.sum(), float(direct / powers.sum()))
 

@@ -11,6 +11,11 @@ class Stream(IntEnum):
     TX_PHASE = 3
     RX_PHASE = 4
     NOISE = 5
+    RAYS = 6
+    GROUP_PHASE = 7
+    LEAKAGE = 8
+    INTERFERENCE = 9
+    BURST = 10
 
 
 def generator(seed: int, stream: Stream, *place: int) -> np.random.Generator:

@@ -1,4 +1,4 @@
-"""The stream of received samples: clocks, oscillators, paths, noise and the converter, in that order."""
+"""The received samples: front end, clocks, oscillators, paths, noise and converter, in that order."""
 
 from collections import deque
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from ota.arrays import Complex
 from ota.channel import kernels
+from ota.channel.events import Slips
+from ota.channel.interference import Interference
 from ota.channel.interpolation import WORST_ERROR_DB, Resampler, interpolator
 from ota.channel.multipath import Matrix, Multipath
 from ota.channel.scene import Scene
@@ -23,16 +25,23 @@ class Simulator:
         self.scene = scene = Scene(plan)
         ofdm = plan.ofdm
         self._count = ofdm.frame_samples // ofdm.slots_per_frame
-        shift_hz = max(abs(oscillator.offset_hz) for oscillator in scene.tx_oscillators)
-        self._interpolator = interpolator(
-            float((ofdm.subcarriers / 2 + 1 + shift_hz / ofdm.scs_hz) / ofdm.fft_size)
+        self._interferers = [Interference(plan, sender) for sender in scene.interferers]
+        shift_hz = max(
+            abs(own.offset_hz) for own, driven in scene.tx_oscillators.items() if driven[0] < plan.antennas
         )
+        edges = [
+            ofdm.subcarriers / 2 + 1 + shift_hz / ofdm.scs_hz,
+            *(other.edge for other in self._interferers),
+        ]
+        self._interpolator = interpolator(float(max(edges) / ofdm.fft_size))
+        self._slips = Slips(scene.events)
         self._resampler = Resampler(self._interpolator, scene.delay, scene.clock_ratio)
         self._paths = (
             Matrix(scene, self._count) if scene.flat else Multipath(scene, self._count, self._interpolator)
         )
-        self._noise_keys = generator(plan.experiment.seed, Stream.NOISE).integers(
-            2**64, size=scene.rx, dtype=np.uint64
+        self._noise_keys, self._burst_keys = (
+            generator(plan.experiment.seed, stream).integers(2**64, size=scene.rx, dtype=np.uint64)
+            for stream in (Stream.NOISE, Stream.BURST)
         )
         self._sent: deque[tuple[int, Complex]] = deque()
         self._sent_count = 0
@@ -56,12 +65,19 @@ class Simulator:
 
     def pull(self) -> tuple[int, Complex] | None:
         """Return the next piece's start and samples [rx, sample], or None if it needs more input."""
+        while piece := self._piece():
+            start, received = self._slips.apply(*piece)
+            if received.shape[1]:
+                return start, received
+        return None
+
+    def _piece(self) -> tuple[int, Complex] | None:
         start = self._next
         first, last = self._needs(start)
         if last > self._sent_count if self._end is None else start >= self._end:
             return None
         self._next += self._count
-        received = self._propagate(self._window(first, last), start)
+        received = self._propagate(self._radiated(first, last), start)
         kept = slice(max(0, -start), None if self._end is None else self._end - start)
         received, start = np.ascontiguousarray(received[:, kept]), max(0, start)
         self._impair(received, start)
@@ -80,14 +96,24 @@ class Simulator:
         return warnings
 
     def _needs(self, start: int) -> tuple[int, int]:
-        return self._resampler.needs(*self._paths.needs(start))
+        first, last = self._resampler.needs(*self._paths.needs(start))
+        return first - self.scene.front_end.reach, last + self.scene.front_end.reach
+
+    def _radiated(self, first: int, last: int) -> Complex:
+        """Return what all antennas send, from this range of input less the front end's reach at each end."""
+        front_end = self.scene.front_end
+        ours, first = front_end.apply(self._window(first, last)), first + front_end.reach
+        for span in self.scene.events.silences(first, ours.shape[1]):
+            ours[:, span] = 0
+        others = [interferer.samples(first, ours.shape[1]) for interferer in self._interferers]
+        return np.concatenate([ours, *others]) if others else ours
 
     def _window(self, first: int, last: int) -> Complex:
         """Return a copy of these sent samples, with silence outside the stream, and forget earlier ones."""
         while self._sent and self._sent[0][0] + self._sent[0][1].shape[1] <= first:
             self._sent.popleft()
         inside = first >= 0 and last <= self._sent_count
-        window = (np.empty if inside else np.zeros)((self.scene.tx, last - first), np.complex64)
+        window = (np.empty if inside else np.zeros)((self.scene.plan.antennas, last - first), np.complex64)
         for start, samples in self._sent:
             if start >= last:
                 break
@@ -112,10 +138,17 @@ class Simulator:
         parts = received.view(np.float32)
         for antenna, key in zip(parts, self._noise_keys, strict=True):
             kernels.add_noise(antenna, key, start, scene.noise_power**0.5)
+        for span, level in scene.events.bursts(start, received.shape[1]):
+            for antenna, key in zip(received[:, span], self._burst_keys, strict=True):
+                kernels.add_noise(
+                    antenna.view(np.float32), key, start + span.start, (level * scene.signal_power) ** 0.5
+                )
         if scene.iq_image:
             received[:] = scene.iq_direct * received + scene.iq_image * received.conj()
         if keys.dc_db is not None:
             received += (scene.signal_power * 10 ** (keys.dc_db / 10) / 2) ** 0.5 * (1 + 1j)
+        for span, gain in scene.events.gain_steps(start, received.shape[1]):
+            received[:, span] *= gain
         if scene.has_converter:
             parts *= scene.converter_gain
             self.clipped += int(np.count_nonzero(np.abs(parts) > 1))

@@ -36,11 +36,12 @@ class Truth:
             turns[antennas] += shifts[antennas, None, None] * self._lags[oscillator]
         self._taps = np.exp(2j * np.pi * turns).astype(np.complex64)
         chains = np.exp(-2j * np.pi * on_air * scene.rx_delays[:, None])
+        chains[: plan.antennas] *= scene.front_end.linear_gains()[:, None, None]
         self._chains = (chains * scene.iq_direct * scene.converter_gain).astype(np.complex64)
 
     @property
     def noise_power(self) -> float:
-        """The noise on one resource element of one antenna."""
+        """The noise on one resource element of one antenna, without interference or distortion."""
         scene = self._scene
         return (
             scene.noise_power
@@ -100,10 +101,14 @@ class Truth:
         """Return the same gain for any symbol, before precoding, [tx, rx, subcarrier of the carrier]."""
         scene, ofdm = self._scene, self._plan.ofdm
         size, body = ofdm.fft_size, int(ofdm.body_starts[slot, symbol])
-        window = start_sample + body
+        window = scene.events.before_slips(start_sample + body)
         edges = np.linspace(0, size, _PIECES + 1).astype(int)
         correction = np.exp(-2j * np.pi * cfo_hz / ofdm.sample_rate_hz * (body + np.arange(size)))
         common = scene.rx_oscillator.phasor(window, size) * correction / size
+        for span, gain in scene.events.gain_steps(window, size):
+            common[span] *= gain
+        for span in scene.events.silences(round((window - scene.delay) / scene.clock_ratio), size):
+            common[span] = 0
         weights = np.empty((_PIECES, scene.tx), np.complex64)
         for oscillator, antennas in scene.tx_oscillators.items():
             phasor = oscillator.phasor(window - self._lags[oscillator], size)
@@ -115,11 +120,8 @@ class Truth:
         sent_at = (window + middle - scene.delay) / scene.clock_ratio - middle
         late = sent_at - body - ofdm.slot_starts[slot]
         late -= ofdm.frame_samples * round(late / ofdm.frame_samples)
-        return (
-            (taps @ self._taps)
-            * self._chains
-            * np.exp(2j * np.pi * self._frequencies * late).astype(np.complex64)
-        )
+        timing = np.exp(2j * np.pi * self._frequencies * late).astype(np.complex64)
+        return ((taps @ self._taps) * self._chains * timing)[: self._plan.antennas]
 
 
 def _precode(grant: Grant, antennas: Complex) -> Complex:

@@ -1,5 +1,7 @@
 """The simulated radio."""
 
+import math
+
 import numpy as np
 
 from ota.arrays import Complex
@@ -36,12 +38,18 @@ class Loopback:
         return None if piece is None else Block(samples=piece[1], start=piece[0])
 
     def status(self) -> RadioStatus:
-        simulator = self._simulator
+        simulator, scene = self._simulator, self._simulator.scene
+        settings: dict[str, float | int | str] = {
+            "sample_rate_hz": self._plan.ofdm.sample_rate_hz,
+            "rx_antennas": self.rx_antennas,
+        }
+        if scene.has_converter:
+            settings["rx_gain_db"] = round(20 * math.log10(scene.converter_gain), 3)
         return RadioStatus(
-            labels=["simulated"],
-            counters={"clipped": simulator.clipped} if simulator.scene.has_converter else {},
+            labels=["simulated", *scene.labels()],
+            counters={"clipped": simulator.clipped} if scene.has_converter else {},
             warnings=simulator.warnings(),
-            settings={"sample_rate_hz": self._plan.ofdm.sample_rate_hz, "rx_antennas": self.rx_antennas},
+            settings=settings,
         )
 
     def close(self) -> None:

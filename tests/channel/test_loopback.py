@@ -25,6 +25,15 @@ EVERYTHING = {
     "iq_gain_db": 0.3,
     "adc_bits": 12,
 }
+CLUSTERED = {
+    "model": "CDL-C",
+    "speed_kmh": 30,
+    "phase_noise": "38.803-UE",
+    "amplifier": {},
+    "carrier_leakage_dbc": -20,
+    "interferer": [{"layers": 2}],
+    "event": [{"kind": "timing-jump", "at_ms": 1, "samples": 99}],
+}
 
 
 def carrier(antennas=1, count=100_000, hz=0.0):
@@ -32,7 +41,7 @@ def carrier(antennas=1, count=100_000, hz=0.0):
 
 
 @settings(max_examples=12)
-@given(st.lists(st.integers(0, 40_000), max_size=8), st.sampled_from([EVERYTHING, {"snr_db": 0}]))
+@given(st.lists(st.integers(0, 40_000), max_size=8), st.sampled_from([EVERYTHING, CLUSTERED, {"snr_db": 0}]))
 def test_output_does_not_depend_on_how_input_is_cut(cuts, channel):
     plan = make_plan(channel, ports=(0, 1))
     sent = carrier(2, 40_000, 1e6)

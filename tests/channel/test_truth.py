@@ -35,6 +35,9 @@ CHANNELS = [
         "trp_delay_ns": [0, 333],
     },
     {"phase_noise_hz": 0.1, "rx_phase_noise_hz": 0.1},
+    {"model": "CDL-C", "speed_kmh": 100, "delay_spread_ns": 60, "group_phase_error_deg": 90},
+    {"model": "taps", "delays_ns": [0, 710], "powers_db": [0, -3], "doppler_hz": 50, "tx_iq_gain_db": 0.01},
+    {"phase_noise": {"psd0_db": -30, "poles_hz": [100], "pole_orders": [4]}},
 ]
 
 
