@@ -16,7 +16,11 @@ def command(
     ],
     out: Annotated[
         Path,
-        typer.Option(metavar="FILE", help="A .npz, .mat, .sigmf-meta or .cf32 file.", show_default=False),
+        typer.Option(
+            metavar="FILE",
+            help="A .npz, .mat, .sigmf-meta, .cf32, .ci16, .wav or .wv file.",
+            show_default=False,
+        ),
     ],
     first_slot: Annotated[int, typer.Option(metavar="N", help="The first slot's number in the frame.")] = 0,
     slots: Annotated[
@@ -46,7 +50,8 @@ def command(
         return
     slots = summary["slots"]
     say(
-        f"Wrote {summary['file']}: {summary['antennas']} x {summary['samples']:,} samples (antennas x time) "
-        f"at {summary['sample_rate_hz'] / 1e6:g} MS/s, "
+        f"Wrote {', '.join(summary['files'])}: "
+        f"{summary['antennas']} x {summary['samples']:,} samples "
+        f"(antennas x time) at {summary['sample_rate_hz'] / 1e6:g} MS/s, "
         f"{slots:,} slot{'s' * (slots != 1)} from slot {first_slot}."
     )

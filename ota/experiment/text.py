@@ -44,7 +44,7 @@ def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
 
 def decode_text(data: bytes, where: str) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or, failing those, a Windows code page."""
-    encoding = _unicode_encoding(data)
+    encoding = unicode_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
@@ -76,7 +76,7 @@ def _decode_legacy(data: bytes) -> str:
     return data.decode("cp1252", errors="replace")
 
 
-def _unicode_encoding(data: bytes) -> str:
+def unicode_encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

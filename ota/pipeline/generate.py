@@ -5,12 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from rich.filesize import decimal
 
 from ota.errors import InputError
 from ota.files import replacing
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
 from ota.radio.base import Block
+from ota.recordings.sample_files import SAMPLE_FILES, write_samples
 from ota.tx.transmitter import Transmitter
 
 FORMAT_VERSION = 1
@@ -18,16 +20,17 @@ FORMAT_VERSION = 1
 MAX_ARRAY_BYTES = 2 * 10**9
 _MAX_PAYLOAD_BYTES = 16 << 20
 _ARRAY_SUFFIXES = (".npz", ".mat")
-_SAMPLE_SUFFIXES = (".sigmf-meta", ".sigmf-data", ".cf32")
+_SIGMF_SUFFIXES = (".sigmf-meta", ".sigmf-data")
 _SAMPLE_BYTES = np.dtype(np.complex64).itemsize
 
 
 def generate(plan: Plan, out: Path, first_slot: int = 0, payload: Path | None = None) -> dict[str, Any]:
     """Write the slots from `first_slot` on, in the format that `out` ends in, and return a summary."""
     suffix = out.suffix.lower()
-    if suffix not in _ARRAY_SUFFIXES + _SAMPLE_SUFFIXES:
+    if suffix not in (*_ARRAY_SUFFIXES, *_SIGMF_SUFFIXES, *SAMPLE_FILES):
         raise InputError(
-            f"{out}: the name does not say what to write.\nEnd it in .npz, .mat, .sigmf-meta or .cf32."
+            f"{out}: the name does not say what to write.\n"
+            "End it in .npz, .mat, .sigmf-meta, .cf32, .ci16, .wav or .wv."
         )
     slots = plan.experiment.slots
     if not 0 <= first_slot < len(plan.slots):
@@ -40,21 +43,30 @@ def generate(plan: Plan, out: Path, first_slot: int = 0, payload: Path | None = 
     transmitter = Transmitter(plan, None if payload is None else _read_payload(plan, first_slot, payload))
 
     counts = range(first_slot, first_slot + slots)
+    files, scale = [out], 1.0
     if suffix in _ARRAY_SUFFIXES:
         _write_arrays(out, _arrays(transmitter, counts, samples))
-    elif suffix == ".cf32":
-        with replacing(out) as partial, partial.open("wb") as file:
-            for count in counts:
-                file.write(transmitter.samples(count % len(plan.slots)).T.astype("<c8").tobytes())
+    elif suffix in SAMPLE_FILES:
+        files, scale = write_samples(
+            out,
+            lambda: (transmitter.samples(count % len(plan.slots)) for count in counts),
+            samples,
+            plan.ofdm.sample_rate_hz,
+            plan.experiment.carrier.frequency_hz,
+        )
     else:
         _write_sigmf(out, transmitter, counts)
     notes = list(plan.notes)
     if not any(plan.slots[count % len(plan.slots)] for count in counts):
         used = next(slot for slot, grants in enumerate(plan.slots) if grants)
         notes.append(f"No UE is scheduled in the slots that were written. Use --first-slot {used}.")
+    if suffix == ".wv" and slots % len(plan.slots):
+        notes.append(f"A generator loops the file. For unbroken slot numbers, use --slots {len(plan.slots)}.")
     return {
         "format_version": FORMAT_VERSION,
-        "file": str(out),
+        "file": str(files[0]),
+        "files": [str(file) for file in files],
+        "scale": scale,
         "first_slot": first_slot,
         "slots": slots,
         "antennas": plan.antennas,
@@ -83,7 +95,7 @@ def _check_size(plan: Plan, out: Path, slots: int, samples: int) -> None:
         size += _SAMPLE_BYTES * slots * grids * plan.ofdm.symbols_per_slot * plan.ofdm.subcarriers
         if size > MAX_ARRAY_BYTES:
             raise InputError(
-                f"{out}: {slots:,} slots take {size / 1e9:,.1f} GB, and the limit for arrays is "
+                f"{out}: {slots:,} slots take {decimal(size)}, and the limit for arrays is "
                 f"{MAX_ARRAY_BYTES / 1e9:g} GB.\n"
                 f"Use --slots {max(1, slots * MAX_ARRAY_BYTES // size - 1)} or fewer, "
                 "or write .sigmf-meta or .cf32."
@@ -91,7 +103,7 @@ def _check_size(plan: Plan, out: Path, slots: int, samples: int) -> None:
     free = shutil.disk_usage(next(folder for folder in out.absolute().parents if folder.is_dir())).free
     if size > free:
         raise InputError(
-            f"{out}: {slots:,} slots take {size / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free.\n"
+            f"{out}: {slots:,} slots take {decimal(size)}, and the disk has {decimal(free)} free.\n"
             "Use fewer --slots: the waveform repeats after one frame."
         )
 

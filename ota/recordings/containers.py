@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -19,11 +20,12 @@ from ota.recordings.storage import Opener
 MAX_MEMBERS = 10_000
 MAX_HEADER_BYTES = 1 << 20
 MAX_PACKING_RATIO = 10_000
+MAX_NESTING = 4
 
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b\x08": gzip.open,
     b"\xfd7zXZ\0": lzma.open,
-    b"BZh91AY&SY": bz2.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
 }
 
 
@@ -41,10 +43,18 @@ class Member:
     size_on_disk: int
     files: ExitStack
     """Closes what `opener` opens."""
+    nesting: int = 0
 
     @property
     def suffix(self) -> str:
         return PurePosixPath(self.name).suffix.lower()
+
+    def inner(self, name: str, opener: Opener, size: int) -> "Member":
+        if self.nesting >= MAX_NESTING:
+            raise InputError(
+                f"{self.where}: is packed over the limit of {MAX_NESTING} times. Unpack it first."
+            )
+        return replace(self, name=name, opener=opener, size=size, nesting=self.nesting + 1)
 
     def head(self, count: int) -> bytes:
         return self.opener().read(min(count, self.size))
@@ -80,9 +90,28 @@ def check_inside(name: str, where: str) -> None:
         )
 
 
+def is_compressed(head: bytes) -> bool:
+    return head.startswith(tuple(_UNPACKERS))
+
+
+def decompressed(member: Member) -> Member:
+    """Return the file in a gzip, xz or bzip2 file, which is read through once to learn its size."""
+    head = member.head(16)
+    unpack = next((function for magic, function in _UNPACKERS.items() if head.startswith(magic)), None)
+    if unpack is None:
+        raise ValueError("it is not compressed as its name says")
+    size = 0
+    with unpack(member.opener()) as stream:
+        while piece := stream.read(1 << 20):
+            size += len(piece)
+            _check_size(member, size)
+    name = re.sub(r"\.(gz|xz|bz2)$", "", member.name, flags=re.IGNORECASE)
+    return member.inner(name, lambda: unpack(member.opener()), size)
+
+
 def is_archive(head: bytes) -> bool:
     """Judge by a file's first 512 bytes."""
-    return head.startswith((b"PK\3\4", b"PK\5\6", *_UNPACKERS)) or head[257:262] == b"ustar"
+    return head.startswith((b"PK\3\4", b"PK\5\6")) or head[257:262] == b"ustar"
 
 
 def list_archive(archive: Member) -> dict[str, Member]:
@@ -96,7 +125,7 @@ def list_archive(archive: Member) -> dict[str, Member]:
     for name, size, opener in _zip_entries(archive) if archive.head(2) == b"PK" else _tar_entries(archive):
         if not (path := PurePosixPath(name)).name.startswith("._"):
             beside = partial(find, path.parent)
-            members[str(path)] = replace(archive, name=path.name, opener=opener, size=size, beside=beside)
+            members[str(path)] = replace(archive.inner(path.name, opener, size), beside=beside)
     return members
 
 
@@ -109,9 +138,13 @@ def _check_entry(archive: Member, name: str, index: int, unpacked: int, is_plain
             f"{archive.where}: {shown(name)} is a link or another special file, which could lead outside "
             "the archive. Pack regular files only."
         )
+    _check_size(archive, unpacked)
+
+
+def _check_size(archive: Member, unpacked: int) -> None:
     if unpacked > MAX_PACKING_RATIO * archive.size_on_disk:
         raise InputError(
-            f"{archive.where}: announces {unpacked:,} bytes, over the limit of {MAX_PACKING_RATIO:,} times "
+            f"{archive.where}: unpacks to {unpacked:,} bytes, over the limit of {MAX_PACKING_RATIO:,} times "
             "its size."
         )
 
@@ -141,15 +174,10 @@ class _SmallReads:
 
 
 def _tar_entries(archive: Member) -> Iterator[tuple[str, int, Opener]]:
-    def stream() -> Any:
-        head = archive.head(16)
-        unpack = next((function for magic, function in _UNPACKERS.items() if head.startswith(magic)), None)
-        return unpack(archive.opener()) if unpack else archive.opener()
-
     def opener(entry: tarfile.TarInfo) -> Any:
-        return tarfile.TarFile(fileobj=stream()).extractfile(entry)
+        return tarfile.TarFile(fileobj=archive.opener()).extractfile(entry)
 
-    guarded: Any = _SmallReads(stream())
+    guarded: Any = _SmallReads(archive.opener())
     for index, entry in enumerate(tarfile.TarFile(fileobj=guarded)):
         is_plain = entry.isdir() or (entry.isreg() and not entry.issparse())
         _check_entry(archive, entry.name, index, entry.offset_data + entry.size, is_plain)

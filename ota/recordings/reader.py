@@ -1,5 +1,6 @@
 """Opens a recording in any format that is read."""
 
+import csv
 import lzma
 import struct
 import tarfile
@@ -12,7 +13,7 @@ from pathlib import Path
 
 from ota.arrays import Complex
 from ota.errors import InputError, OtaError
-from ota.recordings import sigmf
+from ota.recordings import gnuradio, sigmf
 from ota.recordings.channels import as_channels
 from ota.recordings.containers import file_member
 from ota.recordings.formats import open_member
@@ -21,10 +22,11 @@ from ota.recordings.recording import Hints, Recording, Samples, check_channels
 Paths = str | Path | Sequence[str | Path]
 
 MIN_RATE_HZ, MAX_RATE_HZ = 1e3, 1e11
+MAX_CENTER_HZ = 1e12
 
 _DAMAGE = (
-    *(OSError, EOFError, ValueError, OverflowError, KeyError, TypeError, RuntimeError),
-    *(struct.error, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile),
+    *(OSError, EOFError, ValueError, OverflowError, LookupError, TypeError, RuntimeError),
+    *(csv.Error, struct.error, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile),
 )
 
 
@@ -74,8 +76,10 @@ class _Guarded:
 
 
 def _without_partners(paths: list[Path]) -> list[Path]:
-    """`name.sigmf-*` names one recording twice."""
-    return [path for path in paths if path.suffix != sigmf.DATA or path.with_suffix(sigmf.META) not in paths]
+    """`name.sigmf-*` names one recording twice, and so does `name.dat*` with GNU Radio's headers."""
+    twice = {path.with_suffix(sigmf.DATA) for path in paths if path.suffix == sigmf.META}
+    twice |= {Path(f"{path}{gnuradio.DETACHED}") for path in paths}
+    return [path for path in paths if path not in twice]
 
 
 def _resolve(path: Path) -> Path:
@@ -88,7 +92,9 @@ def _resolve(path: Path) -> Path:
                 "A run keeps its samples only with --record."
             )
         return found[0]
-    if path.suffix.lower() == sigmf.DATA:
+    if path.suffix in sigmf.PACKED and path.stem.endswith(sigmf.DATA):
+        partners = [path.with_suffix("").with_suffix(sigmf.META)]
+    elif path.suffix.lower() == sigmf.DATA:
         partners = [path.with_suffix(sigmf.META), path.with_suffix(sigmf.META.upper())]
     else:
         partners = [] if path.exists() else [Path(f"{path}{sigmf.META}"), Path(f"{path}.sigmf")]
@@ -109,6 +115,8 @@ def _apply(hints: Hints, recording: Recording) -> None:
             "100 GHz. Give it in hertz or with a unit, as in --rate 15.36e6 or --rate 15.36MHz."
         )
     if hints.center_hz is not None:
-        recording.segments = tuple(
-            replace(segment, center_hz=hints.center_hz) for segment in recording.segments
+        recording.set_center(hints.center_hz)
+    if not all(0 <= (segment.center_hz or 0) <= MAX_CENTER_HZ for segment in recording.segments):
+        raise InputError(
+            f"{recording.name}: its centre frequency is outside the limit of 0 to 1000 GHz. Give --center."
         )

@@ -11,6 +11,8 @@ from ota.radio.base import RadioStatus
 
 FORMAT_VERSION = 1
 MAX_CHANNELS = 64
+MAX_SEGMENTS = 400_000
+TAKEN_AS_IQ = "The file holds real numbers in pairs. The first of each was taken as I, and the second as Q."
 INVERTED = "The spectrum is inverted, so the samples were conjugated, as --conjugate does."
 
 
@@ -36,6 +38,8 @@ class Hints:
     channels: int | None = None
     center_hz: float | None = None
     variable: str | None = None
+    header_bytes: int | None = None
+    """The file is raw, and its samples begin after so many bytes."""
 
     @classmethod
     def parse(
@@ -45,9 +49,12 @@ class Hints:
         channels: int | None,
         center: float | str | None,
         variable: str | None,
+        header_bytes: int | None = None,
     ) -> Self:
         """Take frequencies as numbers, or as text like "25 MHz"."""
-        return cls(sample_type, _hertz("--rate", rate), channels, _hertz("--center", center), variable)
+        return cls(
+            sample_type, _hertz("--rate", rate), channels, _hertz("--center", center), variable, header_bytes
+        )
 
 
 def _hertz(option: str, value: float | str | None) -> float | None:
@@ -74,6 +81,8 @@ class Segment:
     center_hz: float | None = None
     before: Literal["known", "gap", "unstated"] = "known"
     """Whether `start` tells the time since the last segment, a gap of unknown length does, or nothing."""
+    time_s: float | None = None
+    """When the first sample was taken, in seconds since 1970."""
 
     def part(self, skipped: int, count: int) -> "Segment":
         """Return up to `count` samples after the first `skipped`."""
@@ -110,6 +119,9 @@ class Recording:
     def __post_init__(self) -> None:
         self.segments = self.segments or (Segment(0, self.samples.length, 0),)
 
+    def set_center(self, center_hz: float) -> None:
+        self.segments = tuple(replace(segment, center_hz=center_hz) for segment in self.segments)
+
     def unbroken(self) -> list[Segment]:
         """Return the segments, each joined to the one that it continues."""
         joined: list[Segment] = []
@@ -135,6 +147,6 @@ def check_channels(name: str, channels: int) -> None:
 def real_valued(name: str, evidence: str) -> InputError:
     return InputError(
         f"{name}: holds real-valued data ({evidence}), and the receiver needs complex I/Q samples.\n"
-        "If I and Q are stored apart, save them as one complex array. Interleaved in a raw file, they are "
-        "read with --format, such as --format cf32_le."
+        "Record I and Q: as one complex array, two columns, or two arrays (--variable I,Q). Interleaved in a "
+        "raw file, they are read with --format, such as --format cf32_le."
     )

@@ -15,14 +15,27 @@ import numpy as np
 from ota.errors import InputError
 from ota.experiment.problems import shown
 from ota.recordings.channels import as_channels
-from ota.recordings.containers import Member, check_inside
-from ota.recordings.recording import MAX_CHANNELS, Hints, Recording, Samples, Segment, check_channels
+from ota.recordings.containers import Member, check_inside, decompressed
+from ota.recordings.recording import (
+    MAX_CHANNELS,
+    TAKEN_AS_IQ,
+    Hints,
+    Recording,
+    Samples,
+    Segment,
+    check_channels,
+)
 from ota.recordings.sample_types import parse_sample_type
 from ota.recordings.sigmf_metadata import Fields, Metadata, read_json, read_metadata, read_origin
 from ota.recordings.storage import Chained, Table, whole_samples
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+PACKED = (".gz", ".xz", ".bz2")
 MAX_HASHED_BYTES = 64 << 20
+
+
+def is_metadata(head: bytes) -> bool:
+    return head.lstrip().startswith(b"{") and b'"core:datatype"' in head
 
 
 def open_sigmf(member: Member, hints: Hints) -> Recording:
@@ -30,20 +43,7 @@ def open_sigmf(member: Member, hints: Hints) -> Recording:
     metadata = read_metadata(member)
     overall, where = metadata.overall, member.where
     notes: list[str] = []
-    sample_type = hints.sample_type or overall.text("datatype")
-    if sample_type is None:
-        raise InputError(f"{where}: core:datatype is missing. Name the sample type, as in --format cf32_le.")
-    dtype = parse_sample_type(sample_type, where)
-    if (
-        not hints.sample_type
-        and dtype.itemsize > 2
-        and not sample_type.lower().strip().endswith(("le", "be"))
-    ):
-        notes.append(f"core:datatype {shown(sample_type)} gives no byte order; little-endian was assumed.")
-    channels = hints.channels or overall.count("num_channels")
-    channels = 1 if channels is None else channels
-    check_channels(where, channels)
-
+    dtype, channels = _layout(overall, hints, notes)
     data = _find_data(member, overall)
     captures = _ordered_captures(metadata)
     samples = _samples(data, captures, overall, dtype, channels, where, notes)
@@ -52,6 +52,29 @@ def open_sigmf(member: Member, hints: Hints) -> Recording:
     origin = read_origin(overall, samples.length)
     segments = _segments(captures, samples.length, overall, keep_start=origin is not None, notes=notes)
     return Recording(where, samples, rate or None, segments, origin, notes)
+
+
+def _layout(overall: Fields, hints: Hints, notes: list[str]) -> tuple[np.dtype, int]:
+    """Return the sample type and the number of channels."""
+    where, channels = overall.where, overall.count("num_channels")
+    stated = overall.get("datatype") if hints.sample_type else overall.text("datatype")
+    channels = 1 if channels is None else channels
+    if isinstance(stated, str) and stated.lower().startswith("r") and channels % 2 == 0:
+        # sigmf_convert makes this of a WAV file, and takes its 8-bit values, which are unsigned, as signed.
+        is_wav_byte = stated == "ri8" and "WAV" in str(overall.get("recorder"))
+        stated, channels = "cu8" if is_wav_byte else f"c{stated[1:]}", channels // 2
+        notes.append(TAKEN_AS_IQ)
+    if (sample_type := hints.sample_type or stated) is None:
+        raise InputError(f"{where}: core:datatype is missing. Name the sample type, as in --format cf32_le.")
+    dtype = parse_sample_type(sample_type, where)
+    if (
+        not hints.sample_type
+        and dtype.itemsize > 2
+        and not sample_type.lower().strip().endswith(("le", "be"))
+    ):
+        notes.append(f"core:datatype {shown(sample_type)} gives no byte order; little-endian was assumed.")
+    check_channels(where, hints.channels or channels)
+    return dtype, hints.channels or channels
 
 
 def open_collection(member: Member, hints: Hints) -> Recording:
@@ -79,6 +102,8 @@ def _find_data(member: Member, overall: Fields) -> Member:
     if named:
         check_inside(named, where)
     data = (find(named) if named else None) or find(usual) or find(usual.removesuffix(DATA) + DATA.upper())
+    if data is None and (packed := next(filter(None, (find(usual + ending) for ending in PACKED)), None)):
+        return decompressed(packed)
     if data is None:
         why = "holds metadata only" if overall.get("metadata_only") else "has no samples"
         raise InputError(f"{where}: {why}: {shown(named or usual)} is missing. Put it beside the metadata.")
@@ -142,15 +167,18 @@ def _segments(
     segments: list[Segment] = []
     index_of_start = 0
     for (first, capture), stop in zip(inside, [*(first for first, _ in inside[1:]), length], strict=True):
-        index, previous_hz = capture.count("global_index"), center_hz
+        index = capture.count("ota:start" if capture.get("global_index") is None else "global_index")
+        previous_hz = center_hz
         center_hz = capture.hertz("frequency") or center_hz
         if not segments:
             start = index if keep_start and index is not None and index < 2**62 else first
             index_of_start = (first if index is None else index) - start
-            segments.append(Segment(0, stop, max(start - first, 0), center_hz))
+            segments.append(
+                Segment(0, stop, max(start - first, 0), center_hz, time_s=capture.time_s("datetime"))
+            )
             continue
         follows = segments[-1].start + segments[-1].count
-        segment = Segment(first, stop - first, follows, center_hz)
+        segment = Segment(first, stop - first, follows, center_hz, time_s=capture.time_s("datetime"))
         start = follows if index is None else index - index_of_start
         is_later = follows <= start < 2**62
         if capture.get("ota:new_capture") is True or center_hz != previous_hz or not is_later:

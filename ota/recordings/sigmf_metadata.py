@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
@@ -15,10 +16,9 @@ from ota.experiment.quantities import parse_number
 from ota.experiment.text import decode_text
 from ota.radio.base import RadioStatus
 from ota.recordings.containers import Member
-from ota.recordings.recording import FORMAT_VERSION, Origin
+from ota.recordings.recording import FORMAT_VERSION, MAX_SEGMENTS, Origin
 
 MAX_METADATA_BYTES = 64 << 20
-MAX_CAPTURES = 400_000
 
 _STRING_OR_EXTRA = re.compile(r'("(?:[^"\\]|\\.)*+"?)|,(?=\s*+[\]}])|(?://|```).*')
 """Matches a string, which is kept, or what JSON forbids and people write: a last comma or a comment."""
@@ -44,6 +44,14 @@ class Fields:
 
     def hertz(self, key: str) -> float | None:
         return self._number(key, "hz")
+
+    def time_s(self, key: str) -> float | None:
+        """Return seconds since 1970, or None for a time that is missing or not ISO 8601."""
+        try:
+            moment = datetime.fromisoformat(str(self.get(key)))
+        except ValueError:
+            return None
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
     def count(self, key: str) -> int | None:
         value = self._number(key, "")
@@ -103,8 +111,8 @@ def read_metadata(member: Member) -> Metadata:
     top, where = read_json(member), member.where
     captures = top.get("captures") or top.get("capture") or []
     captures = captures if isinstance(captures, list) else [captures]
-    if len(captures) > MAX_CAPTURES:
-        raise InputError(f"{where}: is over the limit of {MAX_CAPTURES:,} capture segments.")
+    if len(captures) > MAX_SEGMENTS:
+        raise InputError(f"{where}: is over the limit of {MAX_SEGMENTS:,} capture segments.")
     return Metadata(
         top if top.get("global") is None else Fields(top.get("global"), where),
         [Fields(capture, f"{where}: captures.{index}") for index, capture in enumerate(captures)],

@@ -16,6 +16,8 @@ from ota.recordings.recording import Samples
 
 Opener = Callable[[], Any]
 """Opens a seekable binary stream. Each reader has its own, as a compressed stream is slow to seek back."""
+INT24 = np.dtype("V3")
+"""Little-endian."""
 
 
 @dataclass
@@ -75,6 +77,10 @@ def to_float(values: NDArray[Any]) -> NDArray[Any]:
     """Return float32 or complex64 in native order, with an integer type's full scale as 1."""
     if (component := component_of(values.dtype)) is not None:
         return to_float(values.view(component)).view(np.complex64)
+    if values.dtype == INT24:
+        wide = np.zeros((*values.shape, 4), np.uint8)
+        wide[..., 1:] = values[..., None].view(np.uint8)
+        return to_float(wide.view("<i4")[..., 0])
     if values.dtype.kind == "f":
         with np.errstate(over="ignore", invalid="ignore"):
             return values.astype(np.float32, copy=False)
@@ -97,6 +103,30 @@ class Split:
         samples = np.empty((self.channels, count), np.complex64)
         samples.real, samples.imag = self._real.read(first, count), self._imaginary.read(first, count)
         return samples
+
+
+class Mapped:
+    """Samples that a function makes from the stored values."""
+
+    def __init__(
+        self, stored: Samples, function: Callable[[Any], Complex], channels: int | None = None
+    ) -> None:
+        self._stored, self._function = stored, function
+        self.channels, self.length = channels or stored.channels, stored.length
+
+    def read(self, first: int, count: int) -> Complex:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._function(self._stored.read(first, count))
+
+
+def paired(columns: Samples) -> Mapped:
+    """Take real channels two at a time, as I and Q."""
+    return Mapped(columns, lambda values: np.ascontiguousarray(values.T).view("c8").T, columns.channels // 2)
+
+
+def from_polar(pairs: Complex) -> Complex:
+    """The pairs hold a magnitude and a phase in radians."""
+    return (pairs.real * np.exp(1j * pairs.imag)).astype(np.complex64)
 
 
 class Stacked:

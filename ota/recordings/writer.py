@@ -46,6 +46,7 @@ class RecordingWriter:
         }
         self._captures: list[bytes] = []
         self._samples = 0
+        self._has_paused = False
         self._next_start: int | None = None
         try:
             self._write_metadata()
@@ -90,12 +91,14 @@ class RecordingWriter:
         self._write_metadata()
 
     def _begin_capture(self, block: Block) -> None:
+        # After a pause of unknown length, core:global_index would claim that nothing is missing.
+        self._has_paused |= block.new_capture and bool(self._captures)
         capture: dict[str, Any] = {
             "core:sample_start": self._samples,
-            "core:global_index": block.start,
+            "ota:start" if self._has_paused else "core:global_index": block.start,
             "core:frequency": self._frequency_hz,
         }
-        if not self._captures:
+        if block.new_capture or not self._captures:
             capture["core:datetime"] = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S.%f}Z"
         if block.new_capture:
             capture["ota:new_capture"] = True

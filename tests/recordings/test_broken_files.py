@@ -1,5 +1,10 @@
 import io
+import lzma
+import os
+import shutil
 import tarfile
+import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -14,6 +19,7 @@ from ota.recordings.recording import Hints
 from ota.recordings.stream import read_blocks
 from tests.support.recordings import interleave, noise, write_mat73, write_sigmf, write_tar
 
+WRITTEN = Path(__file__).parent / "written"
 SAMPLES = noise((1, 2000)) / 8
 
 
@@ -78,7 +84,7 @@ def test_real_valued_data(tmp_path):
         assert "real-valued" in refusal(path)
 
 
-@pytest.mark.parametrize("name", ["sample", "sigmf_logo", "test1"])
+@pytest.mark.parametrize("name", ["sample", "test1"])
 def test_other_tools_real_valued_sigmf(reference, name):
     assert "real-valued" in refusal(reference / "sigmf" / f"{name}.sigmf-meta")
 
@@ -181,25 +187,54 @@ def intact(tmp_path_factory):
     scipy.io.savemat(folder / "4.mat", {"fs": 1e6, "x": samples}, format="4")
     scipy.io.savemat(folder / "5.mat", {"s": {"fs": 1e6, "x": samples}})
     scipy.io.savemat(folder / "7.mat", {"fs": 1e6, "x": samples}, do_compression=True)
+    for path in WRITTEN.iterdir():
+        (folder / path.name).write_bytes(path.read_bytes())
+    with tarfile.open(WRITTEN / "rswaveform.iq.tar") as archive:
+        for entry in archive:
+            (folder / entry.name).write_bytes(archive.extractfile(entry).read())
+    rows = [f"{n / 1e6:f};{value.real:f};{value.imag:f}" for n, value in enumerate(samples[0])]
+    (folder / "x.csv").write_text("\n".join(["XDelta;1e-6", "Fc [MHz];3,5", "t;I;Q", *rows]))
+    with zipfile.ZipFile(folder / "x.zip", "w") as archive:
+        archive.writestr("x.cf32.xz", lzma.compress(interleave(samples)))
+    shutil.copytree(folder, folder / "damaged")
     return folder
 
 
 @pytest.mark.parametrize(
-    "name", ["x.sigmf-meta", "x.sigmf", "x.sigmf.gz", "x.npy", "x.npz", "4.mat", "5.mat", "7.mat"]
+    "name",
+    [
+        *(
+            "x.sigmf-meta",
+            "x.sigmf",
+            "x.sigmf.gz",
+            "x.npy",
+            "x.npz",
+            "4.mat",
+            "5.mat",
+            "7.mat",
+            "x.csv",
+            "x.zip",
+        ),
+        *("gnuradio_attached.dat", "gnuradio_detached.dat.hdr", "gnuradio_short.dat", "rswaveform.wv"),
+        *("rswaveform.xml", "libsndfile_rf64_float.wav", "libsndfile_wavex_pcm_24.wav"),
+    ],
 )
-@settings(max_examples=40)
+@settings(max_examples=int(os.environ.get("OTA_FUZZ_EXAMPLES", 40)))
 @given(
-    changes=st.dictionaries(st.integers(0, 450), st.integers(0, 255), max_size=3), cut=st.integers(0, 3000)
+    changes=st.dictionaries(
+        st.integers(0, 700), st.integers(0, 255) | st.sampled_from(b"09-e,."), max_size=3
+    ),
+    cut=st.integers(0, 3000),
 )
 def test_any_damage_gives_samples_or_a_clear_error(intact, name, changes, cut):
     data = bytearray((intact / name).read_bytes())
     for place, byte in changes.items():
         data[place % len(data)] = byte
-    (intact / "damaged").mkdir(exist_ok=True)
-    raw(intact / "damaged", (intact / "x.sigmf-data").read_bytes(), "x.sigmf-data")
     try:
-        blocks, _ = read(raw(intact / "damaged", data if cut % 2 else data[: len(data) - cut], name))
+        blocks, _ = read(
+            raw(intact / "damaged", data if cut % 2 else data[: -(cut % len(data)) or None], name)
+        )
     except InputError as error:
-        assert name in str(error)
+        assert name.partition(".")[0] in str(error)
     else:
         assert blocks and all(np.isfinite(block.samples).all() for block in blocks)

@@ -37,7 +37,8 @@ def test_the_sigmf_library_accepts_it_even_if_the_writer_is_killed(writer, close
     theirs = sigmf.fromfile(writer.meta_path)
     theirs.validate()
     np.testing.assert_array_equal(theirs.read_samples().T, SAMPLES)
-    assert [capture["core:global_index"] for capture in theirs.get_captures()] == [70, 300, 400]
+    assert [capture.get("core:global_index") for capture in theirs.get_captures()] == [70, 300, None]
+    assert ["core:datetime" in capture for capture in theirs.get_captures()] == [True, False, True]
 
 
 def test_gaps_and_the_run_come_back(writer):

@@ -57,7 +57,7 @@ def test_a_file_of_empty_slots_is_noted(generate):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        (["--out", "w.wav"], ".npz"),
+        (["--out", "w.mp3"], ".npz"),
         (["--out", "w.npz", "--first-slot", 40], "0 to 39"),
         (["--out", "w.npz", "--slots", 0], "--slots"),
         (["--out", "w.npz", "--slots", 10**6], "limit"),
