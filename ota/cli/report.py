@@ -83,5 +83,9 @@ def _compare(runs: list["Run"], out: Path, as_json: bool) -> None:
     for letter, run in comparison.runs.items():
         say(f"{letter}: {run.path} ({run.header.radio})")
     results = comparison.table()
-    print_table(results.columns, results.rows, left=[""])
+    # The differences get a table of their own where both would not fit in a terminal's width.
+    split = 1 + len(runs) if len(runs) > 2 else len(results.columns)
+    for columns in filter(None, [range(1, split), range(split, len(results.columns))]):
+        rows = [[row[0], *(row[index] for index in columns)] for row in results.rows if row[columns[0]]]
+        print_table(["", *(results.columns[index] for index in columns)], rows, left=[""])
     say(f"Report: {out}")

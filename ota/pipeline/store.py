@@ -71,7 +71,7 @@ class StoredLink:
             lost = link.slots_lost
             self._store(link.push(block))
             if link.slots_lost != lost or time.monotonic() >= next_checkpoint:
-                self._writer.checkpoint(link.slots_lost, link.source.status(), link.locked)
+                self._writer.checkpoint(link.slots_lost, link.source.status(), link.locked, link.report)
                 progress(link.slots_received, link.slots_lost)
                 next_checkpoint = time.monotonic() + CHECKPOINT_S
         self._store(link.flush())
@@ -99,4 +99,4 @@ class StoredLink:
             if failure is None:
                 raise
         finally:
-            self._writer.close(self._link.slots_lost, status, error)
+            self._writer.close(self._link.slots_lost, status, error, self._link.report)

@@ -13,15 +13,26 @@ from ota.report.pages import NOT_MEASURED, Notice, Page, Panel, Table, write_pag
 from ota.report.run_page import MAX_KEPT_SLOTS, constellation_image
 from ota.report.style import embed, plot_style
 from ota.results import folder as names
+from ota.results.limits import count_of
 from ota.results.metrics import EVM_REFERENCES, METRICS
 from ota.results.run import Run
 
 LETTERS = "ABCDEFGH"
 NOT_SETTINGS = ("name", "description", "radio.description", "radio.format_version")
 MEASURES = (
-    *("slots_received", "slots_lost", "evm_percent", "nmse_db", "bler", "ber"),
-    *("throughput_fraction", "throughput_mbps", "cfo_hz", "clock_ppm"),
+    *("slots_received", "slots_lost", "slots_missing", "events", "port_faults"),
+    *(
+        "evm_percent",
+        "evm_median_percent",
+        "nmse_db",
+        "bler",
+        "ber",
+        "throughput_fraction",
+        "throughput_mbps",
+    ),
+    *("cfo_hz", "clock_ppm", "carrier_leakage_dbc"),
 )
+MOST_RUNS_AT_HALF_WIDTH = 2
 
 
 class Comparison:
@@ -33,7 +44,10 @@ class Comparison:
                 f"{len(runs)} runs were named, and at most {len(LETTERS)} can be compared. Name fewer."
             )
         self.runs = dict(zip(LETTERS, runs, strict=False))
-        self._summaries = [run.summary for run in runs]
+        self._summaries = [
+            run.summary | {key: count_of(run.summary, key) for key in ("events", "port_faults")}
+            for run in runs
+        ]
 
     def differences(self) -> list[dict[str, float | None]]:
         """Return each later run's measures minus those of the first."""
@@ -56,6 +70,7 @@ class Comparison:
         rows = [
             [METRICS[key].heading, *(cell(column, key) for column in summaries + differences)]
             for key in MEASURES
+            if any(summary[key] is not None for summary in summaries)
         ]
         rows += [
             ["BLER, 95% interval", *(interval(summary["bler_interval"]) for summary in summaries), *blank],
@@ -85,15 +100,15 @@ class Comparison:
             [key, *(NOT_MEASURED if value is None else value for value in values)]
             for key, values in self.settings_that_differ().items()
         ]
+        wide = len(self.runs) > MOST_RUNS_AT_HALF_WIDTH
+        settings = Table(["Key", *self.runs], differing, text_columns=1) if differing else None
         with plot_style():
             panels = [
                 Panel(
                     "Runs", table=Table(["", "Name", "Setting", "Folder"], runs, text_columns=4), wide=True
                 ),
-                Panel("Results", table=self.table()),
-                Panel("Settings that differ", table=Table(["Key", *self.runs], differing, text_columns=1))
-                if differing
-                else Panel("Settings that differ", "None."),
+                Panel("Results", table=self.table(), wide=wide),
+                Panel("Settings that differ", "" if settings else "None.", table=settings, wide=wide),
                 *self._port_panels(),
                 *self._run_panels(),
             ]
@@ -121,7 +136,7 @@ class Comparison:
                 for letter, ports in by_port.items()
             }
             if any(math.isfinite(value) for row in values.values() for value in row):
-                figure = figures.grouped_points(values, ticks, METRICS[key].title)
+                figure = figures.grouped_points(values, ticks, key)
                 yield Panel(f"{METRICS[key].label} per port", image=embed(figure))
 
     def _run_panels(self) -> Iterator[Panel]:

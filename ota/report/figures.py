@@ -18,8 +18,8 @@ from ota.results.timeline import Point
 CONSTELLATION_REACH = 1.45
 CONSTELLATIONS_A_ROW = 8
 MAX_WRITTEN_CELLS = 8
-NARROWEST_SPANS = {"cfo_hz": 10, "timing_offset": 2, "clock_ppm": 1}
-"""A steady offset is to look steady, and not fill the plot with its last digit."""
+NARROWEST_SPANS = {"Hz": 10, "samples": 2, "ppm": 1, "dB": 3, "ns": 20}
+"""By unit. What is steady is to look steady, and not fill the plot with its last digit."""
 DASHES = ("-", (0, (3, 2)), (0, (1, 1.5)))
 
 
@@ -121,16 +121,13 @@ def trends(timelines: Mapping[str, Sequence[Point]], keys: Sequence[str], wide: 
         axes.set(title=METRICS[key].title, xlabel="Received slot", xlim=(-0.03 * last, 1.03 * last))
         axes.xaxis.set_major_locator(_round_ticks(integer=True))
         axes.yaxis.set_major_locator(_round_ticks())
-        low, high = axes.dataLim.intervaly
-        if not np.isfinite(low):
+        if not np.isfinite(axes.dataLim.y0):
             axes.set_yticks([])
             axes.text(0.5, 0.5, "not measured", ha="center", color=MUTED, transform=axes.transAxes)
         elif key == "bler":
             axes.set(ylim=(-0.04, 1.04), yticks=(0, 0.5, 1))
-        elif key == "evm_percent":
-            axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
-        elif high - low < (span := NARROWEST_SPANS[key]):
-            axes.set_ylim((low + high) / 2 - 0.55 * span, (low + high) / 2 + 0.55 * span)
+        else:
+            _widen(axes, key)
     if len(timelines) > 1:
         row[-1].legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=len(timelines))
     return figure
@@ -148,7 +145,7 @@ def ccdf(levels_db: Real, probabilities: Mapping[str, Real]) -> Figure:
     return figure
 
 
-def grouped_points(values: Mapping[str, Sequence[float]], names: Sequence[str], label: str) -> Figure:
+def grouped_points(values: Mapping[str, Sequence[float]], names: Sequence[str], key: str) -> Figure:
     """Draw a value of each port, for each named run."""
     many = len(names) > len(COLORS)
     figure, (axes,) = new_axes()
@@ -156,9 +153,18 @@ def grouped_points(values: Mapping[str, Sequence[float]], names: Sequence[str], 
         aside = (position - (len(values) - 1) / 2) * min(0.2, 0.7 / len(values))
         axes.plot(np.arange(len(heights)) + aside, heights, "o", markersize=4 if many else 6, label=name)
     axes.set_xticks(range(len(names)), names, size=6 if many else 8, rotation=90 if many else 0)
-    axes.set(ylabel=label, xlim=(-0.5, len(names) - 0.5))
+    axes.set(ylabel=METRICS[key].title, xlim=(-0.5, len(names) - 0.5))
+    _widen(axes, key)
     _legend(axes, columns=8)
     return figure
+
+
+def _widen(axes: Axes, key: str) -> None:
+    low, high = axes.dataLim.intervaly
+    if METRICS[key].unit == "%":
+        axes.set_ylim(0, 1.15 * high or 1)
+    elif high - low < (span := NARROWEST_SPANS[METRICS[key].unit]):
+        axes.set_ylim((low + high) / 2 - 0.55 * span, (low + high) / 2 + 0.55 * span)
 
 
 def _round_ticks(integer: bool = False) -> MaxNLocator:

@@ -47,7 +47,7 @@ def proportion(drops: Fractions, trials: float = math.inf, fades: float = math.i
 
 def mapped(function: Callable, estimate: Estimate) -> Estimate:
     value, low, high = map(function, estimate)
-    return value, low, high
+    return (value, high, low) if low > high else (value, low, high)
 
 
 def columns(estimates: dict[str, Estimate]) -> dict[str, float | None]:

@@ -6,10 +6,11 @@ from contextlib import closing
 
 import numpy as np
 
+from ota.analysis.self_check import GAP_DB, sinr_gap_db
 from ota.plan.frame import Plan
 from ota.radio.profile import Profile
 from ota.results.header import describe
-from ota.results.metrics import METRICS
+from ota.results.metrics import METRICS, sinr_from_evm
 from ota.results.statistics import BlockCounts
 from ota.results.tally import labels_of
 from ota.studies import intervals
@@ -19,6 +20,10 @@ from ota.studies.schema import StopSection
 
 MIN_DROPS = 4
 """A point does not stop for errors before it has drops enough for an interval."""
+DOUBTFUL_SINR = (
+    "At some points sinr_db, which is predicted from the DMRS, is 3 dB or more from what the EVM shows. "
+    "Go by evm_percent there; `ota run` on such a point names the likeliest cause."
+)
 
 
 class _Sums:
@@ -57,8 +62,6 @@ class _Sums:
         self._fades += drop.fades
         offered_bits = counts.offered_bits + drop.slots_lost * self._bits_per_slot
         air_time_s = (len(drop.scored) + drop.slots_lost) / self._slots_per_s
-        evm = np.array([result.port_evm_percent[self._ports] for result, _ in drop.scored], float)
-        sinr_db = np.array([result.port_sinr_db[self._ports] for result, _ in drop.scored], float)
         nmse = np.array([nmse for _, nmse in drop.scored if nmse], float).reshape(-1, 2, len(self._ports))
         fractions = {
             "bler": (counts.errors + missed, counts.blocks + missed),
@@ -67,10 +70,13 @@ class _Sums:
             "ber": (counts.bit_errors, counts.compared_bits),
             "throughput_fraction": (counts.delivered_bits, offered_bits),
             "offered_mbps": (offered_bits / 1e6, air_time_s),
-            "evm_percent": (np.nansum(evm**2), np.isfinite(evm).sum()),
             "nmse_db": tuple(nmse[..., self._ports].sum(axis=(0, 2))),
-            "sinr_db": (np.nansum(10 ** (sinr_db / 10)), np.isfinite(sinr_db).sum()),
         }
+        for name in "evm_percent", "sinr_db":
+            values = np.array(
+                [getattr(result, f"port_{name}")[self._ports] for result, _ in drop.scored], float
+            )
+            fractions[name] = np.nansum(METRICS[name].average.linear(values)), np.isfinite(values).sum()
         for name, (part, whole) in fractions.items():
             self._drops[name].append((float(part), float(whole)))
 
@@ -88,8 +94,7 @@ class _Sums:
         offered_mbps = intervals.ratio(drops["offered_mbps"])[0]
         estimates["throughput_mbps"] = intervals.mapped(lambda x: x * offered_mbps, share)
         for name in "evm_percent", "nmse_db", "sinr_db":
-            back = METRICS["nmse_db" if name == "sinr_db" else name].average.back
-            estimates[name] = intervals.mapped(back, intervals.power_ratio(drops[name]))
+            estimates[name] = intervals.mapped(METRICS[name].average.back, intervals.power_ratio(drops[name]))
         return {"blocks": self.blocks, "block_errors": self.errors} | intervals.columns(estimates)
 
 
@@ -108,9 +113,14 @@ def measure_link(plan: Plan, stop: StopSection, radio: Profile | None = None) ->
             counts["slots_lost"] += drop.slots_lost
             if stop.errors and whole.errors >= stop.errors and counts["drops"] >= MIN_DROPS:
                 break
+    row = whole.row()
+    predicted_db, measured_db = row["sinr_db"], sinr_from_evm(row["evm_percent"])
+    doubtful = (
+        None not in (predicted_db, measured_db) and abs(sinr_gap_db(predicted_db, measured_db or 0)) > GAP_DB
+    )
     return Outcome(
-        counts | whole.row(),
+        counts | row,
         [{"ue": ue, "codeword": codeword} | sums.row() for (ue, codeword), sums in each.items()],
         labels=labels_of(header, drops.status),
-        warnings=[*plan.non_standard, *drops.status.warnings],
+        warnings=[*plan.non_standard, *drops.status.warnings, *[DOUBTFUL_SINR] * doubtful],
     )

@@ -30,7 +30,7 @@ def measure_required_snr(plan: Plan, stop: StopSection, target: float) -> Outcom
         return np.array([values[f"throughput_fraction{end}"] for end in intervals.SUFFIXES], float)
 
     margin = _crossing(throughput, target)
-    required, high, low = intervals.mapped(lambda margin_db: snr_db - margin_db, margin)
+    required, low, high = intervals.mapped(lambda margin_db: snr_db - margin_db, margin)
     counts: Numbers = {
         key: sum(outcome.values[key] or 0 for outcome in tried.values())
         for key in ("drops", "slots_received", "slots_lost")

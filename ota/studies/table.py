@@ -30,6 +30,11 @@ class SweepResult:
     def __repr__(self) -> str:
         return f"<Sweep {self.name!r}: {len(self.rows)} points in {self.path}>"
 
+    def _repr_html_(self) -> str:
+        from ota.studies.report import notebook_view
+
+        return notebook_view(self)
+
     @property
     def rows(self) -> list[Row]:
         """A row for each finished point, as in results.csv."""

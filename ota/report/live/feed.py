@@ -1,5 +1,6 @@
 """What the live view shows, read from a run folder as it grows."""
 
+import time
 from collections import deque
 from dataclasses import asdict
 from pathlib import Path
@@ -85,6 +86,13 @@ class Feed:
             self._block_errors += point.block_errors
             self._last_slot = now
 
+    def last_snapshot(self) -> dict[str, Any]:
+        """Return the state of a run that is over, however far behind the feed has fallen."""
+        self._now = min(self._now, time.monotonic() - 2 * POINT_S)
+        self.poll(time.monotonic())
+        self._caught_up = self._run is not None
+        return self.snapshot() if self._caught_up else {"phase": "stopped"}
+
     def snapshot(self) -> dict[str, Any]:
         if self._run is None:
             return {"phase": "waiting"}
@@ -100,10 +108,10 @@ class Feed:
             "subtitle": setting(header),
             "labels": summary["labels"],
             "notices": [asdict(notice) for notice in notices(summary) if notice.kind != "note"],
-            "slots_received": self._received,
+            "slots_received": summary["slots_received"] if self._caught_up else self._received,
             "slots_lost": summary["slots_lost"],
-            "blocks": self._blocks,
-            "block_errors": self._block_errors,
+            "blocks": summary["blocks"] if self._caught_up else self._blocks,
+            "block_errors": summary["block_errors"] if self._caught_up else self._block_errors,
             **{key: summary[key] for key in ("cfo_hz", "clock_ppm", "evm_percent", "ports")},
             "timing_offset": self._recent[-1]["timing_offset"] if self._recent else None,
             "evm_reference": EVM_REFERENCES[summary["evm_reference"]],

@@ -16,8 +16,8 @@ from ota.files import json_line
 from ota.report.live.feed import Feed
 
 POLL_S = 0.05
-FAREWELL_S = 0.4
-"""How long a watching browser gets to fetch the run's end."""
+FAREWELL_S = 2.0
+"""How long the run waits for open pages to be told of its end."""
 NICENESS = 5
 LOCAL_NAMES = ("127.0.0.1", "localhost")
 ASSETS = {
@@ -37,6 +37,17 @@ class Server(ThreadingTCPServer):
         self.feed = Feed(folder)
         self.feed_lock = threading.Lock()
         self.last_request = -float("inf")
+        self.over, self.told = threading.Event(), threading.Event()
+        self.waiting: set[threading.Thread] = set()
+        """The threads of open pages that wait to hear of the end."""
+
+    def say_farewell(self) -> None:
+        self.over.set()
+        deadline = time.monotonic() + FAREWELL_S
+        for thread in list(self.waiting):
+            thread.join(max(deadline - time.monotonic(), 0))
+        if not self.waiting and time.monotonic() - self.last_request < FAREWELL_S:
+            self.told.wait(FAREWELL_S)  # A script that asks for /state alone.
 
     def service_actions(self) -> None:
         with self.feed_lock:
@@ -54,15 +65,25 @@ class Handler(BaseHTTPRequestHandler):
     timeout = 30
 
     def do_GET(self) -> None:
-        path = self.path.partition("?")[0]
+        path, feed = self.path.partition("?")[0], self.server.feed
         if self.headers.get("Host", "").partition(":")[0] not in LOCAL_NAMES:
             # Else a site that points its own name at 127.0.0.1 could read the results.
             self.send_error(HTTPStatus.FORBIDDEN)
         elif path == "/state":
             with self.server.feed_lock:
                 self.server.last_request = time.monotonic()
-                state = json_line(self.server.feed.snapshot())
-            self._reply(state, "application/json")
+                state = feed.last_snapshot() if self.server.over.is_set() else feed.snapshot()
+            self._reply(json_line(state), "application/json")
+            if state["phase"] in ("ended", "stopped"):
+                self.server.told.set()
+        elif path == "/end":
+            # A hidden tab may ask for the state only once a minute, so this answer is held until the end.
+            self.server.waiting.add(threading.current_thread())
+            self.server.over.wait()
+            with self.server.feed_lock:
+                state = feed.last_snapshot()
+            self.close_connection = True
+            self._reply(json_line(state), "application/json")
         elif path in ASSETS:
             name, kind = ASSETS[path]
             self._reply(files("ota.report").joinpath("templates", name).read_bytes(), kind)
@@ -92,8 +113,7 @@ def serve(folder: Path) -> None:
         os.nice(NICENESS)
     threading.Thread(target=server.serve_forever, args=(POLL_S,), daemon=True).start()
     sys.stdin.read()
-    if time.monotonic() - server.last_request < 1:
-        time.sleep(FAREWELL_S)
+    server.say_farewell()
 
 
 if __name__ == "__main__":

@@ -90,17 +90,24 @@ function draw() {
   drawPictures();
 }
 
+const isOver = () => state.phase === "ended" || state.phase === "stopped";
+
 async function refresh() {
   const began = performance.now();
-  try {
-    state = await (await fetch("state")).json();
-  } catch {
-    state.phase = "gone";
-  }
+  const latest = await fetch("state").then((reply) => reply.json()).catch(() => ({ ...state, phase: "gone" }));
+  if (isOver()) return;
+  state = latest;
   draw();
-  if (state.phase === "ended" || state.phase === "stopped") return;
-  setTimeout(refresh, state.phase === "gone" ? RETRY_MS : began + PERIOD_MS - performance.now());
+  if (!isOver()) setTimeout(refresh, state.phase === "gone" ? RETRY_MS : began + PERIOD_MS - performance.now());
+}
+
+// The server answers this when the run ends, so a tab whose timers are slowed down hears of it too.
+async function awaitEnd() {
+  const last = await fetch("end", { cache: "no-store" }).then((reply) => reply.json()).catch(() => null);
+  if (last) state = last;
+  draw();
 }
 
 addEventListener("resize", draw);
 refresh();
+awaitEnd();
