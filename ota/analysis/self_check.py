@@ -35,7 +35,7 @@ FEW_SLOTS = 1.4
 """An RMS EVM this many times the median comes from a few slots."""
 MODULATIONS = {1: "pi/2-BPSK", 2: "QPSK", 4: "16QAM", 6: "64QAM", 8: "256QAM", 10: "1024QAM"}
 OF_DATA = ["evm_percent", "measured_sinr_db"]
-COMPENSATION = "carrier.phase_compensation and carrier.frequency_hz"
+SHARED_SETTINGS = "carrier.phase_compensation, carrier.frequency_hz, dmrs.power_db and the UE's mcs"
 
 
 def find_doubts(plan: Plan, summary: Summary, kept: Sequence[SlotResult]) -> list[Doubt]:
@@ -238,9 +238,12 @@ class _Port:
             f"Doppler or phase noise{' (channel.doppler_hz, channel.phase_noise_hz)' * loopback}, "
             "against which a higher dmrs.additional_position or PTRS helps"
         )
-        settings = f" Check also that {COMPENSATION} and dmrs.power_db are the transmitter's." * (
-            not loopback
-        )
+        settings = f" Check also that {SHARED_SETTINGS} are the transmitter's." * (not loopback)
+        if self.saturates and self.gap_db > GAP_DB:
+            return (
+                f"The DMRS is clean and the data is no {MODULATIONS[self.order]}. Likeliest is a setting: "
+                f"check that {SHARED_SETTINGS} are the transmitter's."
+            )
         if self.points and self._symbol_steps is not None:
             return f"Phase and gain move between the DMRS symbols: {moving}.{settings}"
         return (

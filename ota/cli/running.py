@@ -1,7 +1,5 @@
 """What the commands that run nodes have in common: options, progress and the last word."""
 
-import os
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -115,30 +113,16 @@ def print_outcome(
 
     run = outcome.run
     try:
-        with _reader_may_leave():
-            if as_json:
-                print_json(run.summary)
-                print_incidents(run.summary)
-            elif run.summary["slots_received"] or run.summary["warnings"]:
-                printer(run.summary)
+        if as_json:
+            print_json(run.summary)
+            print_incidents(run.summary)
+        elif run.summary["slots_received"] or run.summary["warnings"]:
+            printer(run.summary)
     finally:
         outcome.write_report()
     places = [f"Run folder: {run.path}"]
     places += (f"Recording: {path}" for path in run.path.glob("*.sigmf-meta"))
     places += (f"Report: {path}" for path in run.path.glob(REPORT))
-    with _reader_may_leave():
-        console(stderr=as_json).print(printable("\n".join(places)), soft_wrap=True)
+    console(stderr=as_json).print(printable("\n".join(places)), soft_wrap=True)
     if (failure := outcome.failure) is not None:
         raise failure
-
-
-@contextmanager
-def _reader_may_leave() -> Iterator[None]:
-    """Let standard output be closed, as by `| head`: the exit status is still that of the run."""
-    if sys.stdout is None:
-        sys.stdout = Path(os.devnull).open("w")  # noqa: SIM115
-    try:
-        yield
-    except (BrokenPipeError, SystemExit):  # rich turns a broken pipe into an exit.
-        with Path(os.devnull).open("w") as nowhere:
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())

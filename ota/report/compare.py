@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ota.channel.power import PRECODING_HIDDEN, hides_precoding
 from ota.errors import InputError
 from ota.experiment.document import read_document
 from ota.report import figures
@@ -13,6 +14,7 @@ from ota.report.pages import NOT_MEASURED, Notice, Page, Panel, Table, write_pag
 from ota.report.run_page import MAX_KEPT_SLOTS, constellation_image
 from ota.report.style import embed, plot_style
 from ota.results import folder as names
+from ota.results.advice import on_loopback
 from ota.results.limits import count_of
 from ota.results.metrics import EVM_REFERENCES, METRICS
 from ota.results.run import Run
@@ -90,6 +92,8 @@ class Comparison:
         if len({summary["evm_reference"] for summary in self._summaries} - {None}) > 1:
             text = "The EVMs have different references. Against the nearest point, a high EVM reads too low."
             found.append(Notice("warning", text))
+        if hides_precoding(run.experiment for run in self.runs.values() if on_loopback(run.summary)):
+            found.append(Notice("warning", PRECODING_HIDDEN))
         return found
 
     def write(self, out: Path) -> Path:

@@ -174,9 +174,7 @@ def _hold_to_conformance(summary: Summary) -> Iterator[Verdict]:
         )
     for row in summary.get("conformance") or ():
         what = ", ".join(filter(None, [row["quantity"], row.get("where")]))
-        value = (
-            "not measured" if row["value"] is None else f"{row['value']:.4g} {row.get('unit', '')}".strip()
-        )
+        value = "not measured" if row["value"] is None else f"{row['value']:.6g}"
         text = (
             f"limits.conformance = true was {'met' if row['passed'] else 'missed'}: {what} is {value}, and "
             f"the limit of {row['clause']} is {row['limit']}."

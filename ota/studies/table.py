@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from ota.channel.power import PRECODING_HIDDEN, hides_precoding
 from ota.files import json_document, replacing
 from ota.results.tables import write_csv
 from ota.studies.journal import FORMAT_VERSION
@@ -52,7 +53,13 @@ class SweepResult:
 
     def warnings_of(self, part: Part) -> list[str]:
         finished = (self.outcomes[point.key] for point in part.points if point.key in self.outcomes)
-        return list(dict.fromkeys(warning for outcome in finished for warning in outcome.warnings))
+        warnings = list(dict.fromkeys(warning for outcome in finished for warning in outcome.warnings))
+        simulated = (
+            point.task.experiment for point in part.points if point.task.experiment and not point.radio
+        )
+        return warnings + [PRECODING_HIDDEN] * (
+            part.measure in ("link", "required-snr") and hides_precoding(simulated)
+        )
 
     def rows_of(self, part: Part, level: Level = "results") -> Iterator[Row]:
         for point in part.points:

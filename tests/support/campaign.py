@@ -320,7 +320,7 @@ def find_flags(summary):
 
 
 def unexcused(errors, summary, flags):
-    """A flag excuses only what it speaks of: after an event, say, the median and the CFO must still be right."""
+    """A flag excuses only what it speaks of: after an event, the median and the CFO must still be right."""
     if summary["doubts"] or {"error", *ALARMING_WORDS} & set(flags):
         return []
     excused = {"swap"} if "swapped" in flags else set()
