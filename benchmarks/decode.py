@@ -39,10 +39,12 @@ def wide_carrier() -> bool:
         ours.append((time.process_time() - began) / len(results))
         ffts.append(seconds(lambda: scipy.fft.fft(symbols), WIDE_SLOTS))
         if any(block.crc_ok for result in results for block in result.blocks) or results[-1].evm_percent > 20:
-            sys.exit("The outputs are wrong: a block passed, so it took fewer iterations, or the EVM is poor.")
+            sys.exit(
+                "The outputs are wrong: a block passed, so it took fewer iterations, or the EVM is poor."
+            )
     slot, fft = median(ours), median(ffts)
     print("Samples to CRC: 273 PRBs, one layer of 256QAM, 4 antennas, 2 LDPC iterations, one thread")
-    print(f"  {1e3 * slot:.2f} ms a slot, {slot / fft:.1f} times scipy.fft's {1e3 * fft:.2f} ms (target {MOST_FFTS})")
+    print(f"  {1e3 * slot:.2f} ms a slot, {slot / fft:.1f} times scipy.fft (target {MOST_FFTS})")
     return slot / fft <= MOST_FFTS
 
 
@@ -52,8 +54,8 @@ def live(prbs: int, layers: int, decode: bool, folder: Path) -> bool:
     rounds = [[analyze(plan, recording, LIVE_SLOTS, threads)[0] for threads in (1, 2)] for _ in range(ROUNDS)]
     one, two = np.median(rounds, axis=0)
     print(
-        f"{prbs} PRBs, {layers}x{layers}, decoding {'on' if decode else 'off'}: {1e3 * one:.2f} ms a slot on one "
-        f"thread, {1e3 * two:.2f} on two, which is {SLOT_S / two:.2f} times real time (target 1)",
+        f"{prbs} PRBs, {layers}x{layers}, decoding {'on' if decode else 'off'}: {1e3 * one:.2f} ms a slot "
+        f"on one thread, {1e3 * two:.2f} on two, which is {SLOT_S / two:.2f} times real time (target 1)",
         flush=True,
     )
     return two <= SLOT_S

@@ -1,9 +1,10 @@
 """Options and output that all commands share."""
 
+import os
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import IO, TYPE_CHECKING, Annotated
 
 import typer
 
@@ -45,7 +46,14 @@ def console(stderr: bool = False) -> "Console":
     """Return a console that prints text as it is, so that users' words are never read as markup."""
     from rich.console import Console
 
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    made = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    made.on_broken_pipe = lambda: _silence(made.file)  # type: ignore[method-assign]
+    return made
+
+
+def _silence(stream: IO[str]) -> None:
+    """A reader that has gone, such as `head`, must cost neither the run nor its report."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def printable(text: str) -> str:
@@ -67,11 +75,15 @@ def print_json(document: object) -> None:
     options = (
         orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS | orjson.OPT_APPEND_NEWLINE
     )
-    sys.stdout.flush()
-    sys.stdout.buffer.write(
-        orjson.dumps(document, default=lambda value: printable(str(value)), option=options)
-    )
-    sys.stdout.flush()
+    text = orjson.dumps(document, default=lambda value: printable(str(value)), option=options)
+    if sys.stdout is None:
+        return
+    try:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        _silence(sys.stdout)
 
 
 def print_notes(notes: Iterable[str], kind: str = "Note") -> None:
