@@ -57,6 +57,11 @@ class Simulator:
         self._sent.append((self._sent_count, samples))
         self._sent_count += samples.shape[1]
 
+    def skip(self, sent: int, received: int) -> None:
+        """Let so many samples of silence be sent, and leave out whole pieces before the sample `received`."""
+        self.push(np.broadcast_to(np.complex64(0), (self.scene.plan.antennas, sent)))
+        self._next += max(received - self._next, 0) // self._count * self._count
+
     def finish(self) -> None:
         """Let silence follow, and end the output one symbol after the last echo."""
         scene = self.scene

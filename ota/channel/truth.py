@@ -18,9 +18,9 @@ _PIECES = 8
 class Truth:
     """What a perfect estimator would report for the loopback of a plan."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, scene: Scene | None = None) -> None:
         self._plan, ofdm = plan, plan.ofdm
-        self._scene = scene = Scene(plan)
+        self._scene = scene = scene or Scene(plan)
         self._frequencies = (np.arange(ofdm.subcarriers) - ofdm.subcarriers // 2) / ofdm.fft_size
         shifts = np.empty(scene.tx)
         for oscillator, antennas in scene.tx_oscillators.items():

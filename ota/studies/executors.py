@@ -1,61 +1,77 @@
-"""Where points are measured: in this process, on the local cores, or on a Dask cluster."""
+"""Where a sweep's points and a data set's drops are worked out: on local cores or on a Dask cluster."""
 
 import contextlib
+import itertools
 import json
 import os
 import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable
+from typing import Any, Protocol, TypeVar
 
 from ota import plugins
 from ota.errors import InputError, RunError
+from ota.experiment.section import Section
 from ota.nodes.environment import child_environment
-from ota.studies.metrics import Outcome
-from ota.studies.points import Point
 
-Finished = Generator[tuple[Point, Outcome], None, None]
+
+class Job(Protocol):
+    """Its text names it in an error."""
+
+    @property
+    def task(self) -> Section: ...
+
+
+AnyJob = TypeVar("AnyJob", bound=Job)
+Finished = Generator[tuple[AnyJob, dict[str, Any]], None, None]
+"""Each job with its answer, as they finish. Jobs start as answers are taken, so few are ever held."""
 
 MAX_WORKERS = 1024
 SCHEDULER_TIMEOUT_S = 10
 WORKER_TIMEOUT_S = 60
+_JOBS_PER_WORKER = 2
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_turn(points: Sequence[Point]) -> Finished:
-    """Measure one point at a time in this process, as a radio needs."""
-    for point in points:
-        from ota.studies.worker import measure
+def check_options(workers: int | None, scheduler: str | None) -> None:
+    if workers is not None and not 1 <= workers <= MAX_WORKERS:
+        raise InputError(f"--workers: cannot be {workers}. Use 1 to {MAX_WORKERS}.")
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers: counts local processes, and --scheduler uses none. Give one of them.")
 
-        yield point, measure(point.task, point.radio)
 
-
-def on_cores(points: Sequence[Point], workers: int) -> Finished:
+def on_cores(jobs: Iterable[AnyJob], workers: int) -> Finished[AnyJob]:
     """Unlike multiprocessing's, these workers never import the user's script, and end with this process."""
-    waiting: queue.SimpleQueue[Point] = queue.SimpleQueue()
-    answers: queue.SimpleQueue[tuple[Point, bytes]] = queue.SimpleQueue()
-    for point in points:
-        waiting.put(point)
+    waiting: queue.SimpleQueue[AnyJob | None] = queue.SimpleQueue()
+    answers: queue.SimpleQueue[tuple[AnyJob, bytes]] = queue.SimpleQueue()
+    unstarted = iter(jobs)
+
+    def start(count: int) -> int:
+        started = list(itertools.islice(unstarted, count))
+        for job in started:
+            waiting.put(job)
+        return len(started)
 
     def feed(process: subprocess.Popen) -> None:
         assert process.stdin and process.stdout
-        with contextlib.suppress(queue.Empty):
-            while True:
-                point, line = waiting.get_nowait(), b""
-                with contextlib.suppress(OSError, ValueError):
-                    process.stdin.write(point.task.model_dump_json().encode() + b"\n")
-                    process.stdin.flush()
-                    line = process.stdout.readline()
-                answers.put((point, line))
-                if not line:
-                    return
+        while job := waiting.get():
+            line = b""
+            with contextlib.suppress(OSError, ValueError):
+                process.stdin.write(job.task.model_dump_json().encode() + b"\n")
+                process.stdin.flush()
+                line = process.stdout.readline()
+            answers.put((job, line))
+            if not line:
+                return
 
     with contextlib.ExitStack() as stack:
-        for _ in range(min(workers, len(points))):
+        running = start(_JOBS_PER_WORKER * workers)
+        for _ in range(min(workers, running)):
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "ota.studies.worker"],
                 stdin=subprocess.PIPE,
@@ -64,12 +80,14 @@ def on_cores(points: Sequence[Point], workers: int) -> Finished:
                 start_new_session=True,
             )
             stack.callback(_end, process)
+            stack.callback(waiting.put, None)
             threading.Thread(target=feed, args=(process,), daemon=True).start()
-        for _ in points:
-            point, line = answers.get()
+        while running:
+            job, line = answers.get()
+            running += start(1) - 1
             if not line.endswith(b"\n"):
-                raise RunError(f"A worker died while it measured {point}.")
-            yield point, _outcome(point, line)
+                raise RunError(f"A worker died while it measured {job}.")
+            yield job, _fields(job, line)
 
 
 def _end(process: subprocess.Popen) -> None:
@@ -78,7 +96,9 @@ def _end(process: subprocess.Popen) -> None:
         process.kill()
 
 
-def on_cluster(points: Sequence[Point], address: str, blocks: plugins.Shipment) -> Finished:
+def on_cluster(
+    jobs: Iterable[AnyJob], address: str, blocks: plugins.Shipment | None = None
+) -> Finished[AnyJob]:
     try:
         import distributed
     except ImportError:
@@ -100,22 +120,31 @@ def on_cluster(points: Sequence[Point], address: str, blocks: plugins.Shipment) 
             raise RunError(
                 f"The scheduler has no workers. Start some with `dask worker {address}`."
             ) from None
-        futures = {
-            client.submit(answer, point.task.model_dump_json(), blocks, pure=False): point for point in points
-        }
-        for future in distributed.as_completed(futures, loop=client.loop):
-            point = futures.pop(future)
+        futures: dict[distributed.Future, AnyJob] = {}
+        unstarted, finishing = iter(jobs), distributed.as_completed(loop=client.loop)
+
+        def fill() -> None:
+            room = _JOBS_PER_WORKER * max(sum(client.nthreads().values()), 1) - len(futures)
+            for job in itertools.islice(unstarted, max(room, 0)):
+                future = client.submit(answer, job.task.model_dump_json(), blocks, pure=False)
+                futures[future] = job
+                finishing.add(future)
+
+        fill()
+        for future in finishing:
+            job = futures.pop(future)
+            fill()
             try:
                 line = future.result()
             except (Exception, distributed.client.CancelledError) as error:
                 raise RunError(
-                    f"The cluster failed at {point}: {error!r}\nEach worker needs ota installed."
+                    f"The cluster failed at {job}: {error!r}\nEach worker needs ota installed."
                 ) from None
-            yield point, _outcome(point, line)
+            yield job, _fields(job, line)
 
 
-def _outcome(point: Point, line: str | bytes) -> Outcome:
-    fields = json.loads(line)
+def _fields(job: Job, line: str | bytes) -> dict[str, Any]:
+    fields: dict[str, Any] = json.loads(line)
     if "error" in fields:
-        raise RunError(f"At {point}: {fields['error']}")
-    return Outcome(**fields)
+        raise RunError(f"At {job}: {fields['error']}")
+    return fields

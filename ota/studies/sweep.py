@@ -1,7 +1,7 @@
 """Running a sweep."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 
 from ota import plugins
@@ -16,6 +16,7 @@ from ota.studies import executors
 from ota.studies.axes import parse_axes
 from ota.studies.journal import Journal
 from ota.studies.loader import SweepSource, load_sweep
+from ota.studies.metrics import Outcome
 from ota.studies.points import Options, Point, expand
 from ota.studies.schema import StopSection
 from ota.studies.table import SweepResult, write_tables
@@ -42,10 +43,7 @@ def sweep(
 
     With an `out` that holds part of the same sweep, only the missing points are measured.
     """
-    if workers is not None and not 1 <= workers <= executors.MAX_WORKERS:
-        raise InputError(f"--workers: cannot be {workers}. Use 1 to {executors.MAX_WORKERS}.")
-    if workers is not None and scheduler is not None:
-        raise InputError("--workers: counts local processes, and --scheduler uses none. Give one of them.")
+    executors.check_options(workers, scheduler)
     stop = {key: value for key, value in {"slots": slots, "errors": errors}.items() if value is not None}
     load_sections(StopSection, stop, where="stop")
     loaded, profile = load_sweep(source), load_profile(radio, {})
@@ -92,7 +90,9 @@ def sweep(
     return result
 
 
-def _measured(points: list[Point], workers: int | None, scheduler: str | None) -> executors.Finished:
+def _measured(
+    points: list[Point], workers: int | None, scheduler: str | None
+) -> Generator[tuple[Point, Outcome], None, None]:
     here = [point for point in points if point.radio or (scheduler is None and _needs_this_process(point))]
     keys = {point.key for point in here}
     anywhere = [point for point in points if point.key not in keys]
@@ -100,12 +100,21 @@ def _measured(points: list[Point], workers: int | None, scheduler: str | None) -
     if scheduler is not None and anywhere:
         experiments = filter(None, (point.task.experiment for point in anywhere))
         blocks = {key: block for each in experiments for key, block in users_blocks(each).items()}
-        yield from executors.on_cluster(anywhere, scheduler, plugins.Shipment.of(blocks))
+        yield from _outcomes(executors.on_cluster(anywhere, scheduler, plugins.Shipment.of(blocks)))
     elif workers > 1:
-        yield from executors.on_cores(anywhere, workers)
+        yield from _outcomes(executors.on_cores(anywhere, workers))
     else:
-        yield from executors.in_turn(anywhere)
-    yield from executors.in_turn(here)
+        here = anywhere + here
+    for point in here:
+        from ota.studies.worker import measure
+
+        yield point, measure(point.task, point.radio)
+
+
+def _outcomes(finished: executors.Finished[Point]) -> Iterator[tuple[Point, Outcome]]:
+    with contextlib.closing(finished):
+        for point, fields in finished:
+            yield point, Outcome(**fields)
 
 
 def _needs_this_process(point: Point) -> bool:

@@ -14,7 +14,7 @@ from ota import log, plugins
 from ota.errors import OtaError, RunError
 from ota.plan.compile import compile_plan
 from ota.radio.profile import Profile
-from ota.studies import link, required_snr, sequences, waveform
+from ota.studies import dataset, link, required_snr, sequences, waveform
 from ota.studies.metrics import Outcome
 from ota.studies.points import Task
 
@@ -40,10 +40,13 @@ def answer(request: str, blocks: plugins.Shipment | None = None) -> str:
     try:
         if blocks:
             blocks.install()
-        if (wanted := json.loads(request)["ota_version"]) != version("ota"):
+        fields = json.loads(request)
+        if (wanted := fields["ota_version"]) != version("ota"):
             raise RunError(
                 f"A worker has ota {version('ota')}, not {wanted}. Install the same version on all."
             )
+        if "drops" in fields:
+            return json.dumps(dataset.packed(dataset.simulate(dataset.Batch.model_validate_json(request))))
         return json.dumps(asdict(measure(Task.model_validate_json(request))))
     except (OtaError, MemoryError) as error:
         return json.dumps({"error": str(error) or "A worker ran out of memory. Use fewer with --workers."})
