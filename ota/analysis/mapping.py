@@ -13,6 +13,7 @@ from ota.arrays import Complex
 from ota.experiment.dmrs import MAX_PORTS
 from ota.nr.codebooks import COHERENCE_NAMES
 from ota.nr.port_tables import format_ports
+from ota.nr.srs import SrsResource
 from ota.plan.dci import dci_fields
 from ota.plan.frame import Plan
 from ota.plan.grant import Grant, UePlan
@@ -37,6 +38,7 @@ class Use(IntEnum):
     PTRS_0 = DMRS_0 + MAX_PORTS
     PTRS_1 = PTRS_0 + 1
     SS_BLOCK = PTRS_1 + 1
+    SRS = SS_BLOCK + 1
 
 
 def describe(plan: Plan, profile: Profile | None = None) -> Mapping:
@@ -56,7 +58,8 @@ def describe(plan: Plan, profile: Profile | None = None) -> Mapping:
         },
         "ports": [port for ue in ues for port in _ports(plan, ue)],
         "antennas": _antennas(plan, ues, profile),
-        "ues": [_ue(plan, ue) for ue in ues],
+        "ues": [_ue(plan, ue) for ue in ues if ue.layers],
+        "srs": [_srs(plan, ue, ue.srs) for ue in ues if ue.srs],
         "notes": list(plan.notes),
         "non_standard": list(plan.non_standard),
     }
@@ -68,13 +71,34 @@ def profile_of(run: Run) -> Profile | None:
 
 
 def first_grant(plan: Plan, ue: int) -> Grant:
-    return plan.grants_of(ue)[0]
+    """Return the first of a UE's longest grants: one that SRS has not shortened, if there is any."""
+    return max(plan.grants_of(ue), key=lambda grant: grant.layout.parts[-1].symbols.stop)
 
 
-def resource_uses(plan: Plan, grants: Iterable[Grant]) -> NDArray[np.int8]:
-    """Return the `Use` of each element in the slot of these grants, [symbol, subcarrier]."""
+def shown_grid(plan: Plan) -> tuple[int, range, NDArray[np.int8]]:
+    """Return a slot and two PRBs that show the patterns, and the `Use` of their elements.
+
+    The slot is the first with SRS, or else the first UE's first. The PRBs are where its PTRS begins.
+    """
+    busy = [slot for slot, grants in enumerate(plan.slots) if grants]
+    sounded = [slot for ue in plan.ues for slot in plan.srs_of(ue.index) if slot in busy or not busy]
+    slot = min(sounded or [grant.slot for grant in plan.grants_of(plan.layers[0].ue)])
+    uses = resource_uses(plan, slot, plan.slots[slot])
+    if plan.slots[slot]:
+        prbs = plan.experiment.prbs_of(plan.slots[slot][0].ue.index)
+    else:
+        prbs = tuple(np.unique(np.nonzero(uses)[1] // 12).tolist())
+    with_ptrs = np.nonzero(np.isin(uses, (Use.PTRS_0, Use.PTRS_1)))[1] // 12
+    first = min(set(prbs).intersection(with_ptrs.tolist()), default=prbs[0])
+    first = max(prbs[0], min(first, prbs[-1] - 1))
+    stop = min(first + 2, prbs[-1] + 1)
+    return slot, range(first, stop), uses[:, 12 * first : 12 * stop]
+
+
+def resource_uses(plan: Plan, slot: int, grants: Iterable[Grant]) -> NDArray[np.int8]:
+    """Return the `Use` of each element in a slot with these grants, [symbol, subcarrier]."""
     shape = plan.ofdm.symbols_per_slot, plan.ofdm.subcarriers
-    uses, slots = np.zeros(shape, np.int8), set()
+    uses = np.zeros(shape, np.int8)
     for grant in grants:
         own, layout = np.zeros(shape, np.int8), grant.layout
         pilots = np.full(shape[1], Use.NO_DATA.value)
@@ -88,19 +112,9 @@ def resource_uses(plan: Plan, grants: Iterable[Grant]) -> NDArray[np.int8]:
         for ptrs in layout.ptrs:
             own.flat[ptrs.elements] = Use.PTRS_0 + ptrs.port
         uses = np.maximum(uses, own)
-        slots.add(grant.slot)
-    for signal in (signal for slot in slots for signal in plan.signals[slot]):
-        uses.flat[signal.elements] = Use.SS_BLOCK
+    for signal in plan.signals[slot]:
+        uses.flat[signal.elements] = Use.SRS if signal.kind == "srs" else Use.SS_BLOCK
     return uses
-
-
-def shown_prbs(plan: Plan, uses: NDArray[np.int8]) -> tuple[int, int]:
-    """Return the start and end of two PRBs of the first UE that show its patterns: where its PTRS begins."""
-    prbs = plan.experiment.prbs_of(0)
-    with_ptrs = np.nonzero(np.isin(uses, (Use.PTRS_0, Use.PTRS_1)))[1] // 12
-    first = min(set(prbs).intersection(with_ptrs.tolist()), default=prbs[0])
-    first = max(prbs[0], min(first, prbs[-1] - 1))
-    return first, min(first + 2, prbs[-1] + 1)
 
 
 def shown_precoder(plan: Plan, ue: UePlan) -> Complex:
@@ -151,14 +165,24 @@ def _antennas(plan: Plan, ues: Sequence[UePlan], profile: Profile | None) -> lis
         # A user's matrix or beam lies behind the PUSCH ports, which are then the layers themselves.
         has_ports = ue.uplink and precoding.source in ("", "tpmi", "srs_resources")
         for row, antenna in enumerate(ue.antennas):
-            port = FIRST_PORT + row % per_panel if has_ports else None
+            port = (
+                FIRST_PORT + row % per_panel
+                if has_ports and ue.layers and row < precoding.matrix.shape[1]
+                else None
+            )
+            srs_port, resource = (
+                port,
+                None if port is None else row // per_panel if precoding.entries else row,
+            )
+            if ue.srs:
+                srs_port, resource = (FIRST_PORT + row, 0) if row < ue.srs.ports else (None, None)
             antennas.append(
                 {
                     "antenna": antenna,
                     "ue": ue.index if ue.uplink else None,
                     "pusch_port": port,
-                    "srs_port": port,
-                    "srs_resource": None if port is None else row // per_panel if precoding.entries else row,
+                    "srs_port": srs_port,
+                    "srs_resource": resource,
                     "oscillator": first_oscillator + ue.antenna_oscillators[row],
                     "radio_channel": _radio_channel(antenna, profile),
                 }
@@ -174,13 +198,14 @@ def _radio_channel(antenna: int, profile: Profile | None) -> int | None:
 
 
 def _ue(plan: Plan, ue: UePlan) -> Mapping:
-    grant, symbols = first_grant(plan, ue.index), ue.experiment.symbols_of(ue.index)
+    grant = first_grant(plan, ue.index)
+    parts = grant.layout.parts
     weights, entries = shown_precoder(plan, grant.ue), ue.precoding.entries
     return {
         "ue": ue.index,
         "rnti": ue.experiment.rnti_of(ue.index),
         "prbs": format_ports(ue.experiment.prbs_of(ue.index)),
-        "symbols": format_ports(symbols),
+        "symbols": format_ports(range(parts[0].symbols.start, parts[-1].symbols.stop)),
         "mapping": ue.section.mapping,
         "multi_trp": ue.section.multi_trp,
         "transform_precoding": ue.section.transform_precoding,
@@ -217,6 +242,30 @@ def _ue(plan: Plan, ue: UePlan) -> Mapping:
         "ptrs": _ptrs(ue),
         "overhead": _overhead(plan, grant),
         "dci": [asdict(field) for field in dci_fields(ue)],
+    }
+
+
+def _srs(plan: Plan, ue: UePlan, srs: SrsResource) -> Mapping:
+    slots, symbols = list(plan.srs_of(ue.index)), range(srs.first_symbol, srs.first_symbol + srs.symbols)
+    firsts = {srs.first_prb(slot, symbol) for slot in slots for symbol in symbols}
+    return {
+        "ue": ue.index,
+        "slots": slots,
+        "comb": srs.comb,
+        "c_srs": srs.c_srs,
+        "prbs": format_ports(sorted(first + prb for first in firsts for prb in range(srs.prbs))),
+        "prbs_per_hop": srs.prbs,
+        "sequence_id": srs.sequence_id,
+        "hopping": srs.hopping,
+        "ports": [
+            {
+                "port": FIRST_PORT + port,
+                "antenna": ue.antennas[port],
+                "symbols": list(srs.port_symbols(port)),
+                **dict(zip(("cyclic_shift", "comb_offset"), srs.port_code(port), strict=True)),
+            }
+            for port in range(srs.ports)
+        ],
     }
 
 
@@ -259,7 +308,7 @@ def _ptrs(ue: UePlan) -> Mapping | None:
 
 def _overhead(plan: Plan, grant: Grant) -> Mapping:
     """Count the resource elements of the UE's first slot."""
-    counts = np.bincount(resource_uses(plan, [grant]).ravel(), minlength=len(Use))
+    counts = np.bincount(resource_uses(plan, grant.slot, [grant]).ravel(), minlength=len(Use))
     total = sum(len(part.symbols) * len(part.subcarriers) for part in grant.layout.parts)
     shares = {
         "data": int(counts[Use.DATA]),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ota.channel.power import full_power, snr_reference
 from ota.nr import codebooks
 from ota.plan.frame import Plan
 from ota.plan.grant import UePlan
@@ -99,7 +100,9 @@ def _antenna_gram(plan: Plan, ue: UePlan, details: Sequence[SlotDetail], first: 
             samples.append(h[(places * len(h)).astype(int)] / np.sqrt(noise)[:, None])
     if not samples:
         return None
-    channel = np.concatenate(samples) @ np.linalg.inv(weights) * np.linalg.norm(weights)
+    at_full_power = snr_reference(plan.experiment) == "transmit"
+    total = full_power(plan, ue.index) if at_full_power else np.linalg.norm(weights) ** 2
+    channel = np.concatenate(samples) @ np.linalg.inv(weights) * np.sqrt(total)
     return channel.conj().swapaxes(1, 2) @ channel
 
 

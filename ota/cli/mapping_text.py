@@ -7,7 +7,7 @@ from typing import Any
 
 from rich.text import Text
 
-from ota.analysis.mapping import Use, first_grant, resource_uses, shown_prbs, weight_text
+from ota.analysis.mapping import Use, shown_grid, weight_text
 from ota.cli.common import console
 from ota.cli.tables import print_table, say
 from ota.nr.port_tables import format_ports
@@ -26,6 +26,7 @@ _CELLS: dict[int, tuple[str, str, str]] = {
     Use.PTRS_0: ("P", "bold yellow", "PTRS port 0"),
     Use.PTRS_1: ("Q", "bold red", "PTRS port 1"),
     Use.SS_BLOCK: ("S", "bold", "SS block"),
+    Use.SRS: ("R", "bold cyan", "SRS"),
 }
 _FINDINGS = {"good": ("ok", "green"), "note": ("note", "dim"), "error": ("FAULT", "bold red")}
 
@@ -39,14 +40,16 @@ def print_mapping(plan: Plan, mapping: Values) -> None:
         * bool(mapping["non_standard"]),
         "bold",
     )
+    say()
     for ue in mapping["ues"]:
-        say()
         _print_ue(ue, [port for port in mapping["ports"] if port["ue"] == ue["ue"]])
+    for srs in mapping["srs"]:
+        _print_srs(srs)
     keys = ("antenna", "ue", "pusch_port", "srs_resource", "srs_port", "oscillator", "radio_channel")
     print_table(
         ("Antenna", "UE", "PUSCH port", "SRS resource", "SRS port", "Oscillator", "Radio channel"),
         (
-            [antenna[key] if key != "ue" or len(mapping["ues"]) > 1 else None for key in keys]
+            [antenna[key] if key != "ue" or len(plan.ues) > 1 else None for key in keys]
             for antenna in mapping["antennas"]
         ),
     )
@@ -128,17 +131,31 @@ def _print_ue(ue: Values, ports: Sequence[Values]) -> None:
     )
 
 
+def _print_srs(srs: Values) -> None:
+    say(f"SRS of UE {srs['ue']}: slots {format_ports(srs['slots'])}, PRBs {srs['prbs']}", "bold")
+    say(
+        f"C_SRS {srs['c_srs']}, {srs['prbs_per_hop']} PRBs at a time, comb {srs['comb']}, sequence ID "
+        f"{srs['sequence_id']}" + f", {srs['hopping']} hopping" * (srs["hopping"] != "neither")
+    )
+    say()
+    print_table(
+        ("SRS port", "Antenna", "Comb offset", "Cyclic shift", "Symbols"),
+        (
+            (
+                *(port[key] for key in ("port", "antenna", "comb_offset", "cyclic_shift")),
+                format_ports(port["symbols"]),
+            )
+            for port in srs["ports"]
+        ),
+    )
+
+
 def _print_grid(plan: Plan) -> None:
-    slot = first_grant(plan, 0).slot
-    uses = resource_uses(plan, plan.slots[slot])
-    first, stop = shown_prbs(plan, uses)
-    uses = uses[:, 12 * first : 12 * stop]
+    slot, prbs, uses = shown_grid(plan)
     legend = [cell for use, cell in _CELLS.items() if use and (uses == use).any()]
     if len(legend) > len(uses):
         legend = [cell for cell in legend if cell[0] not in _GROUP_SIGNS] + [("0-9, a-z", "", "CDM groups")]
-    say(
-        "Symbol " + "".join(f" {f'PRB {prb}, slot {slot}':24}" for prb in range(first, stop)).rstrip(), "bold"
-    )
+    say("Symbol " + "".join(f" {f'PRB {prb}, slot {slot}':24}" for prb in prbs).rstrip(), "bold")
     out = console()
     for symbol, row in enumerate(uses):
         line = Text(f"{symbol:6} ")

@@ -42,6 +42,7 @@ def command(
 ) -> None:
     """Explain where each layer goes, without running. Of a run, also check the ports and rank the TPMIs."""
     from ota.analysis.mapping import describe, profile_of
+    from ota.channel.power import snr_reference
     from ota.cli.mapping_text import print_mapping, print_measured
     from ota.pipeline.setup import load_plan, load_radio
 
@@ -73,9 +74,19 @@ def command(
         )
         measured = {}
     mapping = describe(plan, profile) | measured
+    simulated = measured.get("sounding") and "simulated" in measured["labels"]
+    if simulated and snr_reference(plan.experiment) == "received":
+        mapping["notes"].append(
+            'The loopback gives these SINRs only with channel.snr_reference = "transmit", in the sounding '
+            "and when the TPMI is sent."
+        )
     if profile and profile.is_hardware and not profile.virtual and plan.antennas > len(profile.tx_channels):
         mapping["notes"].append(
             f"{profile.name} has {len(profile.tx_channels)} of the {plan.antennas} transmit channels needed."
+        )
+    if out is not None and not plan.layers:
+        raise InputError(
+            "--out: the picture follows each layer, and this experiment sends only SRS.\nRemove --out."
         )
     if out is not None:
         _draw(plan, profile, out)

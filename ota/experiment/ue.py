@@ -10,6 +10,7 @@ from ota.experiment.dmrs import UeDmrsSection
 from ota.experiment.precoding import PrecodingSection
 from ota.experiment.ptrs import PtrsSection
 from ota.experiment.section import Section
+from ota.experiment.srs import SrsSection
 
 Prb = Annotated[int, Field(ge=0, lt=MAX_PRBS)]
 Mcs = Annotated[int, Field(ge=0, le=31)]
@@ -25,8 +26,8 @@ class UeSection(Section):
     prb_set: tuple[Prb, ...] | None = Field(None, min_length=1, max_length=MAX_PRBS)
     """PRBs with gaps, in place of `first_prb` and `prbs`."""
     first_symbol: int = Field(0, ge=0, le=13)
-    symbols: int | None = Field(None, ge=1, le=14)
-    """Absent: up to the slot's end."""
+    symbols: int | None = Field(None, ge=0, le=14)
+    """Absent: up to the slot's end, or to its first SRS. 0: only SRS is sent."""
     mapping: Literal["A", "B"] = "A"
     frequency_hopping: Literal["none", "intra-slot", "inter-slot"] = "none"
     hop_offset_prbs: Prb | None = None
@@ -59,6 +60,7 @@ class UeSection(Section):
     dmrs: UeDmrsSection = UeDmrsSection()  # type: ignore[valid-type]
     ptrs: PtrsSection | None = None
     precoding: PrecodingSection | None = None
+    srs: SrsSection | None = None
     channel: UeChannelSection = UeChannelSection()
 
     @model_validator(mode="before")

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Self
 
 from ota.arrays import Complex
@@ -12,6 +13,7 @@ from ota.plan.frame import Plan, without_channel
 from ota.plan.grant import Grant, Layout, Signal, UePlan
 from ota.plan.grid.layout import build_layout
 from ota.plan.grid.pilots import Pilots
+from ota.plan.grid.sounding import hops_before_srs, srs_signals
 from ota.plan.grid.ss_collisions import clear_of_blocks, reserved_cells
 from ota.plan.resolve.allocation import Hop, check_prbs, check_symbols
 from ota.plan.resolve.ports import resolve_ports
@@ -42,8 +44,12 @@ def compile_plan(experiment: Experiment) -> Plan:
         with problems.noted():
             signals = carrier.ss_blocks(experiment, ofdm)
 
+    for sounded in map(srs_signals, ues):
+        signals = tuple((*own, sounded[slot]) if slot in sounded else own for slot, own in enumerate(signals))
     shared: dict[Hashable, Complex] = {}
-    grants = [grant for ue in ues for grant in _grants(ue, Pilots(ue, shared), signals)]
+    by_ue = [_grants(ue, Pilots(ue, shared), signals) if ue.hops[0] else [] for ue in ues]
+    ues = [ue if own else replace(ue, layers=()) for ue, own in zip(ues, by_ue, strict=True)]
+    grants = [grant for own in by_ue for grant in own]
     slots = tuple(tuple(g for g in grants if g.slot == slot) for slot in range(ofdm.slots_per_frame))
     return rules.check(Plan(experiment, ofdm, ues[-1].antennas.stop, tuple(ues), slots, signals))
 
@@ -73,16 +79,19 @@ def _grants(ue: UePlan, pilots: Pilots, signals: Sequence[Sequence[Signal]]) -> 
     grants = []
     for slot in carrier.slots_with_room(experiment, ue.ofdm, symbols):
         reserved = reserved_cells(ue, signals[slot])
-        if hops := clear_of_blocks(ue, slot, reserved):
+        if hops := clear_of_blocks(ue, hops_before_srs(ue, slot, signals[slot]), slot, reserved):
             key = hops, reserved.tobytes()
             if key not in layouts:
                 layouts[key] = build_layout(ue, hops, reserved)
             layout = layouts[key]
             grants.append(Grant(ue, slot, layout, pilots.dmrs(slot, hops), pilots.ptrs(slot, hops, layout)))
-    if not grants:
-        key_name = "tdd.pattern" if experiment.tdd else "ssb.indices"
+    if not grants and not ue.srs:
+        key_name = (
+            "tdd.pattern" if experiment.tdd else "ssb.indices" if experiment.ssb else f"{ue.name}.symbols"
+        )
         raise InputError(
             f"{key_name}: no slot is left for symbols {symbols[0]} to {symbols[-1]} of {ue.name}.\n"
-            f"Give the {experiment.link} a whole slot in which no SS block meets the DMRS."
+            f"Give the {experiment.link} a whole slot in which no SS block meets the DMRS, "
+            "and no SRS starts early."
         )
     return grants

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from ota.arrays import Complex
 from ota.experiment.schema import Experiment
 from ota.experiment.ue import UeSection
 from ota.nr.ofdm import Numerology
@@ -69,6 +70,23 @@ class Plan:
 
     def grants_of(self, ue: int) -> list[Grant]:
         return [grant for grants in self.slots for grant in grants if grant.ue.index == ue]
+
+    def srs_of(self, ue: int) -> dict[int, Signal]:
+        """Return a UE's SRS by slot in the frame."""
+        first = self.ues[ue].antennas.start
+        sent = ((slot, signal) for slot, signals in enumerate(self.signals) for signal in signals)
+        return {slot: signal for slot, signal in sent if signal.kind == "srs" and signal.ports.start == first}
+
+    def srs_grid(self, slot: int) -> Complex:
+        """Return the SRS of a slot, [port of all UEs in order, symbol, subcarrier]."""
+        shape = self.ofdm.symbols_per_slot, self.ofdm.subcarriers
+        grids = [
+            np.zeros((ue.srs.ports if ue.srs else 0, shape[0] * shape[1]), np.complex64) for ue in self.ues
+        ]
+        for ue, grid in enumerate(grids):
+            if signal := self.srs_of(ue).get(slot):
+                grid[:, signal.elements] = signal.values
+        return np.concatenate(grids).reshape(-1, *shape)
 
     def without_channel(self) -> "Plan":
         """Return all that a receiver may know. It shares its UEs and grants with this plan."""

@@ -15,6 +15,7 @@ from ota.nr.coding.transport import TransportFormat
 from ota.nr.dmrs import DmrsPattern, power_db
 from ota.nr.modulation import DEFAULT_SHAPING
 from ota.nr.ofdm import Numerology
+from ota.nr.srs import SrsResource
 from ota.plan.resolve.allocation import Hop
 from ota.plan.resolve.port_rows import key_of
 from ota.plan.resolve.ports import Ports
@@ -26,7 +27,7 @@ from ota.plan.resolve.ptrs import Ptrs
 class Signal:
     """Values on the resource grid of one slot. Signals add up."""
 
-    kind: Literal["data", "dmrs", "ptrs", "ssb"]
+    kind: Literal["data", "dmrs", "ptrs", "srs", "ssb"]
     ports: range
     """Layers of a grant, which are then precoded; for a signal in `Plan.signals`, antennas."""
     elements: Index
@@ -88,11 +89,13 @@ class UePlan:
     ports: Ports
     precoding: Precoding
     ptrs: Ptrs | None
+    srs: SrsResource | None
     schemes: tuple[tuple[int, float], ...]
     """The modulation order and code rate of each codeword."""
     hops: tuple[tuple[Hop, ...], ...]
     """The allocation in even slots and in odd ones."""
     layers: tuple[Layer, ...]
+    """Empty for a UE that only sounds."""
     antennas: range
     """The antennas that carry this UE: its own in the uplink, the base station's in the downlink."""
     precoder: Complex

@@ -7,6 +7,7 @@ import numpy as np
 from ota.arrays import Complex
 from ota.errors import InputError
 from ota.experiment.schema import Experiment
+from ota.experiment.ue import UeSection
 from ota.nr.coding.mcs import mcs_entry
 from ota.nr.ofdm import Numerology
 from ota.plan.grant import Layer, UePlan
@@ -15,6 +16,7 @@ from ota.plan.resolve.port_rows import pattern_of
 from ota.plan.resolve.ports import Ports
 from ota.plan.resolve.precoding import Precoding
 from ota.plan.resolve.ptrs import resolve_ptrs
+from ota.plan.resolve.srs import resolve_srs
 
 MAX_TOTAL_ANTENNAS = 256
 _DFT_PRBS = sorted({2**a * 3**b * 5**c for a in range(9) for b in range(6) for c in range(4)})
@@ -23,7 +25,7 @@ _DFT_PRBS = sorted({2**a * 3**b * 5**c for a in range(9) for b in range(6) for c
 def assign_antennas(experiment: Experiment, precodings: Sequence[Precoding]) -> list[range]:
     """Return each UE's antennas. Under an FDM scheme a second TRP's follow the first's."""
     counts = [
-        own.matrix.shape[1] * (1 + section.multi_trp.startswith("fdm"))
+        max(own.matrix.shape[1] * (1 + section.multi_trp.startswith("fdm")), _srs_ports(section))
         for own, section in zip(precodings, experiment.ue, strict=True)
     ]
     if experiment.link == "downlink":
@@ -34,6 +36,10 @@ def assign_antennas(experiment: Experiment, precodings: Sequence[Precoding]) -> 
             "Use fewer UEs, or a lower precoding.antenna_ports."
         )
     return [range(sum(counts[:ue]), sum(counts[: ue + 1])) for ue in range(len(counts))]
+
+
+def _srs_ports(section: UeSection) -> int:
+    return 0 if section.srs is None else section.srs.ports or 8 * section.srs.tdm
 
 
 def resolve_ue(
@@ -55,7 +61,8 @@ def resolve_ue(
         )
         for layer, (port, codeword) in enumerate(zip(ports.ports, ports.layer_codewords, strict=True))
     )
-    signalled = experiment.dmrs_of(index), pattern, ports, precoding, ptrs, schemes, hops
+    srs = resolve_srs(experiment, index, len(antennas))
+    signalled = experiment.dmrs_of(index), pattern, ports, precoding, ptrs, srs, schemes, hops
     ue = UePlan(
         experiment,
         ofdm,
@@ -63,7 +70,7 @@ def resolve_ue(
         *signalled,
         layers,
         antennas,
-        *_precoder(precoding, hops[0][0], len(antennas)),
+        *_precoder(precoding, hops[0], len(antennas), srs is not None),
     )
     if section.transform_precoding:
         _check_transform_precoding(ue)
@@ -81,15 +88,17 @@ def resolve_ue(
     return ue
 
 
-def _precoder(precoding: Precoding, hop: Hop, antennas: int) -> tuple[Complex, tuple[int, ...]]:
-    """Return the precoder and the oscillators, over the antennas of both TRPs."""
+def _precoder(
+    precoding: Precoding, hops: Sequence[Hop], antennas: int, sounded: bool
+) -> tuple[Complex, tuple[int, ...]]:
+    """Return the precoder and the oscillators, over a second TRP's antennas or those only `sounded`."""
     prbs, count, layers = precoding.matrix.shape
     precoder, own = np.zeros((prbs, antennas, layers), np.complex64), precoding.oscillators
     precoder[:, :count] = precoding.matrix
-    for second in map(list, hop.shares[1:]):
+    for second in (list(share) for hop in hops for share in hop.shares[1:]):
         precoder[second] = np.roll(precoder[second], count, axis=1)
     second_oscillators = tuple(oscillator + max(own) + 1 for oscillator in own)
-    return precoder, own if antennas == count else own + second_oscillators
+    return precoder, (own + second_oscillators * (not sounded) + (0,) * antennas)[:antennas]
 
 
 def _check_pilots(ue: UePlan, hop: Hop) -> None:

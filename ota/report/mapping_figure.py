@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch
 
-from ota.analysis.mapping import Mapping, Use, describe, first_grant, resource_uses, shown_prbs, weight_text
+from ota.analysis.mapping import Mapping, Use, describe, shown_grid, weight_text
 from ota.experiment.dmrs import MAX_PORTS
 from ota.plan.frame import Plan
 from ota.radio.profile import Profile
@@ -27,6 +27,7 @@ USES: dict[int, tuple[str, str]] = {
     **{Use.DMRS_0 + group: (color, f"CDM group {group}") for group, color in enumerate(GROUP_COLORS)},
     **{Use.PTRS_0 + port: (color, f"PTRS port {port}") for port, color in enumerate(PTRS_COLORS)},
     Use.SS_BLOCK: (INK, "SS block"),
+    Use.SRS: (INK, "SRS"),
 }
 COLUMNS = {
     "Codeword": (0.15, 1.55),
@@ -102,6 +103,10 @@ def mapping_figure(plan: Plan, profile: Profile | None = None) -> Figure:
     return sheet.finish()
 
 
+def _ue(mapping: Mapping, index: int) -> Mapping:
+    return next(ue for ue in mapping["ues"] if ue["ue"] == index)
+
+
 def _headings(sheet: _Sheet, mapping: Mapping) -> None:
     carrier, count, ues = mapping["carrier"], len(mapping["ports"]), mapping["ues"]
     kinds = " and ".join(dict.fromkeys(ue["dmrs"]["type"].replace("type", "Type") for ue in ues))
@@ -126,7 +131,7 @@ def _layers(sheet: _Sheet, mapping: Mapping, ports: Sequence[Mapping], rows: Any
     for (index, codeword), members in groupby(
         zip(ports, rows, strict=True), lambda p: (p[0]["ue"], p[0]["codeword"])
     ):
-        ys, ue = [y for _, y in members], mapping["ues"][index]
+        ys, ue = [y for _, y in members], _ue(mapping, index)
         block, name = (
             ue["codewords"][codeword],
             f"UE {index} · " * (len(mapping["ues"]) > 1) + f"CW {codeword}",
@@ -193,14 +198,14 @@ def _precoder(
     sheet: _Sheet, mapping: Mapping, ports: Sequence[Mapping], rows: Any, step: float, below: float
 ) -> None:
     """Draw W transposed, so that a layer's row runs on into the columns of its antennas."""
-    last = max(max(mapping["ues"][port["ue"]]["precoder"]["antennas"]) for port in ports)
+    last = max(max(_ue(mapping, port["ue"])["precoder"]["antennas"]) for port in ports)
     antennas, (left, right) = mapping["antennas"][: last + 1], COLUMNS["Precoder"]
     width = (right - left) / len(antennas)
     gap, size = min(0.02, width / 12), 8.0 if width > 0.3 else 5.5
     spans = [(left + width * a + gap, left + width * (a + 1) - gap) for a in range(len(antennas))]
     scales = {}
     for port, y in zip(ports, rows, strict=True):
-        precoder = mapping["ues"][port["ue"]]["precoder"]
+        precoder = _ue(mapping, port["ue"])["precoder"]
         weights = np.array(precoder["real"]) + 1j * np.array(precoder["imag"])
         scale = scales[port["ue"]] = np.abs(weights).max()
         sheet.box((left, right), y - step / 2 + 0.03, y + step / 2 - 0.03, RULE, 0.45)
@@ -210,7 +215,7 @@ def _precoder(
 
     every = int(np.ceil(0.115 / width))
     has_ports = any(antenna["pusch_port"] for antenna in antennas) and width > 0.3
-    bands = [("Antenna", "antenna"), *[("PUSCH, SRS port", "pusch_port")] * has_ports]
+    bands = [("Antenna", "antenna"), *[("PUSCH, SRS port", "srs_port")] * has_ports]
     two_sets = all(ue["multi_trp"] != "none" for ue in mapping["ues"])
     owner = ("TRP" if mapping["link"] == "downlink" else "Panel") if two_sets else "Oscillator"
     bands += [(owner, "oscillator"), ("Radio channel", "radio_channel")]
@@ -300,7 +305,7 @@ def _signalling(sheet: _Sheet, mapping: Mapping, facts: Sequence[tuple[str, str,
     sheet.text(
         left,
         y,
-        f"Overhead{' of UE 0:' * several} {overhead['percent']:.1f}%",
+        f"Overhead{' of the first UE:' * several} {overhead['percent']:.1f}%",
         8,
         MUTED,
         ha="left",
@@ -315,11 +320,8 @@ def _signalling(sheet: _Sheet, mapping: Mapping, facts: Sequence[tuple[str, str,
 
 
 def _grid(sheet: _Sheet, plan: Plan, height: float) -> None:
-    """Draw the lowest PRBs of the first UE's first slot: enough to show every pattern."""
-    grant = first_grant(plan, 0)
-    uses = resource_uses(plan, plan.slots[grant.slot])
-    first, stop = shown_prbs(plan, uses)
-    uses = uses[:, 12 * first : 12 * stop]
+    """Draw enough of one slot to show every pattern."""
+    slot, prbs, uses = shown_grid(plan)
     present = [use for use in USES if use and (uses == use).any()]
     present = [use for use in present if not Use.DMRS_0 + len(set(GROUP_COLORS)) <= use < Use.PTRS_0]
     (left, right), top = GRID, TOP - 0.02
@@ -331,18 +333,20 @@ def _grid(sheet: _Sheet, plan: Plan, height: float) -> None:
     ]
     colors = [USES[use][0] for use in uses.ravel().tolist()]
     sheet.axes.add_collection(PolyCollection(cells, facecolors=colors, edgecolors="white", linewidths=0.5))
-    before = " (PTRS before the DFT)" * bool(grant.ue.transform_precoding and grant.layout.ptrs)
+    before = " (PTRS before the DFT)" * any(
+        g.ue.transform_precoding and g.layout.ptrs for g in plan.slots[slot]
+    )
     sheet.text(
         (left + right) / 2,
         TOP - 0.15,
-        f"Slot {grant.slot}{before or ', resource grid'}",
+        f"Slot {slot}{before or ', resource grid'}",
         8,
         MUTED,
         weight="bold",
     )
     for symbol in range(0, len(uses), 2):
         sheet.text((xs[symbol] + xs[symbol + 1]) / 2, bottom + 0.11, symbol, 7, MUTED)
-    for row, prb in enumerate(range(first, stop)):
+    for row, prb in enumerate(prbs):
         sheet.text(left - 0.14, (ys[12 * row] + ys[12 * row + 12]) / 2, f"PRB {prb}", 7, MUTED, rotation=90)
         sheet.lines.append([(left - 0.04, ys[12 * row] - 0.02), (left - 0.04, ys[12 * row + 12] + 0.02)])
     for place, use in enumerate(present):

@@ -125,3 +125,18 @@ def test_a_sequence_file_may_have_other_columns_but_not_a_misspelt_one():
     np.testing.assert_allclose(np.angle(sequences[:, 0]), [3 * np.pi / 4, np.pi / 4])
     with pytest.raises(InputError, match="Did you mean index"):
         read_sets("own.csv", f"family,indx,sequence,remarks\n{rows}")
+
+
+def test_the_published_comparison_with_lte(cli):
+    report = cli("papr", "--sequences", "qpsk", "--against", "lte", "--json").json
+    published = [
+        (3.6749, 4.2597, 1.1185, 0.3593, 1, 0.3611, 0.9107, 0.707),
+        (3.8153, 4.7699, 0.8622, 0.2089, 0.6415, 0.2093, 0.6293, 0.4073),
+        (4.0279, 5.8282, 1.0205, 0.1737, 0.3570, 0.1620, 0.6149, 0.3185),
+    ]
+    sets = report["sets"]
+    for row, ours, lte, against in zip(published, sets[:3], sets[3:], report["against"], strict=True):
+        keys = "max_papr_db", "mean_cubic_metric_db", "mean_correlation", "max_correlation"
+        exact = [*(lte[key] for key in keys), against["mean_correlation"], against["max_correlation"]]
+        assert exact == pytest.approx(row[1:7], abs=5.1e-5)
+        assert (lte["mean_papr_db"], ours["p95_correlation"]) == pytest.approx((row[0], row[7]), abs=4e-4)

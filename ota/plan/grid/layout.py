@@ -8,6 +8,7 @@ from ota.arrays import Index, Mask
 from ota.errors import InputError
 from ota.nr import ptrs
 from ota.nr.coding.transport import TransportFormat, limited_buffer_size, transport_block_size
+from ota.nr.ptrs_signalling import is_too_short
 from ota.plan.grant import Codeword, Layout, Part, PtrsPort, UePlan
 from ota.plan.harq import RV_SEQUENCE
 from ota.plan.resolve.allocation import Hop, prb_runs
@@ -55,9 +56,12 @@ def _parts(ue: UePlan, hops: Sequence[Hop]) -> tuple[Part, ...]:
 def _ptrs_ports(
     ue: UePlan, hops: Sequence[Hop], dmrs_symbols: tuple[int, ...], free: Mask
 ) -> tuple[PtrsPort, ...]:
-    if ue.ptrs is None:
+    allocation = range(hops[0].symbols.start, hops[-1].symbols.stop)
+    if ue.ptrs is None or (
+        not ue.transform_precoding and is_too_short(ue.uplink, len(allocation), ue.ptrs.time_density)
+    ):
         return ()
-    symbols = ptrs.symbols(ue.experiment.symbols_of(ue.index), dmrs_symbols, ue.ptrs.time_density)
+    symbols = ptrs.symbols(allocation, dmrs_symbols, ue.ptrs.time_density)
     ports = []
     for sent in ue.ptrs.ports:
         wanted = np.zeros_like(free)

@@ -23,9 +23,9 @@ def reserved_cells(ue: UePlan, signals: Sequence[Signal]) -> Mask:
     return reserved
 
 
-def clear_of_blocks(ue: UePlan, slot: int, reserved: Mask) -> tuple[Hop, ...]:
+def clear_of_blocks(ue: UePlan, hops: tuple[Hop, ...], slot: int, reserved: Mask) -> tuple[Hop, ...]:
     """Return what is left of a UE's hops once no DMRS lies on a block; nothing if it skips the slot."""
-    experiment, hops = ue.experiment, ue.hops[slot % 2]
+    experiment = ue.experiment
     if experiment.ssb is None:
         return hops
     (hop,) = hops

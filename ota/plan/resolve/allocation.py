@@ -48,7 +48,12 @@ def check_prbs(experiment: Experiment, ue: int) -> None:
 def check_symbols(experiment: Experiment, ue: int) -> None:
     """Refuse an allocation that leaves the slot."""
     symbols, count = experiment.symbols_of(ue), experiment.carrier.symbols_per_slot
-    if not symbols or symbols.stop > count:
+    if experiment.ue[ue].symbols == 0:
+        if experiment.ue[ue].srs is None:
+            raise InputError(
+                f"ue.{ue}.symbols: with 0 the UE sends nothing.\nUse at least 1, or add [ue.srs]."
+            )
+    elif not symbols or symbols.stop > count:
         raise InputError(
             f"ue.{ue}.symbols: the allocation reaches symbol {max(symbols, default=symbols.start)}, but the "
             f"slot's last is {count - 1}.\nUse fewer symbols, or a lower first_symbol."
@@ -60,6 +65,8 @@ def scheduled_hops(
 ) -> tuple[Hop, ...]:
     """Return a UE's allocation in a slot of the frame (TS 38.214 5.1.2, 6.1.2, 6.3.1)."""
     section, prbs = experiment.ue[ue], experiment.prbs_of(ue)
+    if not experiment.symbols_of(ue):
+        return ()
     second = _second_hop(experiment, ue)
     hop_prbs = [prbs, second] if section.frequency_hopping == "intra-slot" else [(prbs, second)[slot % 2]]
     hops = []

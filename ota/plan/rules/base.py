@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from ota.plan.grant import UePlan
 
+ORTHOGONAL = 0.02
+"""The highest correlation that rounded weights explain."""
+
 
 @dataclass(frozen=True)
 class Violation:

@@ -11,33 +11,33 @@ from ota.plan.frame import Plan
 from ota.plan.grant import UePlan
 from ota.plan.resolve.port_rows import tables_of
 from ota.plan.resolve.ptrs import resolve_density
-from ota.plan.rules import custom, remarks
+from ota.plan.rules import custom, remarks, sounding
 from ota.plan.rules import pairs as rules_pairs
 from ota.plan.rules import single as rules_single
-from ota.plan.rules.base import Violation
+from ota.plan.rules.base import ORTHOGONAL, Violation
 from ota.plan.rules.pairs import Pair
 from ota.plan.rules.proposed import named_rules
 
 
 def check(plan: Plan) -> Plan:
     """Return the plan with its notes and departures from the standard, or raise with every rule it breaks."""
-    ues, pairs = plan.ues, list(rules_pairs.overlapping(plan))
+    ues, pairs = [ue for ue in plan.ues if ue.layers], list(rules_pairs.overlapping(plan))
     notes = [*remarks.unread_keys(ues), *(note for ue in ues for note in remarks.notes(plan, ue))]
-    broken = list(dict.fromkeys(_violations(plan, pairs)))
+    broken = list(dict.fromkeys([*_violations(plan, ues, pairs), *sounding.violations(plan)]))
     if broken and plan.experiment.strict:
         lines = [f"{violation}\n{violation.remedy}." for violation in broken[:MAX_PROBLEMS_SHOWN]]
         raise InputError("\n".join([*lines, "To study what breaks, set strict = false."]))
     notes += [
         note for ue in ues if ue.pattern.is_custom for note in custom.notes(ue, plan.grants_of(ue.index))
     ]
-    notes += [*(note for ue in ues for note in _notes(ue)), *_pair_notes(pairs)]
+    notes += [*(note for ue in ues for note in _notes(ue)), *_pair_notes(pairs), *sounding.notes(plan)]
     designs = [design for ue in ues for design in (*remarks.designs(ue), *_designs(ue))]
-    non_standard = tuple(dict.fromkeys([*map(str, broken), *designs]))
+    non_standard = tuple(dict.fromkeys([*map(str, broken), *designs, *sounding.designs(plan)]))
     return replace(plan, notes=tuple(dict.fromkeys(notes)), non_standard=non_standard)
 
 
-def _violations(plan: Plan, pairs: Sequence[Pair]) -> Iterator[Violation]:
-    for ue in plan.ues:
+def _violations(plan: Plan, ues: Sequence[UePlan], pairs: Sequence[Pair]) -> Iterator[Violation]:
+    for ue in ues:
         for rule in rules_single.RULES:
             yield from rule(ue)
         yield from rules_single.repeated_block_is_short(ue, plan.grants_of(ue.index)[0].layout)
@@ -107,7 +107,7 @@ def _pair_notes(pairs: Sequence[Pair]) -> Iterator[str]:
                 "their ports are not orthogonal."
             )
         if pair.ue.index < pair.other.index and pair.ue.pattern != pair.other.pattern:
-            for ours, theirs, _ in [met for met in pair.meeting_ports if met[2] > custom.ORTHOGONAL][:1]:
+            for ours, theirs, _ in [met for met in pair.meeting_ports if met[2] > ORTHOGONAL][:1]:
                 yield (
                     f"Port {ours} of {pair.ue.name} and port {theirs} of {pair.other.name} are not "
                     "orthogonal."

@@ -9,9 +9,7 @@ import numpy as np
 from ota.nr.dmrs import DmrsPattern
 from ota.plan.grant import Grant, UePlan
 from ota.plan.grid.sequence_sets import pilots_reached, set_length
-
-ORTHOGONAL = 0.02
-"""The highest correlation that rounded weights explain."""
+from ota.plan.rules.base import ORTHOGONAL
 
 
 def notes(ue: UePlan, grants: Sequence[Grant]) -> Iterator[str]:

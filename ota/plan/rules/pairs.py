@@ -12,8 +12,7 @@ from ota.plan.frame import Plan
 from ota.plan.grant import Layout, UePlan
 from ota.plan.grid.sequence_sets import set_length
 from ota.plan.resolve.allocation import prb_runs
-from ota.plan.rules.base import Violation, dmrs_clause, ports_key
-from ota.plan.rules.custom import ORTHOGONAL
+from ota.plan.rules.base import ORTHOGONAL, Violation, dmrs_clause, ports_key
 
 _DOWNLINK = "TS 38.214 5.1.6.2"
 

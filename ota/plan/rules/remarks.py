@@ -39,8 +39,12 @@ def notes(plan: Plan, ue: UePlan) -> Iterator[str]:
     offered = slots_with_room(plan.experiment, plan.ofdm, plan.experiment.symbols_of(ue.index))
     if skipped := sorted(set(offered) - {grant.slot for grant in grants}):
         yield (
-            f"{where} is not scheduled in slot {_listed(skipped)} of each frame, where its DMRS would meet "
-            "an SS block (TS 38.214 5.1.4)."
+            f"{where} is not scheduled in slot {_listed(skipped)} of each frame, where "
+            + (
+                "SRS leaves it too few symbols."
+                if ue.uplink
+                else "its DMRS would meet an SS block (TS 38.214 5.1.4)."
+            )
         )
     transports = {codeword.transport for grant in grants for codeword in grant.layout.codewords}
     rate = max(segment(each).blocks * segment(each).block_size / each.coded_bits for each in transports)
