@@ -100,10 +100,10 @@ def designs(plan: Plan) -> Iterator[str]:
         if rest:
             yield (
                 f"{ue.name}.srs.period_slots: {srs.period_slots} does not divide the frame's "
-                f"{len(plan.slots)} slots, so only the first frame has the standard's SRS, which then repeats."
+                f"{len(plan.slots)} slots, so the SRS is the standard's in only the first frame."
             )
         elif (hops := occasions * srs.symbols // srs.symbols_per_hop) % srs.hops:
             yield (
-                f"{ue.name}.srs.b_hop: a frame has {hops} hops and the pattern {srs.hops}, so only the first "
-                "frame has the standard's SRS. The rest repeat it."
+                f"{ue.name}.srs.b_hop: a frame has {hops} hops and the pattern {srs.hops}, so the SRS is the "
+                "standard's in only the first frame."
             )
