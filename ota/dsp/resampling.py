@@ -22,21 +22,25 @@ PHASES = 256
 class Resampler:
     """Output sample n is the input at time n / rate_out, counted from the same origin.
 
-    Frequencies within `passband_hz` of zero pass unchanged, and nothing aliases onto them.
+    Frequencies within `passband_hz` of zero pass unchanged, and nothing aliases onto them. With `stopband_hz`
+    it is also a channel filter, which stops all beyond that.
     """
 
-    def __init__(self, rate_in: float, rate_out: float, passband_hz: float) -> None:
+    def __init__(
+        self, rate_in: float, rate_out: float, passband_hz: float, stopband_hz: float | None = None
+    ) -> None:
         self.step = Fraction(rate_in) / Fraction(rate_out)
         lower = min(rate_in, rate_out)
         transition = max(lower - 2 * passband_hz, MIN_TRANSITION * lower) / rate_in
+        width = lower / rate_in
+        if stopband_hz is not None and passband_hz + stopband_hz < lower:
+            transition, width = (stopband_hz - passband_hz) / rate_in, (stopband_hz + passband_hz) / rate_in
         # Kaiser's formulas for the length and shape of the window.
         self.reach = 4 * math.ceil((STOPBAND_DB - 8) / (2.285 * 2 * math.pi * transition) / 8)
         phases = math.ceil(PHASES * lower / rate_in)
         time = np.arange(1 - self.reach, self.reach + 1) - np.arange(phases + 1)[:, None] / phases
         beta = 0.1102 * (STOPBAND_DB - 8.7)
-        taps = np.sinc(time * lower / rate_in) * np.i0(
-            beta * np.sqrt(np.maximum(1 - (time / self.reach) ** 2, 0))
-        )
+        taps = np.sinc(time * width) * np.i0(beta * np.sqrt(np.maximum(1 - (time / self.reach) ** 2, 0)))
         self._taps = (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)
         self.restart(0, 1)
 

@@ -4,10 +4,13 @@ import itertools
 import math
 import sys
 import time
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
 
+from ota.analysis.inspection import Inspection
 from ota.errors import InputError, RunError
 from ota.experiment.document import load_sections
 from ota.experiment.overrides import Overrides, parse_overrides
@@ -16,13 +19,13 @@ from ota.experiment.schema import Experiment
 from ota.experiment.toml_text import parse_toml
 from ota.pipeline.blocks import with_blocks
 from ota.pipeline.failure import describe_failure
-from ota.pipeline.outcome import Outcome, settle
+from ota.pipeline.outcome import Gate, Outcome, settle
 from ota.pipeline.playback import Playback, Tuning
 from ota.pipeline.progress import Progress, ignore_progress
 from ota.pipeline.setup import PlanSource, load_plan
 from ota.plan.compile import compile_plan
 from ota.plan.frame import Plan
-from ota.radio.base import RadioStatus
+from ota.radio.base import Block, RadioStatus
 from ota.recordings.reader import Paths, open_recording
 from ota.recordings.recording import INVERTED, Hints, Origin, Recording
 from ota.results.folder import create_run_folder
@@ -30,16 +33,20 @@ from ota.results.run import Run
 from ota.results.writer import RunWriter
 from ota.rx.interface import Equalizer, Estimator
 from ota.rx.receiver import Receiver
-from ota.rx.result import SlotResult
+from ota.rx.result import SlotResult, StreamReport
 from ota.rx.sync import diagnosis
 
 RADIO = "recording"
 CHECKPOINT_S = 0.2
 FIRST_DOUBT_S = 0.05
 """After this much signal without a lock, and each time eight times as much, other tunings are tried."""
+RATE_CHECK_SLOTS, MAX_RATE_CORRECTIONS = 16, 2
+"""Slots whose spacing is checked against the sample rate before any is stored."""
+CLEARLY_WORSE = 1.1
+"""A ratio of two EVMs."""
 NOTHING_DECODED = (
     "No block passed its CRC. If the constellation is clean, check the UE's rnti, data_scrambling_id, mcs "
-    "and rv. If it is turned at a good SINR, check carrier.frequency_hz and carrier.phase_compensation."
+    "and rv."
 )
 
 
@@ -56,6 +63,8 @@ def analyze(
     skip_nans: bool = False,
     overrides: Overrides = (),
     out: str | Path | None = None,
+    baseline: str | Path | Run | None = None,
+    junit: str | Path | None = None,
     estimator: Estimator | str | None = None,
     equalizer: Equalizer | str | None = None,
 ) -> Run:
@@ -72,15 +81,18 @@ def analyze(
         conjugate: undo an inverted spectrum.
         skip_nans: treat samples that are not finite as gaps, instead of stopping.
         estimator, equalizer: a function or a name, in place of the experiment's.
+        baseline: a stored run; a port that is `limits.baseline_db` worse than there fails.
+        junit: a file for a JUnit test case for each limit.
 
     Raises:
         InputError: the recording or the experiment cannot be used.
         RunFailed: no signal was found, or a limit was missed.
     """
+    gate = Gate(baseline, junit)
     overrides = with_blocks(overrides, estimator, equalizer)
     with open_recording(recording, Hints.parse(format, rate, channels, center, variable)) as opened:
         analysis = Analysis(opened, plan_for(opened, experiment, overrides), conjugate, skip_nans)
-        return analysis.carry_out(out).run_or_raise()
+        return gate.apply(analysis.carry_out(out)).run_or_raise()
 
 
 def plan_for(recording: Recording, experiment: PlanSource, overrides: Overrides = ()) -> Plan:
@@ -88,13 +100,36 @@ def plan_for(recording: Recording, experiment: PlanSource, overrides: Overrides 
     if radio_keys := [key for key in parse_overrides(overrides) if fold(key).startswith("radio.")]:
         raise InputError(f"--set {radio_keys[0]}: no radio is opened for a recording. Leave it out.")
     if experiment is not None:
-        return load_plan(experiment, overrides)
+        return _at_recorded_frequency(recording, load_plan(experiment, overrides))
     if recording.origin is None:
         raise InputError(f"{recording.name}: carries no experiment. Say what was sent with --experiment.")
     where = f"{recording.name}: ota:experiment"
     document = parse_toml(recording.origin.experiment, where)
     with blame(where):
         return compile_plan(load_sections(Experiment, document, overrides, where, folder=None))
+
+
+def _at_recorded_frequency(recording: Recording, plan: Plan) -> Plan:
+    """An experiment with no frequency takes the recording's, unless the default fits clearly better."""
+    experiment, centre_hz = plan.experiment, recording.segments[0].center_hz
+    carrier = experiment.carrier
+    if "frequency_hz" in carrier.model_fields_set or not centre_hz or centre_hz == carrier.frequency_hz:
+        return plan
+    moved = load_plan(plan, {"carrier.frequency_hz": centre_hz})
+    return plan if CLEARLY_WORSE * _trial_evm(recording, plan) < _trial_evm(recording, moved) else moved
+
+
+def _trial_evm(recording: Recording, plan: Plan) -> float:
+    """Return the EVM of an excerpt, made worse if the carrier had to be searched for."""
+    playback = Playback(recording, plan, skip_nans=True)
+    excerpt = playback.strongest_excerpt(0, FIRST_DOUBT_S)
+    tuning = playback.find_tuning(excerpt, Tuning()) or Tuning()
+    settings = plan.experiment.receiver.model_copy(update={"decode": False})
+    plan = replace(plan, experiment=plan.experiment.model_copy(update={"receiver": settings}))
+    receiver = Receiver(plan, estimator="joint", equalizer="mmse", dc_hz=playback.dc_hz(tuning))
+    results = receiver.push(playback.tuned(excerpt, tuning)) + receiver.flush()
+    evm = median(result.evm_percent for result in results) if results else math.inf
+    return evm * (CLEARLY_WORSE**2 if tuning.found_hz else 1)
 
 
 class Analysis:
@@ -107,8 +142,9 @@ class Analysis:
         self._recording, self._plan = recording, plan
         self._origin = recording.origin or Origin("")
         self._given = self.tuning = Tuning(conjugate)
-        self._receiver = self._new_receiver()
+        self._is_replay = self._origin.slots_received is not None
         self._received = 0
+        self._restart()
 
     @property
     def expected_slots(self) -> int:
@@ -127,16 +163,27 @@ class Analysis:
         progress(0, 0)
         batches = self._batches()
         first = next(batches, [])
-        writer = RunWriter(folder, self._plan, RADIO, status=self._status(), recording=self._recording.name)
+        writer = RunWriter(
+            folder,
+            self._plan,
+            RADIO,
+            status=self._status(),
+            recording=self._recording.name,
+            inspector=Inspection(self._plan),
+        )
         failure, next_checkpoint = None, 0.0
         try:
             if not first:
                 raise RunError(self._diagnosis())
             for results in itertools.chain([first], batches):
+                while self._captures:
+                    writer.note_block(self._captures.popleft())
                 for result in results:
                     writer.add(result)
                 if time.monotonic() >= next_checkpoint:
-                    writer.checkpoint(self._slots_lost, self._status(), self._receiver.locked)
+                    writer.checkpoint(
+                        self._slots_lost, self._status(), self._receiver.locked, stream=self._report()
+                    )
                     progress(self._received, self._slots_lost)
                     next_checkpoint = time.monotonic() + CHECKPOINT_S
         except BaseException as error:
@@ -146,15 +193,22 @@ class Analysis:
             status = self._status()
             if self._recording.origin is None and writer.tally.all_blocks_failed:
                 status.warnings.append(NOTHING_DECODED)
-            writer.close(self._slots_lost, status, describe_failure(failure))
+            writer.close(self._slots_lost, status, describe_failure(failure), stream=self._report())
 
-    def _new_receiver(self) -> Receiver:
-        return Receiver(self._plan, feedback=self._origin.harq_feedback)
+    def _restart(self) -> None:
+        self._early: list[SlotResult] = []
+        self._captures: deque[Block] = deque()
+        self._receiver = Receiver(
+            self._plan,
+            feedback=self._origin.harq_feedback,
+            on_air_from_start=not self._is_replay,
+            dc_hz=self.playback.dc_hz(self.tuning),
+        )
 
     def _batches(self) -> Iterator[list[SlotResult]]:
         """Yield results a few at a time, up to the last slot that the recorded run reported."""
         wanted = self._origin.slots_received or sys.maxsize
-        for results in filter(None, self._receive()):
+        for results in filter(None, self._at_the_true_rate()):
             results = results[: wanted - self._received]
             self._received += len(results)
             for result in results:
@@ -163,10 +217,30 @@ class Analysis:
             if self._received == wanted:
                 return
 
+    def _at_the_true_rate(self) -> Iterator[list[SlotResult]]:
+        """Begin again at a corrected sample rate, if the spacing of the first slots shows another."""
+        for corrections in itertools.count():
+            batches = self._receive()
+            try:
+                while len(self._early) < RATE_CHECK_SLOTS and (results := next(batches, None)) is not None:
+                    self._early += results
+            except InputError:
+                yield self._early
+                raise
+            ppm = self._receiver.report.rate_error_ppm
+            if not ppm or self._is_replay or corrections == MAX_RATE_CORRECTIONS:
+                break
+            self.playback.correct_rate(ppm)
+            self._restart()
+        yield self._early
+        yield from batches
+
     def _receive(self) -> Iterator[list[SlotResult]]:
         played_s, examined_s, doubt_s = 0.0, 0.0, FIRST_DOUBT_S
         better = None
         for block in self.playback.blocks(self.tuning):
+            if block.new_capture:
+                self._captures.append(replace(block, samples=block.samples[:, :0].copy()))
             yield self._receiver.push(block.samples, block.start, block.new_capture)
             played_s += block.samples.shape[1] / self._plan.ofdm.sample_rate_hz
             if played_s > doubt_s:
@@ -177,11 +251,12 @@ class Analysis:
             yield self._receiver.flush()
             better = self._better_tuning(examined_s, math.inf)
         if better is not None:
-            self.tuning, self._receiver = better, self._new_receiver()
+            self.tuning = better
+            self._restart()
             yield from self._receive()
 
     def _better_tuning(self, from_s: float, until_s: float) -> Tuning | None:
-        if self._received or self._receiver.locked or self.tuning != self._given:
+        if self._received or self._early or self._receiver.locked or self.tuning != self._given:
             return None
         return self.playback.find_tuning(self.playback.strongest_excerpt(from_s, until_s), self._given)
 
@@ -192,6 +267,13 @@ class Analysis:
         if origin.slots_lost is not None and self._received == origin.slots_received:
             return origin.slots_lost
         return self._receiver.slots_lost
+
+    def _report(self) -> StreamReport:
+        """A recorded run ended with its last slot, and the samples that follow are no part of it."""
+        report = self._receiver.report
+        if not self._is_replay:
+            return report
+        return replace(report, slots_missing=min(report.slots_missing, self._slots_lost))
 
     def _status(self) -> RadioStatus:
         notes = [*self._recording.notes, *self.playback.notes(self.tuning)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ota.arrays import Complex
 from ota.errors import InputError
+from ota.pipeline.overview import overview
 from ota.plan.frame import Plan
 from ota.radio.base import Block
 from ota.recordings.recording import Recording, Segment
@@ -22,6 +23,8 @@ MIN_GUESSES, MAX_GUESSES = 12, 48
 MAX_GUESSED_VALUES = 1 << 24
 """Samples searched over all guesses, so that a wide recording with no carrier in it fails in seconds."""
 MAX_CHECKED_BOUNDARIES = 2000
+TRANSITION_SUBCARRIERS, TRANSITION_SHARE = 10, 0.01
+"""The channel filter's transition band: the wider of these, which fits the guard bands of TS 38.104 5.3.3."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Playback:
     def __init__(self, recording: Recording, plan: Plan, skip_nans: bool = False) -> None:
         self.recording, self.plan = recording, plan
         self.rate_hz = recording.rate_hz or plan.ofdm.sample_rate_hz
-        self._skip_nans = skip_nans
+        self._skip_nans, self._stated_rate_hz = skip_nans, self.rate_hz
         self._acquirer = Acquirer(plan)
         self._low_hz, self._high_hz = allocated_band_hz(plan)
         self._check_rate()
@@ -49,6 +52,17 @@ class Playback:
         self._block_samples = max(int(BLOCK_BYTES / (8 * recording.samples.channels * upsampling)), 64)
         tuned_here = [segment for segment in recording.segments if self._holds_carrier(segment)]
         self._segments = tuple(tuned_here) or recording.segments
+        # A recorded run is repeated on the very samples that it had.
+        is_replay = recording.origin is not None and recording.origin.slots_received is not None
+        self._overview = overview(recording, () if is_replay else self._segments)
+
+    def correct_rate(self, ppm: float) -> None:
+        self.rate_hz = round(self.rate_hz * (1 + 1e-6 * ppm))
+
+    def dc_hz(self, tuning: Tuning) -> float:
+        """Return where the recorder's DC lies in the samples that are played."""
+        rate_hz = self.plan.ofdm.sample_rate_hz
+        return (rate_hz / 2 - self.offset_hz(self._segments[0], tuning)) % rate_hz - rate_hz / 2
 
     def _check_rate(self) -> None:
         where = f"{self.recording.name}: its sample rate of {hertz(self.rate_hz)}"
@@ -76,10 +90,20 @@ class Playback:
         """Say what is done to the samples."""
         notes, first, carrier = [], self._segments[0], self.plan.experiment.carrier
         rate = hertz(self.plan.ofdm.sample_rate_hz)
-        if self.recording.rate_hz is None:
+        if ppm := 1e6 * (self.rate_hz / self._stated_rate_hz - 1):
+            notes.append(
+                f"The slots' spacing shows a sample rate {ppm:+.0f} "
+                f"ppm from {hertz(self._stated_rate_hz)}, so it was taken as with --rate {self.rate_hz:.0f}. "
+                f"start_sample counts at {rate}, and clock_ppm is what remains."
+            )
+        elif self.recording.rate_hz is None:
             notes.append(f"The file states no sample rate, so the experiment's {rate} was assumed (--rate).")
         elif self.rate_hz != self.plan.ofdm.sample_rate_hz:
             notes.append(f"Resampled from {hertz(self.rate_hz)} to {rate}, at which start_sample counts.")
+        if edges := self._channel_edges_hz(tuning):
+            notes.append(
+                f"Another signal lies beside the carrier, so all beyond ±{hertz(edges[1])} was filtered out."
+            )
         if skipped := len(self.recording.segments) - len(self._segments):
             notes.append(f"{skipped} capture segments are tuned away from the carrier, and were left out.")
         if self._stated_hz(first) and not (self._holds_carrier(first) and tuning.centre_sign):
@@ -104,10 +128,33 @@ class Playback:
         def shifted() -> Iterator[Block]:
             for offset_hz, alike in itertools.groupby(segments, lambda each: self.offset_hz(each, tuning)):
                 blocks = read_blocks(self.recording, alike, self._block_samples, self._skip_nans)
+                if offset_hz and (dc := self._overview.gross_dc).any():
+                    # The search needs it gone, and takes off only what lies at 0 Hz. Tracking does the rest.
+                    blocks = (replace(block, samples=block.samples - dc[:, None]) for block in blocks)
                 yield from shift(blocks, -offset_hz / self.rate_hz, tuning.conjugate)
 
-        passband_hz = max(-self._low_hz, self._high_hz) + self.plan.experiment.receiver.max_cfo_hz
-        return resample(shifted(), self.rate_hz, self.plan.ofdm.sample_rate_hz, passband_hz)
+        edges = self._channel_edges_hz(tuning) or (self._passband_hz, None)
+        return resample(shifted(), self.rate_hz, self.plan.ofdm.sample_rate_hz, *edges)
+
+    @property
+    def _passband_hz(self) -> float:
+        return max(-self._low_hz, self._high_hz) + self.plan.experiment.receiver.max_cfo_hz
+
+    def _channel_edges_hz(self, tuning: Tuning) -> tuple[float, float] | None:
+        """Return the edges of a channel filter, if a neighbour needs one.
+
+        A signal that is not on our subcarriers and timing leaks into them through the FFT's sidelobes.
+        """
+        ofdm = self.plan.ofdm
+        passband_hz = ofdm.subcarriers / 2 * ofdm.scs_hz + self.plan.experiment.receiver.max_cfo_hz
+        stopband_hz = passband_hz + max(
+            TRANSITION_SUBCARRIERS * ofdm.scs_hz, TRANSITION_SHARE * ofdm.sample_rate_hz
+        )
+        # Beyond this, resampling stops it anyway.
+        reach_hz = min(self.rate_hz, ofdm.sample_rate_hz) - self._passband_hz
+        centre_hz = self.offset_hz(self._segments[0], tuning) * (-1 if tuning.conjugate else 1)
+        edges = (each / self.rate_hz for each in (centre_hz, stopband_hz, reach_hz))
+        return (passband_hz, stopband_hz) if self._overview.has_neighbour(*edges) else None
 
     def raw(self, excerpt: Segment) -> Complex:
         return self._joined(read_blocks(self.recording, [excerpt], self._block_samples, self._skip_nans))

@@ -92,14 +92,20 @@ def _phasors(cycles: float, count: int) -> Complex:
     return np.exp(2j * np.pi * cycles * np.arange(count)).astype(np.complex64)
 
 
-def resample(blocks: Iterable[Block], rate_in: float, rate_out: float, passband_hz: float) -> Iterator[Block]:
-    """Change the rate. Gaps stay gaps, and `start` then counts samples at the new rate."""
-    if math.isclose(rate_in, rate_out, rel_tol=1e-12):
+def resample(
+    blocks: Iterable[Block],
+    rate_in: float,
+    rate_out: float,
+    passband_hz: float,
+    stopband_hz: float | None = None,
+) -> Iterator[Block]:
+    """Apply a `Resampler`. Gaps stay gaps, and `start` then counts samples at the new rate."""
+    if math.isclose(rate_in, rate_out, rel_tol=1e-12) and stopband_hz is None:
         yield from blocks
         return
     from ota.dsp.resampling import Resampler
 
-    resampler = Resampler(rate_in, rate_out, passband_hz)
+    resampler = Resampler(rate_in, rate_out, passband_hz, stopband_hz)
     expected, new_capture = None, False
 
     def emit(samples: Complex) -> Iterator[Block]:

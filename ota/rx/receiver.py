@@ -39,8 +39,18 @@ class Receiver:
         *,
         estimator: Estimator | str | None = None,
         equalizer: Equalizer | str | None = None,
+        on_air_from_start: bool = False,
+        dc_hz: float = 0.0,
     ) -> None:
-        """`feedback` says that the transmitter is told each CRC. Results do not depend on `threads`."""
+        """Results do not depend on `threads`.
+
+        Args:
+            feedback: the transmitter is told each CRC.
+            on_air_from_start: slots are missing even before the first that is found.
+            dc_hz: where the radio's DC offset lies, if the samples have been shifted in frequency.
+        """
+        plan = plan.without_channel()
+        self._on_air_from_start, self._dc_hz = on_air_from_start, dc_hz
         self._plan, self._feedback = plan, feedback
         self._blocks = choose_blocks(plan.experiment.receiver, estimator, equalizer)
         self._threads = threads or default_threads()
@@ -55,13 +65,13 @@ class Receiver:
 
     @property
     def slots_lost(self) -> int:
-        """Scheduled slots that fell in gaps of known length, once a signal had been found."""
+        """Scheduled slots in gaps of known length, torn ones, and with our own payload the missing ones."""
         return self._synchronizer.slots_lost if self._synchronizer else 0
 
     @property
     def report(self) -> StreamReport:
         """The missing slots, events and warnings so far. It waits for the batch in hand."""
-        return StreamReport()
+        return self._synchronizer.report() if self._synchronizer else StreamReport()
 
     @property
     def best_score(self) -> float:
@@ -86,6 +96,8 @@ class Receiver:
                 self._feedback,
                 self._threads,
                 self._blocks,
+                self._on_air_from_start,
+                self._dc_hz,
             )
             self._synchronizer.resume(start or 0, keep_timing=False)
         stream, results = self._synchronizer, []

@@ -82,6 +82,10 @@ class SlotResult:
 
     With no CFO it includes the receiver's DC, from which it cannot be told.
     """
+    residual_db: float = 0.0
+    """The channel estimator's residual over the noise in it; above 0, part of the channel is not modelled."""
+    port_isi_db: Real | None = None
+    """ISI from paths that the cyclic prefix does not cover, over the port's power."""
 
 
 EventKind = Literal["silence", "timing-jump", "gain-step", "interference"]
@@ -107,3 +111,5 @@ class StreamReport:
     """The first hundred, in the order of the stream."""
     events_omitted: int = 0
     warnings: tuple[str, ...] = ()
+    rate_error_ppm: float = 0.0
+    """How much faster the samples came than the plan says, if that is more than a crystal's error."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,12 +14,15 @@ from ota.rx.estimation.cdm_sets import estimated_rows
 from ota.rx.estimation.joint import JointEstimator
 from ota.rx.estimation.lmmse import WienerFilter
 from ota.rx.frontend import Alignment, Demodulator, Grids, best_backoff
+from ota.rx.result import SlotResult
 from ota.rx.slot.block_path import Blocks
 from ota.rx.slot.data_path import DataPath
 from ota.rx.slot.processor import Chain, Estimated, SlotProcessor, Tracked
 from ota.rx.stream.buffer import SampleBuffer
+from ota.rx.stream.monitor import Monitor
 from ota.rx.sync.acquisition import Acquirer
-from ota.rx.sync.tracking import ClockTracker, DcTracker, FrequencyTracker, LevelTracker
+from ota.rx.sync.spurs import SpurCanceller
+from ota.rx.sync.tracking import ClockTracker, FrequencyTracker, LevelTracker
 from ota.rx.workers import Workers
 
 _PRESENT_COHERENCE = 20.0
@@ -26,6 +30,9 @@ _PRESENT_COHERENCE = 20.0
 _DISPLACED_CP = 0.4
 """A mean delay this share of the CP from the usual one suggests a timing jump."""
 _DELAY_MEMORY_SLOTS = 8
+_DC_PASSES = 4
+_DISTURBED_NOISE, _NEGLIGIBLE_NOISE = 8.0, 1e-4
+"""A slot whose DMRS residual is over these multiples of the batch's usual, and the signal, is set apart."""
 
 
 class Presence(Enum):
@@ -55,6 +62,8 @@ class Batch:
     """For each chain, its slots' places in the batch and their pilots."""
     interference_burst: Mask
     """Slots from which nothing may be learnt, [slot]."""
+    leakage: Real
+    """Power that was taken off the centre subcarrier, or NaN, [slot]."""
 
 
 class BatchProcessor:
@@ -66,12 +75,14 @@ class BatchProcessor:
         buffer: SampleBuffer,
         most_slots: int,
         acquirer: Acquirer,
+        monitor: Monitor,
         payload: Payload,
         feedback: bool,
         threads: int,
         blocks: Blocks | None,
+        dc_hz: float,
     ) -> None:
-        self._ofdm, self._buffer, self._acquirer = plan.ofdm, buffer, acquirer
+        self._ofdm, self._buffer, self._acquirer, self._monitor = plan.ofdm, buffer, acquirer, monitor
         # With feedback, the transmitter waits for each batch's results before it sends more.
         self.workers = Workers(threads, overlap=not feedback)
         if self.workers.overlaps:
@@ -81,8 +92,9 @@ class BatchProcessor:
         dmrs_symbols = {
             symbol for grants in plan.slots for grant in grants for symbol in grant.layout.dmrs_symbols
         }
+        self._widths = np.array([_widths(plan, slot) for slot in range(len(plan.slots))])
         self._demodulator = Demodulator(plan.ofdm, buffer.antennas, most_slots, dmrs_symbols)
-        self._dc, self._level = DcTracker(plan.ofdm, buffer.antennas, dmrs_symbols), LevelTracker()
+        self.spurs, self._level = SpurCanceller(plan, buffer.antennas, dc_hz), LevelTracker()
         self._slot_processor = SlotProcessor(plan, rows, payload, feedback, blocks)
         alike: dict[tuple[object, ...], list[int]] = {}
         for slot in range(len(plan.slots)):
@@ -113,33 +125,44 @@ class BatchProcessor:
         for chain in self._chains:
             chain.estimator.forget()
 
-    def demodulate(self, track: Track, counts: Index) -> Batch:
-        """Demodulate scheduled slots; overwrites the last batch."""
-        batch = self._demodulate(track, counts)
-        return (
-            self._demodulate(track, counts)
-            if self._dc.update(batch.grids, ~batch.interference_burst)
-            else batch
-        )
+    def demodulate(self, track: Track, counts: Index, found: Mask | None = None) -> Batch:
+        """Demodulate scheduled slots, less DC and carrier leakage; overwrites the last batch.
 
-    def _demodulate(self, track: Track, counts: Index) -> Batch:
-        slots, starts = counts % len(self._chain_of), track.clock.starts(counts)
-        # A recording may end within the last slot's delay.
-        missing = int(np.ceil(starts[-1] + self._ofdm.slot_lengths[slots[-1]])) - self._buffer.end
-        backoff = min(max(track.backoff, missing), self._ofdm.short_cp)
-        alignment = Alignment(slots, starts, track.frequency.cfo_hz, track.clock.drift, backoff)
-        samples, origin = self._buffer.view(*self._demodulator.reach(alignment))
-        grids = self._demodulator.demodulate(samples, origin, alignment, self._dc.dc)
-        if not np.isfinite(grids.powers).all():
-            grids.values[~np.isfinite(grids.powers).all(axis=1)] = 0
+        Until it is known which are `found`, the batch ends at any step in the DC.
+        """
+        for passes in range(1, _DC_PASSES + 1):
+            alignment, grids, origin = self._demodulate(track, counts)
+            bursts, leakage = self._level.interference_bursts(grids), np.full(len(counts), np.nan)
+            if bursts.any():
+                break
+            if passes == _DC_PASSES and found is None:
+                found = np.ones(len(counts), bool)
+            steady, again, leakage = self.spurs.cancel(grids, alignment, origin, found)
+            counts = counts[:steady]
+            if not again:
+                break
         pilots: list[tuple[Chain, Index, list[Complex]]] = []
-        owners = self._chain_of[slots]
+        slots, owners = alignment.slots, self._chain_of[alignment.slots]
         for owner in sorted(set(owners.tolist())):
             chain, places = self._chains[owner], np.flatnonzero(owners == owner)
             pilots.append(
                 (chain, places, chain.estimator.reader.read(_select(grids.values, places), slots[places]))
             )
-        return Batch(counts, alignment, grids, pilots, self._level.interference_bursts(grids))
+        return Batch(counts, alignment, grids, pilots, bursts, leakage)
+
+    def _demodulate(self, track: Track, counts: Index) -> tuple[Alignment, Grids, int]:
+        """Also return the index of the first of the samples that the grids' windows point into."""
+        slots, starts = counts % len(self._chain_of), track.clock.starts(counts)
+        # A recording may end within the last slot's delay.
+        missing = int(np.ceil(starts[-1] + self._ofdm.slot_lengths[slots[-1]])) - self._buffer.end
+        backoff = min(max(track.backoff, missing), self._ofdm.short_cp)
+        alignment = Alignment(slots, starts, track.frequency.cfo_hz, track.clock.drift, backoff)
+        reach = self._demodulator.reach(alignment)
+        samples, origin, dc = self.spurs.prepare(*self._buffer.view(*reach), reach)
+        grids = self._demodulator.demodulate(samples, origin, alignment, dc)
+        if not np.isfinite(grids.powers).all():
+            grids.values[~np.isfinite(grids.powers).all(axis=1)] = 0
+        return alignment, grids, origin
 
     def presence(self, track: Track, batch: Batch) -> list[Presence]:
         coherences, delays = np.zeros((2, len(batch.counts)))
@@ -160,20 +183,55 @@ class BatchProcessor:
 
     def accept(self, track: Track, batch: Batch, found: Mask) -> None:
         """Learn from the slots that were found, and leave it to the workers to measure them."""
+        if self.spurs.is_active and found.any() and not found.all():
+            batch = self.demodulate(track, batch.counts, found)
         estimated = self._estimate(batch, found)
-        if batch.interference_burst[found].any():
+        disturbed = _disturbed(estimated, len(found))
+        if not disturbed.any():
+            self._accept(track, batch, found, estimated, batch.interference_burst[found].any())
+            return
+        # A burst or a tear on the DMRS has spoiled the filters for the whole batch.
+        self.forget()
+        for first, stop in pairwise([0, *(np.flatnonzero(np.diff(disturbed)) + 1).tolist(), len(found)]):
+            own = found[first:stop]
+            part = self.demodulate(track, batch.counts[first:stop], own)
+            self._accept(track, part, own, self._estimate(part, own), disturbed[first])
+
+    def _accept(
+        self, track: Track, batch: Batch, found: Mask, estimated: list[Estimated], disturbed: bool | np.bool_
+    ) -> None:
+        if not estimated:
+            for slot in batch.alignment.slots.tolist():
+                self.slot_processor.skip(slot)
+            return
+        if disturbed:
             self.forget()
         elif self._update(track, batch, found, estimated):
             self.forget()
             track.usual_delay = None
-            batch = self._demodulate(track, batch.counts)
+            batch = self.demodulate(track, batch.counts, found)
             estimated = self._estimate(batch, found)
             track.frequency.refine(*_dmrs_cfo(estimated))
             self._read_profiles()
             track.clock.revise(batch.counts[found], self._delays_in_order(estimated), self._delay_jitter)
         offsets = batch.alignment.starts - track.clock.nominal_starts(batch.counts)
         tracked = Tracked(batch.alignment.slots, offsets, track.frequency.cfo_hz, track.clock.ppm)
-        self.workers.finish(partial(self._slot_processor.results, batch.grids.windows, tracked, estimated))
+        self.workers.finish(partial(self._results, batch, found, tracked, estimated))
+
+    def _results(
+        self, batch: Batch, found: Mask, tracked: Tracked, estimated: list[Estimated]
+    ) -> list[SlotResult]:
+        results = self._slot_processor.results(batch.grids.windows, tracked, estimated)
+        if not np.isnan(batch.leakage).all():
+            signal = np.zeros(len(found))
+            for each in estimated:
+                widths = self._widths[each.alignment.slots]
+                signal[each.places] = np.vecdot(each.estimate.powers[:, : self._layers], widths)
+            # The batch's mean, since the leakage at one subcarrier fades more than the whole band.
+            dbc = 10 * float(np.log10(batch.leakage[found].mean() / (signal[found].mean() + 1e-300)))
+            for result in results:
+                result.carrier_leakage_dbc = dbc
+        return self._monitor.review(results)
 
     def _estimate(self, batch: Batch, found: Mask) -> list[Estimated]:
         estimated = []
@@ -193,7 +251,7 @@ class BatchProcessor:
     def _update(self, track: Track, batch: Batch, found: Mask, estimated: list[Estimated]) -> bool:
         """Update the track; say whether it moved so far that the batch should be done again."""
         self._read_profiles()
-        moved = track.frequency.update(batch.grids, found, *_dmrs_cfo(estimated))
+        moved = track.frequency.update(batch.grids, batch.alignment, found, *_dmrs_cfo(estimated))
         moved |= track.clock.update(batch.counts[found], self._delays_in_order(estimated), self._delay_jitter)
         moved |= not track.settled and track.backoff - self._backoff > self._ofdm.short_cp / 8
         track.backoff, track.settled = self._backoff, True
@@ -223,6 +281,29 @@ class BatchProcessor:
         spread = float(np.sqrt(powers @ (delays - powers @ delays) ** 2))
         # The more paths between antennas and ports are averaged, the less their mean delay moves.
         self._delay_jitter = spread * float(np.clip(4 / np.sqrt(self._buffer.antennas * self._layers), 1, 3))
+
+
+def _widths(plan: Plan, slot: int) -> list[float]:
+    """Return the mean number of subcarriers that each layer fills while it is sent."""
+    widths = {}
+    for grant in plan.received_grants(slot):
+        parts = grant.layout.parts
+        elements = sum(len(part.symbols) * len(part.subcarriers) for part in parts)
+        widths[grant.ue.index] = elements / len({symbol for part in parts for symbol in part.symbols})
+    return [widths.get(layer.ue, 0.0) for layer in plan.received_layers]
+
+
+def _disturbed(estimated: list[Estimated], count: int) -> Mask:
+    """Return which of a batch's slots have a DMRS that fits far worse than the others'."""
+    noise, signal = np.zeros((2, count))
+    for each in estimated:
+        noise[each.places], signal[each.places] = (
+            each.estimate.noise.mean(axis=1),
+            each.estimate.powers.sum(axis=1),
+        )
+    known = np.sort(noise[noise > 0])
+    usual = known[(len(known) - 1) // 2] if len(known) else np.inf
+    return np.asarray(noise > np.maximum(_DISTURBED_NOISE * usual, _NEGLIGIBLE_NOISE * signal))
 
 
 def _dmrs_cfo(estimated: list[Estimated]) -> tuple[float, float]:

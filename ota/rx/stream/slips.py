@@ -1,14 +1,11 @@
 """A second opinion on whether slots are where they are expected, in the cases that the DMRS cannot settle."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ota.arrays import Mask
 from ota.nr.ofdm import Numerology
-from ota.rx.frontend import Demodulator
+from ota.rx.frontend import demodulate_symbols
 from ota.rx.stream.batch import Batch, Presence
-from ota.rx.stream.buffer import SampleBuffer
 from ota.rx.sync.acquisition import Acquirer, Lock
 
 _MEMORY_SLOTS = 8
@@ -24,11 +21,11 @@ class SlipDetector:
     """
 
     def __init__(
-        self, ofdm: Numerology, buffer: SampleBuffer, acquirer: Acquirer, occupied: float, feedback: bool
+        self, ofdm: Numerology, antennas: int, acquirer: Acquirer, occupied: float, feedback: bool
     ) -> None:
         """`occupied` is the share of the FFT's bins that the signal fills."""
-        self._buffer, self._acquirer, self._occupied, self._feedback = buffer, acquirer, occupied, feedback
-        self._demodulator = Demodulator(ofdm, buffer.antennas, 1)
+        self._acquirer, self._occupied, self._feedback = acquirer, occupied, feedback
+        self._grid = np.zeros((antennas, ofdm.symbols_per_slot, ofdm.fft_size), np.complex64)
         self._usual_correlation = 0.0
         self.relies_on_payload = self._checks_numbers = False
 
@@ -44,18 +41,16 @@ class SlipDetector:
         """Return the states of a batch's slots, with those that may have slipped marked as displaced."""
         if self.relies_on_payload and not batch.interference_burst.any():
             states = [
-                Presence.PRESENT
-                if state is Presence.ABSENT and self._carries_payload(batch, place)
-                else state
+                Presence.PRESENT if state is Presence.ABSENT and self.carries_payload(batch, place) else state
                 for place, state in enumerate(states)
             ]
         present = np.array([state is Presence.PRESENT for state in states]) & ~batch.interference_burst
         if not present.any():
             return states
         slipped = self._cp_vanished(batch, present)
-        if self._checks_numbers and not self._carries_payload(batch, int(np.flatnonzero(present)[-1])):
+        if self._checks_numbers and not self.carries_payload(batch, int(np.flatnonzero(present)[-1])):
             for place in np.flatnonzero(present).tolist():
-                slipped[place] |= not self._carries_payload(batch, place)
+                slipped[place] |= not self.carries_payload(batch, place)
         return [
             Presence.DISPLACED if slip else state
             for slip, state in zip(slipped.tolist(), states, strict=True)
@@ -74,12 +69,6 @@ class SlipDetector:
         vanished[present] = correlations < np.minimum(_VANISHED * np.array(usuals), np.array(usuals) - chance)
         return vanished
 
-    def _carries_payload(self, batch: Batch, place: int) -> bool:
-        one = slice(place, place + 1)
-        alignment = replace(
-            batch.alignment, slots=batch.alignment.slots[one], starts=batch.alignment.starts[one]
-        )
-        samples, origin = self._buffer.view(*self._demodulator.reach(alignment))
-        dc = batch.grids.means[place].mean(axis=1).astype(np.complex64)
-        grid = self._demodulator.demodulate(samples, origin, alignment, dc).values[0]
-        return self._acquirer.carries_payload(grid, int(alignment.slots[0]))
+    def carries_payload(self, batch: Batch, place: int) -> bool:
+        demodulate_symbols(batch.grids.windows, place, np.arange(self._grid.shape[1]), self._grid)
+        return self._acquirer.carries_payload(self._grid, int(batch.alignment.slots[place]))

@@ -3,18 +3,27 @@
 Every decision rests on sample indices alone, never on how many samples happen to have arrived.
 """
 
+import logging
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from ota.arrays import Index, Mask
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
-from ota.rx.result import SlotResult
+from ota.rx.result import SlotResult, StreamReport
 from ota.rx.slot.block_path import Blocks
 from ota.rx.stream.batch import Batch, BatchProcessor, Presence, Track
 from ota.rx.stream.buffer import SampleBuffer
+from ota.rx.stream.ledger import OVERHANG_CP
+from ota.rx.stream.monitor import Monitor
 from ota.rx.stream.slips import SlipDetector
 from ota.rx.sync.acquisition import Acquirer, Lock
+from ota.rx.sync.prefixes import PrefixCorrelator
 from ota.rx.sync.tracking import ClockTracker, FrequencyTracker
+
+log = logging.getLogger(__name__)
 
 _BATCH_SLOTS = 8, 16, 16, 32, 64
 """The batches after a lock: short while the clock and the channel are being learnt."""
@@ -26,8 +35,15 @@ _LOOK_BACK = 4
 _SAME_RADIOS_CFO, _SAME_LOCK_CFO = 0.05, 0.15
 """In subcarriers: within these a new lock keeps the trackers' memory, and is the lock being followed."""
 _SAME_LOCK_CP = 0.35
-_OVERHANG_CP = 0.75
-"""Share of a CP by which a slot may run past the last sample, since the FFT window can open that early."""
+_JAMMED_POWER = 2.0
+"""A slot that is not found, at this multiple of the signal's power, is under interference."""
+_PAYLOAD_CHECKS = 2
+"""Batches after a lock in which our own payload is looked for."""
+_COMPENSATION_WARNING = (
+    "The DMRS shows a frequency offset {:+.0f} Hz from the one that the cyclic prefixes show, so cfo_hz is "
+    "not to be trusted. The transmitter's phase compensation (TS 38.211 5.4) is probably not the "
+    "experiment's: check carrier.frequency_hz and carrier.phase_compensation."
+)
 
 
 class Synchronizer:
@@ -42,6 +58,8 @@ class Synchronizer:
         feedback: bool,
         threads: int,
         blocks: Blocks | None,
+        on_air_from_start: bool,
+        dc_hz: float,
     ) -> None:
         self._ofdm, self._acquirer = plan.ofdm, acquirer
         self._slot_samples = int(plan.ofdm.slot_lengths.max())
@@ -52,19 +70,28 @@ class Synchronizer:
             acquirer.margin + plan.ofdm.fft_size + plan.ofdm.short_cp + int(np.ptp(plan.ofdm.slot_lengths))
         )
         self.buffer = SampleBuffer(antennas, (self._batch_slots + _LOOK_BACK + 5) * self._slot_samples)
+        self._monitor = Monitor(plan, feedback, on_air_from_start)
         self._processor = BatchProcessor(
-            plan, self.buffer, self._batch_slots, acquirer, payload, feedback, threads, blocks
+            plan,
+            self.buffer,
+            self._batch_slots,
+            acquirer,
+            self._monitor,
+            payload,
+            feedback,
+            threads,
+            blocks,
+            dc_hz,
         )
-        parts = [
-            part
-            for slot in range(len(plan.slots))
-            for grant in plan.received_grants(slot)
-            for part in grant.layout.parts
-        ]
-        prbs = {prb for part in parts for prb in part.subcarriers[::12]}
-        self._occupied = 12 * len(prbs) / plan.ofdm.fft_size
-        self._slips = SlipDetector(plan.ofdm, self.buffer, acquirer, self._occupied, feedback)
-        self.slots_lost = 0
+        self._prefixes = PrefixCorrelator(plan)
+        self._slips = SlipDetector(plan.ofdm, antennas, acquirer, self._prefixes.occupied, feedback)
+        self._own_payload = plan.experiment.receiver.evm_reference == "sent"
+        self._has_one_cfo = len(plan.ues) == 1 and (
+            plan.ues[0].uplink or len(set(plan.ues[0].antenna_oscillators)) == 1
+        )
+        self._disagreeing = 0
+        """Batches in which the DMRS and the prefixes disagreed on the CFO, less those that agreed."""
+        self._disagreement_hz = 0.0
         self.newest_needed = 0
         """`advance` has nothing to do until the buffer reaches this sample."""
         self._track: Track | None = None
@@ -84,6 +111,19 @@ class Synchronizer:
         return self._following and self._missing < 2 * self._ofdm.slots_per_frame
 
     @property
+    def slots_lost(self) -> int:
+        return self._monitor.slots_lost
+
+    def report(self) -> StreamReport:
+        self._processor.workers.wait()
+        report = self._monitor.report()
+        if self._disagreeing <= 0 or not self._has_one_cfo:
+            return report
+        return replace(
+            report, warnings=(*report.warnings, _COMPENSATION_WARNING.format(self._disagreement_hz))
+        )
+
+    @property
     def oldest_needed(self) -> int:
         if self._track and self._following:
             return self._batch_start - self._slot_samples - self._look_ahead
@@ -96,11 +136,14 @@ class Synchronizer:
         self._following &= keep_timing
         if not self._track or not self._following:
             self._processor.slot_processor.decoder.restart()
+            self._monitor.resume(start, keep_timing=False, slots_in_gap=0)
             return
         after = max(self._track.clock.first_count_from(self._floor), self._next)
         frames, rest = divmod(after - self._next, self._ofdm.slots_per_frame)
         scheduled = self._processor.is_scheduled(self._next + np.arange(self._ofdm.slots_per_frame))
-        self.slots_lost += frames * int(scheduled.sum()) + int(scheduled[:rest].sum())
+        lost = frames * int(scheduled.sum()) + int(scheduled[:rest].sum())
+        log.info("A marked gap before sample %d took %d slots.", start, lost)
+        self._monitor.resume(start, keep_timing=True, slots_in_gap=lost)
         for count in range(max(self._next, after - self._ofdm.slots_per_frame), after):
             self._processor.slot_processor.skip(count % self._ofdm.slots_per_frame)
         self._move_to(self._track, after)
@@ -115,7 +158,12 @@ class Synchronizer:
                 self._receive(self._track, counts)
             elif not (at_end and self._missing and self._search_onwards(at_end)):
                 break
+        if at_end:
+            self._searched(self.buffer.end, at_end=True)
         return self._processor.workers.take(everything=at_end)
+
+    def _searched(self, end: int, at_end: bool = False) -> None:
+        self._processor.workers.finish(partial(self._monitor.searched, end, at_end))
 
     def _move_to(self, track: Track, count: int) -> None:
         self._next = count
@@ -130,6 +178,8 @@ class Synchronizer:
             return False
         if lock := self._search(self._searched_to, self._searched_to + span):
             self._lock_on(lock, _LOOK_BACK)
+        else:
+            self._searched(self._searched_to - _LOOK_BACK * self._slot_samples)
         return True
 
     def _search(self, earliest: int, latest: int) -> Lock | None:
@@ -142,9 +192,19 @@ class Synchronizer:
         return lock if self._is_whole(lock.start_sample + self._ofdm.slot_lengths[lock.slot]) else None
 
     def _is_whole(self, end: float) -> bool:
-        return bool(end - _OVERHANG_CP * self._ofdm.short_cp <= self.buffer.end)
+        return bool(end - OVERHANG_CP * self._ofdm.short_cp <= self.buffer.end)
 
     def _lock_on(self, lock: Lock, look_back: int) -> None:
+        log.info(
+            "Locked on slot %d at sample %d: CFO %.0f Hz, score %.0f, by its %s.",
+            *(
+                lock.slot,
+                lock.start_sample,
+                lock.cfo_hz,
+                lock.score,
+                "payload" if lock.by_payload else "DMRS",
+            ),
+        )
         earlier = self._track
         same_radios = (
             earlier is not None
@@ -153,7 +213,7 @@ class Synchronizer:
         clock = ClockTracker(
             self._ofdm, lock.slot, lock.start_sample, earlier.clock if earlier and same_radios else None
         )
-        frequency = FrequencyTracker(self._ofdm, lock.cfo_hz, self._occupied, lock.by_payload)
+        frequency = FrequencyTracker(self._ofdm, lock.cfo_hz, self._prefixes, lock.by_payload)
         self._track = Track(clock, earlier.frequency if earlier and same_radios else frequency, lock.backoff)
         self._following, self._missing, self._locked_count = True, 0, lock.slot
         self._batches = 0
@@ -163,7 +223,10 @@ class Synchronizer:
             self._track, min(max(clock.first_count_from(self._floor), lock.slot - look_back), lock.slot)
         )
         self._processor.forget()
+        self._processor.spurs.restart()
         self._processor.slot_processor.decoder.restart()
+        self._monitor.ledger.slots_are_numbered = lock.by_payload or len(self._acquirer.alike(lock.slot)) == 1
+        self._monitor.ledger.own_payload |= self._own_payload or lock.by_payload
 
     def _next_counts(self, track: Track, at_end: bool) -> Index:
         size = min(_BATCH_SLOTS[min(self._batches, len(_BATCH_SLOTS) - 1)], self._batch_slots)
@@ -177,19 +240,24 @@ class Synchronizer:
     def _demodulate(self, track: Track, counts: Index) -> tuple[Index, Mask, Batch | None]:
         """Return the slots to work on now, which of them are scheduled, and those demodulated.
 
-        The batch is cut short so that a slot under a burst comes alone, and spoils no other's estimate.
+        The batch is cut short so that a slot under a burst comes alone, and spoils no other's estimate,
+        and at a step in the DC.
         """
         scheduled = self._processor.is_scheduled(counts)
         batch = self._processor.demodulate(track, counts[scheduled]) if scheduled.any() else None
         if batch and len(counts) > 1 and batch.interference_burst.any():
             first = int(batch.counts[batch.interference_burst][0] - counts[0])
             return self._demodulate(track, counts[: max(first, 1)])
+        if batch and len(batch.counts) < scheduled.sum():
+            stop = batch.counts[-1] - counts[0] + 1
+            return counts[:stop], scheduled[:stop], batch
         return counts, scheduled, batch
 
     def _receive(self, track: Track, counts: Index) -> None:
         counts, scheduled, batch = self._demodulate(track, counts)
         under_burst = bool(batch and batch.interference_burst[0])
         if under_burst and counts[0] == self._locked_count:
+            log.info("The lock was dropped: its slot lies under a burst of interference.")
             self._following = False
             return
         starts = np.rint(track.clock.starts(counts)).astype(np.int64).tolist()
@@ -205,6 +273,11 @@ class Synchronizer:
                 if lock and not self._agrees(track, lock, count, start):
                     # What only the DMRS vouches for may be an alias of the very signal being followed.
                     if lock.by_payload or not (self._slips.relies_on_payload and self.locked):
+                        log.info(
+                            "Slot %d is not at sample %d, where it was due.",
+                            count % self._ofdm.slots_per_frame,
+                            start,
+                        )
                         new_lock = lock
                         break
                     lock = None
@@ -213,20 +286,38 @@ class Synchronizer:
                 found[index], self._missing, self._was_silent = True, 0, False
                 self._floor = start + self._slot_samples // 2
                 self._searched_to = max(self._searched_to, self._floor)
-            elif state:
+            elif state and batch:
+                if not self._missing:
+                    self._note_absence(batch, count, start)
                 self._missing += 1
 
-        if batch and found.any():
-            if not under_burst:
+        if batch:
+            if found.any() and not under_burst:
                 self._batches += 1
                 self._signal_power = float(batch.grids.powers[found[scheduled]].mean())
+                self._look_for_payload(batch, int(np.flatnonzero(found[scheduled])[0]))
             self._processor.accept(track, batch, found[scheduled])
-        elif batch:
-            for slot in batch.alignment.slots.tolist():
-                self._processor.slot_processor.skip(slot)
+            if found.sum() > 1:
+                self._disagreeing += 1 if track.frequency.disagreement_hz else -1
+                self._disagreement_hz = track.frequency.disagreement_hz or self._disagreement_hz
         self._move_to(track, int(counts[-1]) + 1)
         if new_lock:
             self._lock_on(new_lock, look_back=0)
+        elif self._missing:
+            self._searched(self._batch_start - self._ofdm.short_cp)
+
+    def _look_for_payload(self, batch: Batch, place: int) -> None:
+        ledger = self._monitor.ledger
+        if not ledger.own_payload and self._batches <= _PAYLOAD_CHECKS:
+            ledger.own_payload = self._slips.carries_payload(batch, place)
+
+    def _note_absence(self, batch: Batch, count: int, start: int) -> None:
+        log.info("Slot %d was not found at sample %d.", count % self._ofdm.slots_per_frame, start)
+        powers = batch.grids.powers.mean(axis=1)
+        place = int(np.searchsorted(batch.counts, count))
+        usual = float(powers[place - 1]) if place else self._signal_power
+        if powers[place] > _JAMMED_POWER * max(usual, self._signal_power) > 0:
+            self._monitor.ledger.jammed.append(start)
 
     def _search_behind(self, start: int, sure_of_signal: bool) -> Lock | None:
         """Look for a slot on another timing that starts in the slot's time before `start`, or just after."""

@@ -1,4 +1,4 @@
-"""Tracking the CFO, the sampling clock offset, the level and the DC offset of a locked signal."""
+"""Tracking the CFO, the sampling clock offset, and the level of a locked signal."""
 
 from copy import copy
 
@@ -6,13 +6,19 @@ import numpy as np
 
 from ota.arrays import Complex, Index, Mask, Real
 from ota.nr.ofdm import Numerology
-from ota.rx.frontend import Grids
+from ota.rx.frontend import Alignment, Grids
+from ota.rx.sync.prefixes import PrefixCorrelator
 
 _FREQUENCY_MEMORY_SLOTS = 256
 _CLOCK_MEMORY_SLOTS = 2000
-_MAX_DRIFT = 250e-6
+MAX_DRIFT = 250e-6
 _HALF_AMBIGUITY = 0.04
 """In subcarriers: the DMRS cannot tell apart offsets of a turn in 9 to 14 symbols."""
+_SAME_CFO, _DISAGREEMENT = 0.002, 0.005
+"""In subcarriers: two estimates within the first agree, and beyond the second need explaining."""
+_PREFIX_MEMORY = 0.8
+_STRAY_SHARE = 0.05
+"""With more than this share of the CP correlation also found outside the CP, a tone has spoiled it."""
 _BURST_POWER = 20.0
 """A slot's power over the usual, from which it is under an interference burst."""
 _SIGNAL_CP_CORRELATION = 0.3
@@ -25,25 +31,32 @@ class FrequencyTracker:
     """The DMRS gives the CFO modulo 1 / (time between DMRS); CP correlation resolves that ambiguity.
 
     With r = E[y(n + N) y*(n)] over the CP, the CFO is scs · arg(r) / 2π (van de Beek et al., 1997).
+    The wideband r comes free, but any other transmitter pulls it. So before it may move the CFO it is
+    checked against our own band's, which takes its place for good if they differ.
     """
 
-    def __init__(self, ofdm: Numerology, cfo_hz: float, occupied: float, by_payload: bool) -> None:
-        """`occupied` is the share of the FFT's bins that the signal fills.
-
-        An offset measured `by_payload` has no aliases, so the prefixes need more evidence to overrule it.
-        """
+    def __init__(self, ofdm: Numerology, cfo_hz: float, prefixes: PrefixCorrelator, by_payload: bool) -> None:
+        """A CFO measured `by_payload` has no aliases, so the prefixes need more evidence to overrule it."""
         self._deviations = 4.0 if by_payload else 2.5
-        self._scs_hz, self._occupied = ofdm.scs_hz, occupied
+        self._scs_hz, self._prefixes = ofdm.scs_hz, prefixes
         self.cfo_hz = cfo_hz
+        self.disagreement_hz = 0.0
+        """The DMRS's CFO less the prefixes', if they plainly differed in the last batch."""
         self._weight = 0.0
-        self._prefix = np.zeros(4, np.complex128)
+        self._sums = np.zeros(4, np.complex128)
+        self._band_is_shared = False
+        self._checked_gap_hz = np.nan
 
-    def update(self, grids: Grids, found: Mask, dmrs_hz: float, dmrs_weight: float) -> bool:
+    def update(
+        self, grids: Grids, alignment: Alignment, found: Mask, dmrs_hz: float, dmrs_weight: float
+    ) -> bool:
         """Take in a batch demodulated with `cfo_hz`; say whether it is worth demodulating again."""
-        applied, first = self.cfo_hz, not self._prefix.any()
-        prefix_hz, sigma_hz = self._from_prefix(grids, found)
+        applied, first = self.cfo_hz, not self._sums.any()
         self._weight *= 1 - found.sum() / _FREQUENCY_MEMORY_SLOTS
         self.refine(dmrs_hz, dmrs_weight)
+        prefix_hz, sigma_hz = self._from_prefixes(grids, alignment, np.flatnonzero(found))
+        gap_hz = dmrs_hz - prefix_hz if dmrs_weight else 0.0
+        self.disagreement_hz = gap_hz * (abs(gap_hz) > max(6 * sigma_hz, _DISAGREEMENT * self._scs_hz))
         if self._weight:
             allowed_hz = max(self._deviations * sigma_hz, _HALF_AMBIGUITY * self._scs_hz)
             overruled = abs(prefix_hz - self.cfo_hz) > allowed_hz
@@ -51,32 +64,48 @@ class FrequencyTracker:
             overruled = sigma_hz < 0.003 * self._scs_hz or abs(prefix_hz - self.cfo_hz) > 4 * sigma_hz
         if overruled:
             self.cfo_hz, self._weight = prefix_hz, 0.0
-        # What the DMRS sees is also taken out within each slot, so only the leak between subcarriers counts.
+        # What the DMRS sees is also taken out within each slot, so only the ICI counts.
         worthwhile = 0.02 if not first else 0.002 if self._weight else 0.00002
         return abs(self.cfo_hz - applied) > worthwhile * self._scs_hz
 
     def refine(self, dmrs_hz: float, weight: float) -> None:
-        """Take in the offset that the DMRS shows."""
+        """Take in the CFO that the DMRS shows."""
         if weight > 0:
             self._weight = weight + (self._weight if abs(dmrs_hz - self.cfo_hz) < 0.02 * self._scs_hz else 0)
             self.cfo_hz += (dmrs_hz - self.cfo_hz) * weight / self._weight
 
-    def _from_prefix(self, grids: Grids, found: Mask) -> tuple[float, float]:
+    def _from_prefixes(self, grids: Grids, alignment: Alignment, places: Index) -> tuple[float, float]:
         """Return the CFO that recent CP correlations show, and its standard deviation."""
-        turn = np.exp(2j * np.pi * self.cfo_hz / self._scs_hz)
-        self._prefix *= 0.8
-        self._prefix += (
-            grids.prefix_products[found].sum() * turn,
-            grids.stray_products[found].sum() * turn,
-            grids.powers[found].mean(axis=1).sum(),
-            found.sum() * grids.compared * self._occupied,
-        )
-        product, stray, power, samples = np.abs(self._prefix).tolist()
-        if product == 0 or stray > product * 0.05 + 3 * power / np.sqrt(samples):
-            return self.cfo_hz, np.inf
+        turn = np.exp(2j * np.pi * alignment.cfo_hz / self._scs_hz)
+        turns, slack_hz = np.array([turn, turn, 1, 1]), _SAME_CFO * self._scs_hz
+        if self._band_is_shared:
+            self._sums = _PREFIX_MEMORY * self._sums + turns * self._prefixes.in_band(
+                grids, alignment, places
+            )
+            return self._solve(self._sums, alignment.cfo_hz)
+        first, wide = not self._sums.any(), turns * self._prefixes.wideband(grids, places)
+        self._sums = _PREFIX_MEMORY * self._sums + wide
+        wide_hz, sigma_hz = self._solve(wide, alignment.cfo_hz)
+        gap_hz, slack_hz = wide_hz - self.cfo_hz, max(2 * sigma_hz, slack_hz)
+        is_news = abs(gap_hz) > slack_hz and not abs(gap_hz - self._checked_gap_hz) < slack_hz
+        if is_news or (first and not self._weight):
+            own = turns * self._prefixes.in_band(grids, alignment, places)
+            own_hz, own_sigma_hz = self._solve(own, alignment.cfo_hz)
+            self._checked_gap_hz = gap_hz
+            if abs(wide_hz - own_hz) > 4 * own_sigma_hz + _SAME_CFO * self._scs_hz / 2:
+                self._band_is_shared, self._sums = True, own
+        return self._solve(self._sums, alignment.cfo_hz)
+
+    def _solve(self, sums: Complex, near_hz: float) -> tuple[float, float]:
+        """Return the CFO that `PrefixSums` show with none undone, and its standard deviation."""
+        product, stray, power, samples = np.abs(sums).tolist()
+        if product == 0 or stray > product * _STRAY_SHARE + 3 * power / np.sqrt(samples):
+            return near_hz, np.inf
         sigma = np.sqrt(max((power / product) ** 2 - 1, 1e-6) / (2 * samples))
         to_hz = self._scs_hz / (2 * np.pi)
-        return self.cfo_hz + float(np.angle(self._prefix[0] / turn)) * to_hz, float(sigma) * to_hz
+        return near_hz + float(np.angle(sums[0] * np.exp(-1j * near_hz / to_hz))) * to_hz, float(
+            sigma
+        ) * to_hz
 
 
 class _Trend:
@@ -175,7 +204,7 @@ class ClockTracker:
             self._reference_delay = float(delays[0])
         before = self.drift
         slope, chance = self._trend.slope(jitter + 0.002 * resolution)
-        self.drift = min(max(slope, -_MAX_DRIFT), _MAX_DRIFT) if abs(slope) > chance else 0.0
+        self.drift = min(max(slope, -MAX_DRIFT), MAX_DRIFT) if abs(slope) > chance else 0.0
         self.ppm = 1e6 * self.drift if self.drift or chance < _FINE_DRIFT else np.nan
         self._anchor_time, self._anchor_offset = float(times.mean()), float(offsets.mean())
         strayed = float(delays.mean()) - self._reference_delay
@@ -198,7 +227,7 @@ class ClockTracker:
         self._last = float(times[-1]), float(positions[-1])
         spans, moves = np.diff(times, prepend=last_time), np.abs(np.diff(positions, prepend=last_position))
         usual = sorted(moves.tolist())[len(moves) // 2]
-        jumps = np.flatnonzero(moves > max(jitter + 6 * usual, 0.5) + (usual == 0) * _MAX_DRIFT * spans)
+        jumps = np.flatnonzero(moves > max(jitter + 6 * usual, 0.5) + (usual == 0) * MAX_DRIFT * spans)
         if len(jumps) and len(moves) > 2:
             self._trend.break_line()
             times, positions = times[jumps[-1] :], positions[jumps[-1] :]
@@ -222,41 +251,3 @@ class LevelTracker:
         kept = powers[undisturbed & (powers > 0)]
         self._level = float(kept.mean()) if len(kept) else 2 * self._level
         return np.asarray(~undisturbed)
-
-
-class DcTracker:
-    """The receiver's own DC offset, taken out only where the signal's centre could not have caused it."""
-
-    def __init__(self, ofdm: Numerology, antennas: int, dmrs_symbols: set[int]) -> None:
-        self._ofdm = ofdm
-        # The DMRS on one subcarrier can keep much the same value from slot to slot.
-        self._symbols = np.array(
-            [symbol not in dmrs_symbols for symbol in range(ofdm.symbols_per_slot)], float
-        )
-        self._symbols /= self._symbols.sum()
-        self.dc: Complex = np.zeros(antennas, np.complex64)
-        self._mean = np.zeros(antennas, np.complex128)
-        self._variance = np.zeros(antennas)
-        self._slots = 0
-
-    def update(self, grids: Grids, usable: Mask) -> bool:
-        """Take in some slots of a batch demodulated with `dc`; say whether it is worth demodulating again."""
-        if not usable.any():
-            return False
-        means, power = grids.means[usable] @ self._symbols, grids.powers[usable].mean(axis=0)
-        count, mean = len(means), means.mean(axis=0)
-        error = np.abs(mean - self.dc) ** 2
-        plain = error > 8 * (power - error) / self._ofdm.subcarriers
-        self._slots = count if plain.any() else min(self._slots + count, _FREQUENCY_MEMORY_SLOTS)
-        self._mean += (mean - self._mean) * count / self._slots
-        self._variance += (
-            ((np.abs(means - self._mean) ** 2).mean(axis=0) - self._variance) * count / self._slots
-        )
-        # The payload repeats every frame, so its own mean shrinks no further than that.
-        looks = min(self._slots, self._ofdm.slots_per_frame)
-        significant = plain | (
-            (looks >= 6) & (np.abs(self._mean) ** 2 * looks > (10 + 150 / looks) * self._variance)
-        )
-        was_removed = self.dc != 0
-        self.dc = np.where(significant | (was_removed & (looks < 6)), self._mean, 0).astype(np.complex64)
-        return bool((plain | (significant & ~was_removed)).any())

@@ -1,0 +1,278 @@
+"""Cancelling two tones: the receiver's DC offset, and the transmitter's carrier leakage at the CFO.
+
+A mean of the samples would take the data on the nearest subcarrier for a tone, so both are measured on the
+DMRS symbols. With the DMRS sequence undone, what a PRB holds of the channel has much the same covariance R
+(12 x 12) in every PRB and slot, whatever the ports. A tone with signature a then has the generalized
+least-squares amplitude aᴴR⁻¹z / aᴴR⁻¹a, whose error follows the noise and not the signal.
+
+The DC is constant. The leakage fades and turns with the channel, so each slot has its own.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ota.arrays import Complex, Index, Mask, Real
+from ota.plan.frame import Plan
+from ota.rx.frontend import Alignment, Grids
+
+Precise = NDArray[np.complex128]
+
+_TRAINING_VECTORS, _FEWEST_VECTORS = 96, 36
+"""PRBs times slots from which R is wanted, and below which it needs heavy diagonal loading."""
+_LIGHT_LOADING, _HEAVY_LOADING = 1e-7, 0.03
+_HINT, _SIGNIFICANT, _STEP = 5.0, 20.0, 40.0
+"""A squared amplitude over its variance: worth a second pass, taken as real, and taken as a step in DC."""
+_NEGLIGIBLE = 1e-4
+"""Of a subcarrier's power."""
+_UNRESOLVED_CFO = 0.001
+"""In subcarriers. Within this the two tones are one."""
+_FEWEST_SLOTS = 4
+_IDLE_BATCHES = 4
+"""While neither tone shows, only one batch in this many is examined."""
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The normal equations of each slot, [slot, rx], for the DC left over (d) and the leakage (c)."""
+
+    b_d: Precise
+    b_c: Precise
+    j_dd: Real
+    j_cc: Real
+    j_cd: Precise
+
+    def dc_beside_leakage(self) -> tuple[Precise, Real]:
+        """Return the DC's equations with each slot's leakage eliminated."""
+        share = self.j_cd.conj() / self.j_cc
+        return self.b_d - share * self.b_c, np.maximum(self.j_dd - (share * self.j_cd).real, 1e-9 * self.j_dd)
+
+
+class SpurCanceller:
+    def __init__(self, plan: Plan, antennas: int, dc_hz: float) -> None:
+        """`dc_hz` is where the receiver's DC lies, which is not 0 in samples that have been shifted."""
+        self._plan, self._ofdm, self._dc_hz = plan, plan.ofdm, dc_hz
+        grants = [plan.received_grants(slot) for slot in range(len(plan.slots))]
+        own = [{symbol for grant in each for symbol in grant.layout.dmrs_symbols} for each in grants]
+        self.symbols = sorted(set().union(*own))
+        self._is_dmrs = np.array([[symbol in each for symbol in self.symbols] for each in own])
+        self._descrambling = lru_cache(maxsize=4)(self._descrambling_of)
+        self._dc = np.zeros(antennas, np.complex128)
+        self._dc_variance = np.zeros(antennas)
+        self._leaking = False
+        self._quiet_batches = 0
+
+    @property
+    def is_active(self) -> bool:
+        return self._leaking or bool(self._dc.any())
+
+    def restart(self) -> None:
+        self._quiet_batches = 0
+
+    def prepare(self, samples: Complex, origin: int, reach: tuple[int, int]) -> tuple[Complex, int, Complex]:
+        """Return the samples to demodulate, the index of their first, and the constant to take off them."""
+        dc = self._dc.astype(np.complex64)
+        if not self._dc_hz or not dc.any():
+            return samples, origin, dc
+        (first, stop), cycles = reach, self._dc_hz / self._ofdm.sample_rate_hz
+        coarse = np.exp(2j * np.pi * (cycles * np.arange(first, stop, 1024) % 1)).astype(np.complex64)
+        tone = np.outer(coarse, np.exp(2j * np.pi * cycles * np.arange(1024)).astype(np.complex64)).ravel()
+        return samples[:, first - origin : stop - origin] - np.outer(dc, tone[: stop - first]), first, 0 * dc
+
+    def cancel(
+        self, grids: Grids, alignment: Alignment, origin: int, found: Mask | None
+    ) -> tuple[int, bool, Real]:
+        """Measure both tones in the slots that were `found`, or in all, and take the leakage off the grids.
+
+        Return how many slots come before any step in the DC (looked for only among all), whether the DC
+        moved so far that they should be demodulated again, and each slot's leakage power, a mean over rx.
+        """
+        count = len(alignment.slots)
+        powers, places = np.full(count, np.nan), np.arange(count) if found is None else np.flatnonzero(found)
+        self._quiet_batches += 1
+        if not len(places) or (self._quiet_batches > _IDLE_BATCHES and self._quiet_batches % _IDLE_BATCHES):
+            return count, False, powers
+        fit, floor = self._fit(grids, alignment, origin, places)
+        if fit is None:
+            return count, False, powers
+        equations = fit.dc_beside_leakage()
+        error, variance = _combined(*equations)
+        if unresolved := abs(self._dc_hz - alignment.cfo_hz) < _UNRESOLVED_CFO * self._ofdm.scs_hz:
+            # Where either would do, the DC takes it, which is removed before anything else is measured.
+            equations = fit.b_d, fit.j_dd
+            plain, plain_variance = _combined(*equations)
+            agree = np.abs(plain - error) ** 2 < _SIGNIFICANT * variance
+            error, variance = np.where(agree, plain, error), np.where(agree, plain_variance, variance)
+        applied = self._dc
+        if found is None and applied.any() and (steady := _before_step(*equations, applied)) < count:
+            return steady, True, powers
+        if self._update_dc(error, variance, floor):
+            self._quiet_batches = 0
+            return count, True, powers
+        leakage = self._leakage(fit, floor)
+        if self._leaking:
+            self._remove(leakage, grids, alignment.slots[places], places)
+        if self.is_active:
+            self._quiet_batches = 0
+        if unresolved:
+            leakage = leakage + applied * fit.j_cd / fit.j_cc
+        if leakage.any():
+            powers[places] = (np.abs(leakage) ** 2).mean(axis=1)
+        return count, False, powers
+
+    def _update_dc(self, error: Precise, variance: Real, floor: Real) -> bool:
+        """Jump to a DC that is plainly another, and say so; average in one that is not."""
+        jumped = np.abs(error) ** 2 > np.maximum(_SIGNIFICANT * variance, floor / self._ofdm.fft_size)
+        earlier = 1.5 * self._dc_variance
+        gain = np.where(jumped, 1, earlier / (earlier + variance))
+        dc, variance = self._dc + gain * error, gain * variance
+        real = np.abs(dc) ** 2 > np.maximum(_HINT * variance, floor / self._ofdm.fft_size)
+        self._dc, self._dc_variance = dc * real, variance * real
+        return bool(jumped.any())
+
+    def _leakage(self, fit: _Fit, floor: Real) -> Precise:
+        """Return each slot's leakage, [slot, rx], drawn towards the batch's mean as far as it is noise."""
+        each, noise = fit.b_c / fit.j_cc, (1 / fit.j_cc).mean(axis=0)
+        mean = each.mean(axis=0)
+        if len(each) >= _FEWEST_SLOTS:
+            roughness = (np.abs(np.diff(each, 2, axis=0)) ** 2).mean(axis=0) / 6
+            # Fading cancels a long mean, but leaves neighbouring slots alike.
+            alike = np.abs(_lag_one(each)) / np.sqrt(len(each))
+            evidence = np.maximum(np.abs(mean) ** 2 * len(each), 3 * alike) / np.maximum(noise, roughness)
+            noise = np.minimum(noise, roughness)
+        else:
+            evidence = np.abs(mean) ** 2 * len(each) / noise + _SIGNIFICANT * self._leaking
+        self._leaking = bool(((evidence > _SIGNIFICANT) & ((np.abs(each) ** 2).mean(axis=0) > floor)).any())
+        scatter = (np.abs(each - mean) ** 2).mean(axis=0)
+        wiener_gain = np.maximum(1 - noise / (scatter + 1e-300), 0)
+        return np.asarray((mean + wiener_gain * (each - mean)) * self._leaking)
+
+    def _remove(self, leakage: Precise, grids: Grids, slots: Index, places: Index) -> None:
+        ofdm, tones = self._ofdm, grids.windows.leakage
+        tones[places] = leakage[:, :, None] * ofdm.symbol_phases[slots, None].conj()
+        grids.values[:, :, self.symbols, ofdm.subcarriers // 2] -= tones[:, :, self.symbols]
+        powers = np.abs(tones[:, :, 0]) ** 2 / ofdm.fft_size
+        grids.powers[:] = np.maximum(grids.powers - powers, 1e-3 * grids.powers)
+        grids.prefix_products[:] -= powers.mean(axis=1)
+        grids.stray_products[:] -= powers.mean(axis=1) * (1 - 1 / ofdm.symbols_per_slot)
+
+    def _fit(
+        self, grids: Grids, alignment: Alignment, origin: int, places: Index
+    ) -> tuple[_Fit | None, Real]:
+        """Return the equations, or None if there is plainly no tone, and the negligible power, [rx]."""
+        ofdm, slots = self._ofdm, alignment.slots[places]
+        position = ofdm.subcarriers // 2 + (self._dc_hz - alignment.cfo_hz) / ofdm.scs_hz
+        centre, nearest = ofdm.subcarriers // 2, min(max(round(position), 0), ofdm.subcarriers - 1)
+        wanted = max(_TRAINING_VECTORS // len(slots), 8)
+        prbs, observed = _prbs_near(ofdm.prbs, centre // 12, nearest // 12, wanted)
+        subcarriers = (12 * prbs[:, None] + np.arange(12)).ravel()
+        descrambling = self._descrambling(tuple(prbs.tolist()))[slots]
+        # z and the signatures are [rx, symbol, slot, PRB, subcarrier].
+        z = grids.values[:, :, np.array(self.symbols)[:, None], subcarriers][places] * descrambling[:, None]
+        z = z.reshape(*z.shape[:3], -1, 12).transpose(1, 2, 0, 3, 4).astype(np.complex128, order="C")
+        a_d = self._dc_signature(grids, origin, position, subcarriers[: 12 * observed])[places]
+        a_d = (a_d * descrambling[..., : 12 * observed]).swapaxes(0, 1).reshape(*z.shape[1:3], -1, 12)
+        a_c = (ofdm.symbol_phases[slots][:, self.symbols].conj() * descrambling[..., centre % 12]).T
+        vectors = len(prbs) * self._is_dmrs[slots].sum(axis=0)
+
+        def solve(training: Precise) -> tuple[_Fit, Real]:
+            inverse, power = _inverse_covariance(training, vectors)
+            white_z, white_a = (
+                (each.reshape(*each.shape[:-3], -1, 12) @ inverse).reshape(*z.shape[:3], -1)
+                for each in (z[:, :, :, :observed], a_d)
+            )
+            flat, place = a_d.reshape(*z.shape[1:3], -1), centre % 12
+            terms = (
+                np.vecdot(flat, white_z),
+                a_c.conj() * white_z[..., place],
+                np.vecdot(flat, white_a).real + 1e-300,
+                np.abs(a_c) ** 2 * inverse[:, :, place, place, None].real,
+                a_c.conj() * white_a[..., place],
+            )
+            return _Fit(*(each.sum(axis=1).T for each in terms)), _NEGLIGIBLE * power
+
+        fit, floor = solve(z)
+        dc, dc_variance = _combined(*fit.dc_beside_leakage())
+        dc *= np.abs(dc) ** 2 > _HINT * dc_variance
+        each = (fit.b_c - fit.j_cd * dc) / fit.j_cc
+        leakage = each.mean(axis=0)
+        strength = np.maximum(np.abs(leakage) ** 2 * len(slots), np.abs(_lag_one(each)))
+        if not (dc.any() or (strength * fit.j_cc.mean(axis=0) > _HINT).any()):
+            return (fit if self.is_active else None), floor
+        # The tones were part of what R was learnt from, which made their own evidence look weak.
+        rest = z.copy()
+        rest[:, :, :, :observed] -= dc[:, None, None, None, None] * a_d
+        rest[:, :, :, 0, centre % 12] -= (
+            each.T[:, None] * a_c if len(prbs) > 2 else leakage[:, None, None] * a_c
+        )
+        return solve(rest)
+
+    def _dc_signature(self, grids: Grids, origin: int, position: float, subcarriers: Index) -> Precise:
+        """Return the Dirichlet kernel of a unit DC at subcarrier `position`, [slot, symbol, subcarrier]."""
+        windows, size = grids.windows, self._ofdm.fft_size
+        bins = (position - subcarriers + size / 2) % size - size / 2
+        kernel = size * np.sinc(bins) / np.sinc(bins / size) * np.exp(1j * np.pi * bins * (size - 1) / size)
+        cycles = self._dc_hz / self._ofdm.sample_rate_hz * (origin + windows.starts[:, self.symbols]) % 1
+        phases = windows.phases[:, self.symbols] * np.exp(2j * np.pi * cycles)
+        slopes, which = np.unique(windows.slopes[:, self.symbols], return_inverse=True)
+        return np.asarray((kernel * np.exp(1j * np.outer(slopes, subcarriers)))[which] * phases[:, :, None])
+
+    def _descrambling_of(self, prbs: tuple[int, ...]) -> Complex:
+        """Return what undoes the DMRS's phase, [slot in frame, symbol, subcarrier]; 0 on other symbols."""
+        subcarriers = (12 * np.array(prbs)[:, None] + np.arange(12)).ravel()
+        sequences = np.zeros((*self._is_dmrs.shape, len(subcarriers)), np.complex64)
+        for slot, rows in enumerate(sequences):
+            for grant in self._plan.received_grants(slot):
+                places = [self.symbols.index(symbol) for symbol in grant.layout.dmrs_symbols]
+                own = grant.dmrs_sequence[:, :, subcarriers].sum(axis=0)
+                rows[places] = np.where(own != 0, own, rows[places])
+        return np.asarray(np.exp(-1j * np.angle(sequences)) * self._is_dmrs[:, :, None], np.complex64)
+
+
+@lru_cache(maxsize=16)
+def _prbs_near(prbs: int, centre: int, dc: int, wanted: int) -> tuple[Index, int]:
+    """Return the PRBs to learn R from, and how many of the first hold the tones. The centre comes first."""
+    distances = np.minimum(np.abs(np.arange(prbs) - centre) + 1, np.abs(np.arange(prbs) - dc))
+    distances[centre] = -1
+    return np.argsort(distances, kind="stable")[:wanted], int((distances <= 1).sum())
+
+
+def _inverse_covariance(z: Precise, vectors: Index) -> tuple[Precise, Real]:
+    """Return R⁻ᵀ, [rx, symbol, 12, 12], and a subcarrier's mean power, [rx]. `vectors` is [symbol]."""
+    rows = z.reshape(*z.shape[:2], -1, 12)
+    sums = rows.conj().mT @ rows
+    power = np.trace(sums, axis1=2, axis2=3).real.sum(axis=1) / (12 * vectors.sum()) + 1e-60
+    if vectors[vectors > 0].min() < _FEWEST_VECTORS:
+        sums, vectors = (
+            np.broadcast_to(sums.sum(axis=1, keepdims=True), sums.shape),
+            vectors.sum(keepdims=True),
+        )
+    scarce = vectors < _FEWEST_VECTORS
+    loading = np.multiply.outer(power, np.where(scarce, _HEAVY_LOADING, _LIGHT_LOADING))
+    degrees = np.where(scarce, np.maximum(vectors, 1), vectors - 12)
+    return np.linalg.inv(sums / degrees[:, None, None] + loading[..., None, None] * np.eye(12)), power
+
+
+def _combined(b: Precise, j: Real) -> tuple[Precise, Real]:
+    """Return the amplitude over all slots and its variance, [rx]: as predicted, or as they scatter."""
+    total = j.sum(axis=0)
+    amplitude = b.sum(axis=0) / total
+    scatter = (np.abs(b - j * amplitude) ** 2).sum(axis=0) / total * len(b) / max(len(b) - 1, 1)
+    return amplitude, np.maximum(scatter, 1) / total
+
+
+def _lag_one(each: Precise) -> Precise:
+    return np.asarray((each[1:] * each[:-1].conj()).sum(axis=0))
+
+
+def _before_step(b: Precise, j: Real, dc: Precise) -> int:
+    """Return how many slots agree with the first on the DC, given the equations of what is left over."""
+    errors = b / j
+    if len(errors) < _FEWEST_SLOTS:
+        return len(errors)
+    changes = (np.abs(np.diff(errors, axis=0)) ** 2).sum(axis=1)
+    usual = np.sort(changes)[(len(changes) - 1) * 2 // 3]
+    steps = np.flatnonzero(changes > max(_STEP * usual, 1e-4 * float(np.vdot(dc, dc).real)))
+    return int(steps[0]) + 1 if len(steps) else len(errors)
