@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -14,7 +15,7 @@ from ota.plan.frame import Plan
 from ota.radio.hardware.calibration import Calibration, Chain
 from ota.radio.profile import Profile, load_profile
 from ota.results.folder import PROFILE
-from ota.results.run import Run
+from ota.results.run import Run, open_run
 
 _MAX_SLOTS = 50
 _ISOLATION_DB = 20
@@ -24,6 +25,17 @@ _WIRINGS = (
     "Join all TX through a combiner, an attenuator and a splitter to all RX, "
     "or cable each TX to the RX of the same number."
 )
+
+
+def calibrate(run: Run | str | Path, out: str | Path) -> dict[str, Any]:
+    """Measure each RF chain from a cabled run as `ota calibrate` does, and return what its --json prints.
+
+    Args:
+        out: a new TOML file, to name in `radio.calibration`.
+    """
+    calibration = measure_chains(run if isinstance(run, Run) else open_run(run))
+    _write(calibration, Path(out).expanduser())
+    return calibration.model_dump(mode="json")
 
 
 def measure_chains(run: Run) -> Calibration:
@@ -53,17 +65,32 @@ def measure_chains(run: Run) -> Calibration:
             for channel, response in zip(channels, responses, strict=False)
         )
 
+    settings = run.summary["radio_settings"]
     return Calibration(
         radio=profile.name,
         wiring="one-to-one" if one_to_one else "combined",
         frequency_hz=plan.experiment.carrier.frequency_hz,
         sample_rate_hz=plan.ofdm.sample_rate_hz,
+        tx_gain_db=profile.tx_gain_db,
+        rx_gain_db=profile.rx_gain_db,
+        tx_tuning=settings.get("tx_tuning", "unknown"),
+        rx_tuning=settings.get("rx_tuning", "unknown"),
+        phases_repeat=settings.get("phases_repeat") != "false",
+        reference=tuple(
+            Chain(
+                channel=channel,
+                delay_ns=settings[f"tx{channel}_reference_delay_ns"],
+                phase_deg=settings[f"tx{channel}_reference_phase_deg"],
+            )
+            for channel in profile.tx_channels
+            if f"tx{channel}_reference_phase_deg" in settings
+        ),
         tx=() if one_to_one else chains("TX", profile.tx_channels, h.swapaxes(0, 1)),
         rx=chains("RX", profile.rx_channels, np.einsum("iipk->ipk", h)[:, None] if one_to_one else h),
     )
 
 
-def write_calibration(calibration: Calibration, path: Path) -> None:
+def _write(calibration: Calibration, path: Path) -> None:
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(dump_sections(calibration))

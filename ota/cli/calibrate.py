@@ -16,13 +16,11 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Measure each RF chain's delay, gain and phase from a cabled run."""
-    from ota.analysis.chains import measure_chains, write_calibration
+    from ota.analysis.chains import calibrate
     from ota.cli.tables import print_table, say
-    from ota.results.run import open_run
 
-    calibration = measure_chains(open_run(run))
-    write_calibration(calibration, out)
-    if calibration.wiring == "one-to-one":
+    calibration = calibrate(run, out)
+    if calibration["wiring"] == "one-to-one":
         print_notes(
             [
                 "With a cable for each pair, TX and RX cannot be told apart: both are corrected at the "
@@ -30,12 +28,19 @@ def command(
             ]
         )
     if as_json:
-        print_json(calibration.model_dump(mode="json"))
+        print_json(calibration)
         return
     rows = [
-        (f"{side} {chain.channel}", f"{chain.delay_ns:.1f}", f"{chain.gain_db:.2f}", f"{chain.phase_deg:.1f}")
-        for side, chains in (("TX", calibration.tx), ("RX", calibration.rx))
-        for chain in chains
+        (
+            f"{side.upper()} {c['channel']}",
+            f"{c['delay_ns']:.1f}",
+            f"{c['gain_db']:.2f}",
+            f"{c['phase_deg']:.1f}",
+        )
+        for side in ("tx", "rx")
+        for c in calibration[side]
     ]
     print_table(("Chain", "Delay (ns)", "Gain (dB)", "Phase (deg)"), rows, left=("Chain",))
     say(f"Apply it with --set radio.calibration={out}")
+    if not (calibration["phases_repeat"] or calibration["reference"]):
+        say("Its phases hold only until the radio is tuned again, as on a node that runs with --stay.")

@@ -7,6 +7,8 @@ from pathlib import Path
 import zmq
 
 from ota.errors import InputError
+from ota.experiment.loader import dump_experiment
+from ota.experiment.schema import Experiment
 from ota.nodes.session import PeerError, Session
 from ota.nodes.sockets import DISCONNECT_TIMEOUT_S, HANDSHAKE_FAILURES, HEARTBEAT_S, ClientSocket
 from ota.nodes.states import RadioState, State
@@ -19,8 +21,9 @@ MAX_FAILED_HANDSHAKES = 20
 class RadioClient:
     """Connects in the background, so the radio node may start later."""
 
-    def __init__(self, address: str, keys: Path | None, state: State) -> None:
+    def __init__(self, address: str, keys: Path | None, state: State, experiment: Experiment) -> None:
         self.state = state
+        self._introduction = {"experiment": dump_experiment(experiment)}
         self.faults: Counter[str] = Counter()
         self._socket = ClientSocket(address, keys, MAX_SAMPLE_BYTES)
         self.address = self._socket.address
@@ -35,7 +38,9 @@ class RadioClient:
         return self.session.remote
 
     def send_state(self) -> None:
-        self.session.send_state(self.state)
+        self.session.send_state(
+            self.state if self.session.established else self.state.model_copy(update=self._introduction)
+        )
 
     def poll(self, wait: bool) -> None:
         """Read what has come, and repeat this node's state when that is due."""

@@ -9,6 +9,7 @@ import numpy as np
 from ota.arrays import Complex
 from ota.errors import RunError
 from ota.nodes.server import RadioServer
+from ota.nodes.session import WINDOW
 from ota.nodes.states import Feedback, TxRequest
 from ota.nodes.stop import Stop
 from ota.nodes.wire import MAX_SAMPLE_BYTES, BadMessage, Chunk
@@ -73,6 +74,8 @@ class Relay:
             server.poll(wait=not busy)
             if self._state.order is None:
                 self._start_when_ready()
+                if server.stays and not server.has_peers:
+                    return
             elif server.run_is_over():
                 return
             else:
@@ -181,6 +184,11 @@ class Relay:
         block = self._radio.receive()
         if block is not None:
             self._capture += block.new_capture
+            if block.new_capture and block.time_s is not None and self._server.rx:
+                times = self._state.capture_times_s
+                times[self._capture] = block.time_s
+                times.pop(self._capture - 2 * WINDOW, None)
+                self._server.rx.send_state(self._state)
             self._to_rx.extend(self._split(block if self._radio.cyclic else self._coalesced(block)))
             self._can_receive()
         return block is not None

@@ -74,7 +74,7 @@ class RemoteSource:
         return any(client.radio.role != "rx" for client in self._clients)
 
     def connect(self, address: str, keys: Path | None) -> str:
-        self._clients.append(RadioClient(address, keys, self._state))
+        self._clients.append(RadioClient(address, keys, self._state, self._plan.experiment))
         return self._clients[-1].address
 
     def handshake(self, stop: Stop) -> None:
@@ -116,7 +116,8 @@ class RemoteSource:
             chunk.capture,
             chunk.slots_sent,
         )
-        return Block(chunk.samples, chunk.start, new_capture)
+        time_s = self.radio.capture_times_s.get(chunk.capture) if new_capture else None
+        return Block(chunk.samples, chunk.start, new_capture, time_s)
 
     def report(self, results: Sequence[SlotResult]) -> None:
         if results and self._state.order and self._state.order.feedback:

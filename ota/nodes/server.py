@@ -8,9 +8,10 @@ from typing import Any, Generic
 
 import zmq
 
+from ota.errors import InputError
 from ota.nodes.session import PeerError, RemoteState, Session
 from ota.nodes.sockets import DISCONNECT_TIMEOUT_S, HANDSHAKE_FAILURES, HEARTBEAT_S, ServerSocket
-from ota.nodes.states import RadioState, RxState, State, TxState
+from ota.nodes.states import RadioState, RxState, State, TxState, digests
 from ota.nodes.wire import MAX_SAMPLE_BYTES, BadMessage, Chunk, OtherVersion, decode, encode
 from ota.pipeline.feed import slot_bytes
 from ota.plan.frame import Plan
@@ -46,18 +47,33 @@ class RadioServer:
     """Admits nodes that run the same experiment, and drops and counts whatever else arrives."""
 
     def __init__(
-        self, address: str, keys: Path | None, plan: Plan, state: RadioState, say: Callable[[str], None]
+        self,
+        address: str,
+        keys: Path | None,
+        plan: Plan,
+        state: RadioState,
+        say: Callable[[str], None],
+        adopt: Callable[[str], Plan] | None = None,
     ) -> None:
+        """With `adopt`, the first node to join brings the experiment. It raises InputError to refuse one."""
+        self._adopt = adopt
         self.state = state
         self.faults: Counter[str] = Counter()
         self.tx: Peer[TxState] | None = None
         self.rx: Peer[RxState] | None = None
         self._say = say
-        self._antennas = plan.antennas
-        self._max_sample_bytes = max(MAX_SAMPLE_BYTES, slot_bytes(plan))
+        self._expect(plan)
         self._socket = ServerSocket(address, keys, self._max_sample_bytes)
         self.address = self._socket.address
         self._next_heartbeat = 0.0
+
+    @property
+    def stays(self) -> bool:
+        return self._adopt is not None
+
+    @property
+    def has_peers(self) -> bool:
+        return bool(self._peers())
 
     @property
     def heartbeat_is_due(self) -> bool:
@@ -115,6 +131,11 @@ class RadioServer:
         finally:
             self._socket.close()
 
+    def _expect(self, plan: Plan) -> None:
+        self.state.digests = digests(plan.experiment)
+        self._antennas = plan.antennas
+        self._max_sample_bytes = max(MAX_SAMPLE_BYTES, slot_bytes(plan))
+
     def _peers(self) -> list[Peer[Any]]:
         return [peer for peer in (self.tx, self.rx) if peer is not None]
 
@@ -133,7 +154,8 @@ class RadioServer:
             peer.accept(sequence, body)
         elif not isinstance(body, TxState | RxState):
             raise BadMessage("from an unknown peer")
-        elif not body.ended:
+        elif not body.ended and not (self.stays and self.state.ended):
+            # Between two runs it is not answered, and so asks again.
             self._admit(identity, sequence, body)
 
     def _admit(self, identity: bytes, sequence: int, remote: TxState | RxState) -> None:
@@ -158,6 +180,11 @@ class RadioServer:
             return f"it has a {name} node already."
         if name == "tx" and self.state.role == "rx":
             return "it only receives. Connect the tx node to the radio node that has --role tx."
+        if self._adopt and not self.has_peers:
+            try:
+                self._expect(self._adopt(remote.experiment))
+            except InputError as error:
+                return str(error)
         # The rx node scores against the simulated channel, so it must know the same one.
         ignored = () if name == "rx" and self.state.simulated else ("channel",)
         differing = [

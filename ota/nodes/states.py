@@ -13,7 +13,18 @@ from ota.radio.profile import Role
 
 Count = Annotated[int, Field(ge=0, le=1 << 62)]
 
-_NOT_ON_AIR = {"name", "description", "slots", "strict", "channel", "receiver", "record", "limits"}
+_NOT_ON_AIR = {
+    "name",
+    "description",
+    "slots",
+    "strict",
+    "channel",
+    "receiver",
+    "record",
+    "limits",
+    "tags",
+    "sounding",
+}
 
 
 class TxRequest(BaseModel):
@@ -43,6 +54,8 @@ class State(BaseModel):
     ended: bool = False
     error: str | None = None
     digests: dict[str, str] = {}
+    experiment: str = ""
+    """As TOML, until the radio node has answered. One that serves run after run takes it from here."""
 
 
 class TxState(State):
@@ -71,6 +84,8 @@ class RadioState(State):
     holds_frame: bool = False
     """A device is repeating the frame, or the loopback needs no more than repeats of it."""
     feedback: Feedback = Feedback()
+    capture_times_s: dict[int, float] = {}
+    """When the latest captures began, by their numbers."""
 
 
 def digests(experiment: Experiment) -> dict[str, str]:

@@ -10,11 +10,14 @@ from typing import Any, Self
 
 GRACE_S = 2.0
 """How long a call may keep a stop waiting before it is interrupted."""
+_CTRL_Z = getattr(signal, "SIGTSTP", None)
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def signal_name(number: int) -> str:
     names = {known.value: known.name for known in signal.Signals} | {signal.SIGINT.value: "Ctrl-C"}
+    if number == _CTRL_Z:
+        return "Ctrl-Z, which would have left the transmitter on"
     return names.get(number, f"signal {number}")
 
 
@@ -29,7 +32,9 @@ class Stopped(KeyboardInterrupt):
 class Stop:
     """While entered, Ctrl-C, SIGTERM and SIGHUP only set `requested`, which loops look at between steps."""
 
-    def __init__(self, subject: str) -> None:
+    def __init__(self, subject: str, suspendable: bool = False) -> None:
+        """Unless `suspendable`, Ctrl-Z stops too: a suspended process could not mute a transmitter."""
+        self._signals = _SIGNALS if suspendable or _CTRL_Z is None else [*_SIGNALS, _CTRL_Z]
         self.requested: Stopped | None = None
         self._subject = subject
         self._previous: dict[int, Any] = {}
@@ -39,7 +44,7 @@ class Stop:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in _SIGNALS:
+            for number in self._signals:
                 # nohup's choice stands, but a shell also ignores SIGINT in every background job.
                 if number == signal.SIGINT or signal.getsignal(number) is not signal.SIG_IGN:
                     self._previous[number] = signal.signal(number, self._handle)

@@ -20,7 +20,7 @@ from ota.nodes.environment import child_environment
 from ota.nodes.stop import Stop, signal_name
 from ota.pipeline.progress import Progress
 from ota.plan.frame import Plan
-from ota.radio.open import mute_radio
+from ota.radio.open import mute_orphan
 from ota.radio.profile import Profile
 from ota.rx.workers import default_threads
 
@@ -135,7 +135,7 @@ class Supervisor:
         self._relay_progress(progress, wait=False)
         if any(node.was_killed for node in self._nodes if node.name in ("radio", "tx radio")):
             try:
-                mute_radio(self._profile)
+                mute_orphan(self._profile)
             except RunError as unmuted:
                 raise RunError(f"{failure or self._first_cause()}\n{unmuted}") from unmuted
         if failure := failure or self._first_cause():

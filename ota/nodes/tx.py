@@ -16,7 +16,7 @@ from ota.tx.transmitter import Transmitter
 def transmit(plan: Plan, address: str, keys: Path | None, stop: Stop, say: Callable[[str], None]) -> int:
     """Serve one run, and return the number of slots built. The radio is muted as soon as this node leaves."""
     state = TxState(digests=digests(plan.experiment))
-    client = RadioClient(address, keys, state)
+    client = RadioClient(address, keys, state, plan.experiment)
     failure = None
     try:
         with stop.interruptible():

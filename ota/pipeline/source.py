@@ -8,6 +8,7 @@ from ota.pipeline.feed import SlotFeed, acknowledge, slots_per_batch, slots_to_s
 from ota.plan.frame import Plan
 from ota.radio.base import Block, Radio, RadioStatus
 from ota.radio.hardware.advice import advise, clock_settings
+from ota.radio.open import end_run
 from ota.radio.profile import Profile
 from ota.rx.result import SlotResult
 
@@ -72,7 +73,7 @@ class LocalSource:
         return self._radio.status()
 
     def conclude(self, cfo_hz: float | None, error: str | None) -> RadioStatus:
-        self._radio.close()
+        end_run(self._radio)
         return with_advice(self._radio.status(), self._profile, self._plan, cfo_hz)
 
 

@@ -1,9 +1,13 @@
 """The one small protocol that every radio follows."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from ota.arrays import Complex
+
+if TYPE_CHECKING:
+    from ota.plan.frame import Plan
+    from ota.radio.profile import Profile
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +20,8 @@ class Block:
     """Index of the first sample in the stream. A jump from the last block's end is a gap of that length."""
     new_capture: bool = False
     """A gap of unknown length comes before this block. It is no loss unless the status counts one."""
+    time_s: float | None = None
+    """When the first sample of a capture was taken, in seconds since 1970."""
 
 
 @dataclass
@@ -50,3 +56,19 @@ class Radio(Protocol):
     def status(self) -> RadioStatus: ...
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class ReusableRadio(Radio, Protocol):
+    """A radio that can stay open and tuned from one run to the next."""
+
+    profile: "Profile"
+    """As it was opened."""
+
+    def mute(self) -> None:
+        """End a run: stop transmitting and receiving."""
+
+    def needs_retuning(self, profile: "Profile", plan: "Plan") -> bool: ...
+
+    def restart(self, profile: "Profile", plan: "Plan") -> None:
+        """Begin a run, with a new status and stream. It retunes only if the run needs that."""

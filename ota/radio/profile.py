@@ -30,6 +30,12 @@ class RadioLimits(Section):
     max_rx_gain_db: float | None = None
     stream_rate_hz: float | None = Field(None, gt=0)
     """Samples a second, all channels of one direction together, that the link to the host sustains."""
+    link: Literal["usb2", "usb3", "1gbe", "10gbe", "100gbe"] | None = None
+    """Each unit's connection to the host, which must carry even a burst at the full rate."""
+    unit_channels: int | None = Field(None, ge=1)
+    """The channels of one unit, where several make up the radio."""
+    tx_dram: bool = False
+    """True if UHD can play a burst from the device's memory."""
     buffer_samples: int = Field(1 << 25, ge=1024, le=1 << 27)
     """The largest buffer, all channels together."""
     master_clocks_hz: tuple[Annotated[float, Field(gt=0)], ...] = ()
@@ -75,6 +81,11 @@ class Profile(Section):
     capture_frames: int = Field(4, ge=1, le=1000)
     remove_dc: bool = True
     calibration: str | None = None
+    reference_channel: int | None = Field(None, ge=0, lt=64)
+    """A spare RX channel that hears every TX channel through couplers."""
+    reference_interval_s: float = Field(10, gt=0)
+    rx_full_scale_dbm: float | None = Field(None, ge=-200, le=100)
+    """The power at the connector that reads 0 dBFS at an RX gain of 0 dB."""
     virtual: VirtualArray | None = None
     xo_correction: int | None = Field(None, gt=0)
     """The true frequency of the receiving Pluto's reference, in Hz."""
@@ -102,7 +113,14 @@ class Profile(Section):
             channels = getattr(self, key)
             if len(set(channels)) < len(channels):
                 raise ValueError(f"{key} names a channel twice")
+        if self.reference_channel in self.rx_channels:
+            raise ValueError("reference_channel must be a spare channel; take it out of rx_channels")
+        if self.reference_channel is not None and (self.virtual or self.two_devices):
+            raise ValueError("reference_channel needs one device and a real array; remove it")
         return self
+
+    def differences(self, other: "Profile") -> set[str]:
+        return {key for key in type(self).model_fields if getattr(self, key) != getattr(other, key)}
 
     @property
     def keys_in_use(self) -> set[str]:

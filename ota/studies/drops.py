@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Generator, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from ota.pipeline.link import Scored, run_link
 from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
 from ota.radio.loopback import Loopback
-from ota.radio.open import open_radio
+from ota.radio.open import RadioKeeper, end_run
 from ota.radio.profile import Profile
 from ota.studies.schema import StopSection
 
@@ -38,12 +38,20 @@ def _sizes(stop: StopSection) -> Iterator[int]:
     return (min(stop.drop_slots, stop.slots - first) for first in range(0, stop.slots, stop.drop_slots))
 
 
+@dataclass(frozen=True)
+class OnAir:
+    """A point's profile, and the radio that stays open for all the points."""
+
+    profile: Profile
+    keeper: RadioKeeper
+
+
 class Drops:
     """Iterate for the drops, and close when enough are in. `status` is then the radio's."""
 
-    def __init__(self, plan: Plan, stop: StopSection, profile: Profile | None) -> None:
+    def __init__(self, plan: Plan, stop: StopSection, radio: OnAir | Profile | None) -> None:
         self._plan, self._stop = plan, stop
-        self._drops = self._over_the_air(profile) if profile else self._simulated()
+        self._drops = self._over_the_air(radio) if radio else self._simulated()
         self.status = RadioStatus()
 
     def __iter__(self) -> Iterator[Drop]:
@@ -76,10 +84,14 @@ class Drops:
             fades = math.inf if doppler_hz is None else 1 + 2 * doppler_hz * slot_s * (slots - 1)
             yield Drop(scored, slots - len(scored), float(fades))
 
-    def _over_the_air(self, profile: Profile) -> Generator[Drop, None, None]:
+    def _over_the_air(self, on_air: OnAir | Profile) -> Generator[Drop, None, None]:
         """One run, cut into drops. If the signal is not found the rest is lost, which is a result too."""
         stop = self._stop
-        with closing(open_radio(profile, self._plan)) as radio:
+        with ExitStack() as stack:
+            if isinstance(on_air, Profile):
+                on_air = OnAir(on_air, stack.enter_context(closing(RadioKeeper())))
+            radio = on_air.keeper.open(on_air.profile, self._plan)
+            stack.callback(end_run, radio)
             link = run_link(self._plan, radio, stop.settle_slots + sum(_sizes(stop)))
             stream, silence, lost_before = itertools.islice(link, stop.settle_slots, None), [], 0
             try:

@@ -31,7 +31,9 @@ class Refused(Exception):
 class Board:
     """Attributes are keyed by their path in the protocol, such as `phy0 OUTPUT voltage0 hardwaregain`."""
 
-    def __init__(self, chains=1, ppm=0.0, source=None, without=(), cable=None, loss_db=16.0):
+    def __init__(
+        self, chains=1, ppm=0.0, source=None, without=(), cable=None, loss_db=10.0, leakage_dbc=-40.0
+    ):
         self.chains = chains
         self.ppm = ppm
         """How fast this board's reference runs against that of the signal which it receives."""
@@ -40,11 +42,24 @@ class Board:
         self.loss_db = loss_db
         self.skews = np.zeros(chains)
         """Samples by which each transmit chain is late."""
+        self.leakage_dbc = leakage_dbc
+        """The carrier, against a signal sent at -15 dBFS through pyadi's filter for low rates."""
+        self.lo_phases = np.zeros(math.ceil(chains / 2))
+        """Of each chip's transmit LO against the receivers', drawn anew whenever it is tuned or powered."""
         self.noise_dbfs = -62.0
         self.dc = 0.02 - 0.01j
         self.takes = {}
         """What the driver makes of an attribute whatever is written."""
         self.overflow_at = set()
+        """Reads before which the host was too slow."""
+        self.torn_at = set()
+        """Reads in the middle of which samples are lost."""
+        self.empty_at = set()
+        """Reads that hold no signal."""
+        self.gain_step_at = math.inf
+        """The read in the middle of which the path loses 6 dB for good."""
+        self.clipped = False
+        self._fir_gain = 1.0
         self.values = {key: value for key, value in _attributes(chains).items() if not key.endswith(without)}
         self.kernel_buffers = 4
         self.buffers = {}
@@ -72,12 +87,17 @@ class Board:
 
     @property
     def muted(self):
-        """No buffer, no tone, least gain and no LO."""
+        """Silent, and no LO."""
+        switches = (key for key in self.values if key.endswith("altvoltage1 powerdown"))
+        return self.silent and all(self.number(key) == 1 for key in switches)
+
+    @property
+    def silent(self):
+        """No buffer, no tone and least gain."""
         return (
             self._waveform is None
             and all(self.gain_db("OUTPUT", chain) == -89.75 for chain in range(self.chains))
             and all(self.number(key) == 0 for key in self.values if key.endswith(" scale"))
-            and all(self.number(key) == 1 for key in self.values if key.endswith("altvoltage1 powerdown"))
         )
 
     def xml(self):
@@ -132,6 +152,11 @@ class Board:
             if int(value) < 2_083_333 and self.values[f"{key[:4]} INPUT out voltage_filter_fir_en"] == "0":
                 raise Refused(errno.EINVAL)
             value = str(int(value) - 1)
+        elif key.endswith("filter_fir_config"):
+            _, header, *taps = value.strip().splitlines()
+            self._fir_gain = sum(int(tap.split(",")[0]) for tap in taps) / 32768 / int(header.split()[-1])
+        if key.startswith("phy") and key.endswith(("frequency", "altvoltage1 powerdown")):
+            self.lo_phases[int(key[3])] = self._rng.uniform(0, 2 * np.pi)
         self.values[key] = self.takes.get(key, value)
         self._stale = self.kernel_buffers
 
@@ -159,7 +184,7 @@ class Board:
         self.pushed = np.zeros((self.chains, samples), np.complex64)
         self.pushed[chains] = steps.reshape(samples, len(chains)).T / 2048
         omega = (2j * np.pi * scipy.fft.fftfreq(samples)).astype(np.complex64)
-        spectrum = scipy.fft.fft(self.pushed)
+        spectrum = scipy.fft.fft(self.pushed) * np.float32(self._fir_gain)
         if self.skews.any():
             spectrum *= np.exp(-omega * self.skews[:, None])
         self._waveform = [scipy.fft.ifft(spectrum * omega**k) / math.factorial(k) for k in range(5)]
@@ -172,44 +197,58 @@ class Board:
             self._stale -= 1
             return self._last
         if self.kernel_buffers == 1 or self.reads in self.overflow_at:
-            self._position += int(self._rng.integers(1000, 100_000))
-        if self.reads in self.overflow_at:
-            self._flow_flags |= 4
+            self._overflow()
+        if self.reads in self.torn_at:
+            first = self._arriving(samples // 2, chains)
+            self._overflow()
+            signal = np.hstack([first, self._arriving(samples - samples // 2, chains)])
+        else:
+            signal = self._arriving(samples, chains) * (self.reads not in self.empty_at)
+        if self.reads >= self.gain_step_at:
+            signal[:, samples // 2 * (self.reads == self.gain_step_at) :] /= 2
         gains = 10 ** (np.array([self.gain_db("INPUT", chain) for chain in chains], np.float32) / 20)
-        signal = self._arriving(samples, chains) * gains[:, None] + np.complex64(self.dc)
+        signal = signal * gains[:, None] + np.complex64(self.dc)
         for row in signal:
             noise = np.roll(self._noise, self._rng.integers(self._noise.size))
             row += np.resize(noise, samples) * 10 ** (self.noise_dbfs / 20)
-        self._position += samples
         counts = np.rint(2048 * np.ascontiguousarray(signal.T).view(np.float32))
+        self.clipped |= bool(abs(counts).max() > 2047)
         self._last = counts.clip(-2048, 2047).astype("<i2").tobytes()
         return self._last
 
+    def _overflow(self):
+        """The ADC core has nowhere to put its samples, as in each pause of a single buffer."""
+        self._position += int(self._rng.integers(1000, 18_000))
+        self._flow_flags |= 4
+
     def _arriving(self, samples, chains):
-        source, waveform = self.source, self.source._waveform
-        if waveform is None or source.values.get("phy0 OUTPUT altvoltage1 powerdown") == "1":
+        source, waveform = self.source, self.source._waveform or [np.zeros((1, 1), np.complex64)]
+        self._position += samples
+        if source.values.get("phy0 OUTPUT altvoltage1 powerdown") == "1":
             return np.zeros((len(chains), samples), np.complex64)
         trim = float(self.values.get("phy0 xo_correction", TRUE_XO_HZ))
         speed = (1 + 1e-6 * self.ppm) * TRUE_XO_HZ / trim
         rate = round(self.number("phy0 INPUT voltage0 sampling_frequency"), -1)
-        times = (self._position + np.arange(samples)) / speed
+        times = np.arange(self._position - samples, self._position) / speed
         whole = np.rint(times)
         index, fraction = whole.astype(int) % waveform[0].shape[1], (times - whole).astype(np.float32)
         sent = np.zeros((source.chains, samples), np.complex64)
         for term in reversed(waveform):
             sent *= fraction
             sent += term.take(index, axis=1)
+        sent += 10 ** ((source.leakage_dbc - 15 - 6) / 20)
         offset_hz = source.number("phy0 OUTPUT altvoltage1 frequency")
         offset_hz -= speed * self.number("phy0 OUTPUT altvoltage0 frequency")
         angle = (2 * np.pi * ((offset_hz / rate * times + 0.3) % 1)).astype(np.float32)
         gains = [
             10 ** ((source.gain_db("OUTPUT", chain) - self.loss_db) / 20) for chain in range(source.chains)
         ]
+        gains = gains * np.exp(1j * source.lo_phases[np.arange(source.chains) // 2])
         return (self.cable[chains] * gains).astype(np.complex64) @ sent * (np.cos(angle) + 1j * np.sin(angle))
 
 
 def _attributes(chains):
-    """Return the attributes as another program may have left them: AGC on, and a tone going out."""
+    """Return the attributes as another program may leave them: AGC on, tracking off, a tone going out."""
     values = {"adc0 DEBUG direct_reg_access": "0"}
     for chip in range(math.ceil(chains / 2)):
         phy = {
@@ -226,6 +265,8 @@ def _attributes(chains):
             phy[f"{oscillator} powerdown"] = "0"
         for chain in range(min(chains, 2)):
             rx, tx = f"INPUT voltage{chain}", f"OUTPUT voltage{chain}"
+            for loop in ("quadrature", "rf_dc_offset", "bb_dc_offset"):
+                phy[f"{rx} {loop}_tracking_en"] = "0"
             phy[f"{rx} gain_control_mode"] = "slow_attack"
             phy |= {f"{rx} hardwaregain": "71.000000 dB", f"{rx} hardwaregain_available": "[-3 1 71]"}
             phy |= {f"{tx} hardwaregain": "-10.000000 dB", f"{tx} hardwaregain_available": "[-89.75 0.25 0]"}

@@ -22,6 +22,8 @@ class Iiod(socketserver.ThreadingTCPServer):
         """Drop every connection in place of this READBUF, and with `stay_away` accept no more."""
         self.stay_away = False
         self.reachable = True
+        self.like_usb = False
+        """As iiod/usbd.c: a vanished host's buffers stay open, until the next context resets the pipes."""
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
     def verify_request(self, request, client_address):
@@ -56,7 +58,7 @@ class _Session(socketserver.StreamRequestHandler):
                     getattr(self, f"do_{words[0].lower()}", self.unknown)(*words[1:])
                 except Refused as refusal:
                     self.reply(-refusal.args[0])
-        for device in self.opened:
+        for device in () if self.server.like_usb else self.opened:
             self.board.close_buffer(device)
 
     def reply(self, number, payload=b""):
@@ -77,6 +79,8 @@ class _Session(socketserver.StreamRequestHandler):
         raise Refused(errno.EINVAL)
 
     def do_print(self):
+        for device in list(self.board.buffers) if self.server.like_usb else ():
+            self.board.close_buffer(device)
         self.reply_text(self.board.xml())
 
     def do_version(self):

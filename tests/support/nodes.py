@@ -94,11 +94,18 @@ class Threads:
         self._nodes = []
 
     def radio(
-        self, plan, address="tcp://127.0.0.1:*", keys=None, profile="loopback", role="both", overrides=()
+        self,
+        plan,
+        address="tcp://127.0.0.1:*",
+        keys=None,
+        profile="loopback",
+        role="both",
+        overrides=(),
+        stay=False,
     ):
         loaded = load_radio(profile, overrides)
         return self._start(
-            "radio", lambda stop, say: serve_radio(plan, loaded, role, address, keys, stop, say)
+            "radio", lambda stop, say: serve_radio(plan, loaded, role, address, keys, stop, say, stay)
         )
 
     def tx(self, plan, address, keys=None):

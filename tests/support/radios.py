@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+import ota
 from ota.radio.open import open_radio
 from ota.radio.profile import load_profile
 from ota.tx.transmitter import Transmitter
@@ -34,6 +35,13 @@ def on_air(name, plan, role="both", **overrides):
     if role != "rx":
         radio.send(frame)
     return radio, frame
+
+
+def run_here(tmp_path, source, name, slots=20, processes=False, **keys):
+    """Run on a profile by its name, or on an open radio."""
+    out = tmp_path / f"run{len(list(tmp_path.glob('run*')))}"
+    overrides = {f"radio.{key}": value for key, value in keys.items()}
+    return ota.run(source, radio=name, slots=slots, out=out, processes=processes, overrides=overrides)
 
 
 def next_block(radio):

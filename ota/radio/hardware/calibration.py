@@ -1,6 +1,7 @@
 """The stored delay, gain and phase of each RF chain, and their correction."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -12,10 +13,10 @@ from ota.arrays import Complex, Real
 from ota.errors import InputError
 from ota.experiment.document import load_sections
 from ota.experiment.section import Section
-from ota.radio.base import Block
+from ota.radio.base import Block, RadioStatus
 from ota.radio.hardware.tuning import Tuning
+from ota.radio.profile import Profile
 
-Side = Literal["tx", "rx"]
 _FREQUENCY_TOLERANCE_HZ = 1e3
 _FILTER_REACH = 24
 _KAISER_BETA = 6.0
@@ -42,16 +43,26 @@ class Calibration(Section):
     wiring: Literal["combined", "one-to-one"] = "combined"
     frequency_hz: float = Field(gt=0)
     sample_rate_hz: float = Field(gt=0)
+    tx_gain_db: float | None = None
+    rx_gain_db: float | None = None
+    tx_tuning: str = ""
+    """Names the opening of the device in which it was measured. Phases hold only while that lasts."""
+    rx_tuning: str = ""
+    phases_repeat: bool = True
+    """False if it was measured on a set-up that takes new phases at each tuning."""
     tx: tuple[Chain, ...] = ()
     rx: tuple[Chain, ...] = ()
 
-    def chains(self, side: Side, channels: tuple[int, ...]) -> list[Chain]:
+    reference: tuple[Chain, ...] = ()
+    """The TX chains as the reference path showed them at the time."""
+
+    def chains(self, side: str, channels: tuple[int, ...]) -> list[Chain]:
         known = {chain.channel: chain for chain in getattr(self, side)}
         return [known.get(channel, Chain(channel=channel)) for channel in channels]
 
 
-def load_calibration(path: Path, tuning: Tuning) -> Calibration:
-    """Read a calibration, and refuse it unless it was measured on these channels at this tuning."""
+def load_calibration(path: Path, profile: Profile, tuning: Tuning) -> Calibration:
+    """Read a calibration, and refuse it unless it was measured with these settings and channels."""
     calibration = load_sections(Calibration, path)
     way_out = (
         "Make a cabled run with these settings and give it to ota calibrate, or remove radio.calibration."
@@ -63,9 +74,16 @@ def load_calibration(path: Path, tuning: Tuning) -> Calibration:
         raise InputError(
             f"{path}: measured at {_tuned(calibration)}, so it does not hold at {_tuned(tuning)}.\n{way_out}"
         )
+    for key in ("tx_gain_db", "rx_gain_db") if calibration.rx_tuning else ():
+        then, now = getattr(calibration, key), getattr(profile, key)
+        if then != now and getattr(tuning, f"{key[:2]}_channels"):
+            raise InputError(
+                f"{path}: measured at radio.{key} = {then}, so it does not hold at {now}: "
+                f"a chain's phase and gain change with its amplifiers' settings.\n{way_out}"
+            )
     for side, chains, used in (
         ("TX", calibration.tx, tuning.tx_channels),
-        ("RX", calibration.rx, tuning.rx_channels),
+        ("RX", calibration.rx, set(tuning.rx_channels) - {profile.reference_channel}),
     ):
         missing = sorted(set(used) - {chain.channel for chain in chains})
         if chains and missing:
@@ -75,6 +93,55 @@ def load_calibration(path: Path, tuning: Tuning) -> Calibration:
 
 def _tuned(to: Calibration | Tuning) -> str:
     return f"{to.frequency_hz / 1e6:.10g} MHz and {to.sample_rate_hz / 1e6:g} MS/s"
+
+
+def valid_part(
+    calibration: Calibration, profile: Profile, status: RadioStatus, phases_repeat: bool
+) -> Calibration:
+    """Return a calibration less the phases that a retune has made void, and say so in the status."""
+    settings = status.settings
+    sides = [side for side in ("tx", "rx") if f"{side}_tuning" in settings and getattr(calibration, side)]
+    retuned = {s for s in ("tx", "rx") if settings.get(f"{s}_tuning") != getattr(calibration, f"{s}_tuning")}
+    if calibration.wiring == "one-to-one" and retuned:
+        retuned = {"rx"}
+    tracked = {"tx"} if calibration.reference and profile.reference_channel is not None else set()
+    void = [side for side in sides if side in retuned - tracked]
+    settings["calibration"] = Path(profile.calibration or "").name
+    if not calibration.rx_tuning:
+        status.warnings.append("The calibration does not record its gains. It holds only at the same ones.")
+    if void and phases_repeat and calibration.phases_repeat:
+        void = []
+        status.warnings.append(
+            "The radio has been tuned since the calibration, whose phases are applied because "
+            "limits.phase_repeats is true. ota selftest checks that."
+        )
+    for side in sides:
+        settings[f"{side}_calibration_phases"] = "refused" if side in void else "applied"
+    names = " and ".join(side.upper() for side in void)
+    status.labels.append("chain calibration applied" + f" without its {names} phases" * bool(void))
+    if void:
+        status.warnings.append(
+            f"The calibration's {names} phases are refused: the radio has been tuned since, which draws new "
+            "ones. Its delays and gains are applied. To keep phases, calibrate and measure on one open radio "
+            "(ota radio --stay, or ota.open_radio), or name a radio.reference_channel."
+        )
+    return calibration.model_copy(
+        update={
+            side: tuple(chain.model_copy(update={"phase_deg": 0}) for chain in getattr(calibration, side))
+            for side in void
+        }
+    )
+
+
+def drifted(chains: Sequence[Chain], then: Sequence[Chain], now: Sequence[Chain]) -> list[Chain]:
+    """Add to each TX chain the change that the reference path shows, against that of the first."""
+    changes = np.array(
+        [(b.delay_ns - a.delay_ns, b.phase_deg - a.phase_deg) for a, b in zip(then, now, strict=True)]
+    )
+    return [
+        chain.model_copy(update={"delay_ns": chain.delay_ns + delay, "phase_deg": chain.phase_deg + phase})
+        for chain, (delay, phase) in zip(chains, changes - changes[0], strict=True)
+    ]
 
 
 def correct_period(period: Complex, chains: list[Chain], sample_rate_hz: float) -> Complex:

@@ -23,6 +23,8 @@ class Device(Protocol):
     ADDRESS_FORM: ClassVar[str]
     HAS_TIMESTAMPS: ClassVar[bool]
     """Without them a gap cannot be measured, so it streams only on request."""
+    REPEATS_BY_ITSELF: ClassVar[bool]
+    """It can go on transmitting after its process has been killed."""
 
     def __init__(self, address: str, profile: Profile, tuning: "Tuning", status: RadioStatus) -> None:
         """Connect, and change no setting."""
@@ -38,6 +40,12 @@ class Device(Protocol):
     def configure(self) -> None:
         """Apply the tuning and read it back, with the transmitter silent."""
 
+    def begin_run(self, profile: Profile, tuning: "Tuning") -> None:
+        """Take a run's gains, buffers and channels, which are among those configured, without retuning."""
+
+    def phases_repeat(self) -> bool:
+        """Say whether its chains would have the same phases if it were opened and tuned again."""
+
     def repeat(self, period: Complex) -> None:
         """Start to transmit [channel, sample], full scale 1, over and over."""
 
@@ -46,6 +54,9 @@ class Device(Protocol):
 
     def check(self) -> None:
         """Raise RunError if the device has gone."""
+
+    def mute(self) -> None:
+        """Stop both streams and turn the TX gain down. The LOs run on, and so keep their phases."""
 
     def close(self) -> None:
         """Mute and let go. Raises RunError if the transmitter may still be on."""
@@ -91,6 +102,10 @@ class Logbook:
 
     def count(self, kind: str, times: int = 1) -> None:
         self.status.counters[kind] = self.status.counters.get(kind, 0) + times
+
+    def note_gain_range(self, side: str, low_db: float, high_db: float) -> None:
+        """Record the range at this frequency, which can be narrower than the profile's."""
+        self.status.settings.update({f"min_{side}_gain_db": low_db, f"max_{side}_gain_db": high_db})
 
     def confirm_rate(self, key: str, wanted: float, actual: float) -> None:
         self._confirm(key, wanted, actual, 2 + _RATE_TOLERANCE * wanted)

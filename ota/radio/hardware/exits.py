@@ -7,14 +7,15 @@ from collections.abc import Callable
 from types import FrameType
 
 _Handler = signal.Handlers | Callable[[int, FrameType | None], None]
-_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGTSTP") if hasattr(signal, name)]
 _pending: set[Callable[[], None]] = set()
 
 
 def call_at_exit(close: Callable[[], None]) -> None:
     """Have `close` called as the process ends, also by a signal that would end it with no clean-up.
 
-    A signal that the program handles or ignores is left to it.
+    A signal that the program handles or ignores is left to it. Ctrl-Z acts as Ctrl-C, because a
+    suspended process could not mute a transmitter.
     """
     atexit.register(close)
     _pending.add(close)
@@ -36,4 +37,6 @@ def _replace_handlers(old: _Handler, new: _Handler) -> None:
 
 
 def _unwind(number: int, _: FrameType | None) -> None:
+    if signal.Signals(number).name == "SIGTSTP":
+        raise KeyboardInterrupt("Stopped by Ctrl-Z, which would have left the transmitter on.")
     raise SystemExit(128 + number)

@@ -1,6 +1,7 @@
 """What an experiment asks of a device, worked out and checked before the device opens."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,6 +13,9 @@ from ota.radio.profile import Profile, Role
 
 _MAX_DIVISOR = 512
 _NR_RATES_HZ = (1.92e6, 3.84e6, 7.68e6, 15.36e6, 23.04e6, 30.72e6, 46.08e6, 61.44e6, 122.88e6, 245.76e6)
+_WIRE_BYTES = 4
+_LINK_BYTES_PER_S = {"usb2": 32e6, "usb3": 320e6, "1gbe": 100e6, "10gbe": 1e9, "100gbe": 10e9}
+"""What is left for samples, at most 80% of the raw rate. Ethernet has it each way, and USB in all."""
 
 
 @dataclass(frozen=True)
@@ -22,14 +26,27 @@ class Tuning:
     sample_rate_hz: int
     bandwidth_hz: float
     """For the analog filters."""
+    occupied_hz: float
     master_clock_hz: float | None
     tx_channels: tuple[int, ...]
     rx_channels: tuple[int, ...]
+    """The reference channel, if there is one, comes last."""
     period: int
     """Samples after which the transmitted signal repeats."""
     capture: int
     """Samples in a capture."""
     stream: bool
+    tx_dram: bool = False
+    """Each burst is uploaded first, as the link could not carry it in real time."""
+
+    def covers(self, other: Self) -> bool:
+        """Whether a device with this tuning can carry a run with the other, as it is."""
+        return (
+            (self.frequency_hz, self.sample_rate_hz) == (other.frequency_hz, other.sample_rate_hz)
+            and set(self.tx_channels) >= set(other.tx_channels)
+            and set(self.rx_channels) >= set(other.rx_channels)
+            and self.tx_dram >= other.tx_dram
+        )
 
     def for_role(self, role: Role) -> Self:
         return replace(
@@ -44,6 +61,8 @@ def plan_tuning(profile: Profile, plan: Plan, role: Role = "both") -> Tuning:
     ofdm, limits = plan.ofdm, profile.limits
     rate = ofdm.sample_rate_hz
     tx_channels, rx_channels = profile.tx_channels[: plan.antennas], profile.rx_channels
+    if profile.reference_channel is not None:
+        rx_channels += (profile.reference_channel,)
     problems = _channel_problems(profile, plan, role) + _range_problems(profile, plan)
     if profile.virtual and tx_channels and rx_channels:
         turns = virtual_turns(profile, plan)
@@ -79,13 +98,12 @@ def plan_tuning(profile: Profile, plan: Plan, role: Role = "both") -> Tuning:
             f"{limits.stream_rate_hz / 1e6:g} MS/s that the link to the host sustains. "
             'Use radio.mode = "capture", or a lower sample rate.'
         )
-    if problems:
-        raise InputError("\n".join(f"{profile.name}: {problem}" for problem in problems))
     stream_unasked = profile.mode == "auto" and device_class(profile).HAS_TIMESTAMPS and not profile.virtual
-    return Tuning(
+    tuning = Tuning(
         frequency_hz=plan.experiment.carrier.frequency_hz,
         sample_rate_hz=rate,
         bandwidth_hz=min(rate, limits.max_bandwidth_hz or rate),
+        occupied_hz=ofdm.subcarriers * ofdm.scs_hz,
         master_clock_hz=clock,
         tx_channels=tx_channels,
         rx_channels=rx_channels,
@@ -93,6 +111,15 @@ def plan_tuning(profile: Profile, plan: Plan, role: Role = "both") -> Tuning:
         capture=capture,
         stream=profile.mode == "stream" or (stream_unasked and sustained),
     ).for_role(role)
+    one_device = role == "both" and not profile.two_devices
+    if limits.tx_dram and one_device and profile.mode != "stream" and _link_problems(profile, tuning):
+        tuning = replace(tuning, tx_dram=True, stream=False)
+    problems += _link_problems(profile, tuning) + _offset_problems(profile, tuning)
+    if profile.reference_channel is not None and role != "both":
+        problems.append("radio.reference_channel: the radio must both transmit and receive. Remove the key.")
+    if problems:
+        raise InputError("\n".join(f"{profile.name}: {problem}" for problem in problems))
+    return tuning
 
 
 def virtual_turns(profile: Profile, plan: Plan) -> Turns:
@@ -148,6 +175,50 @@ def _range_problems(profile: Profile, plan: Plan) -> list[str]:
                 f"{key}: {value / scale:g} {unit} is above this radio's {high / scale:g} {unit}. {way_out}"
             )
     return problems
+
+
+def _link_problems(profile: Profile, tuning: Tuning) -> list[str]:
+    """A device buffers far less than a frame, so even a burst needs the full rate on the link."""
+    limits = profile.limits
+    if limits.link is None:
+        return []
+
+    def on_busiest_unit(channels: tuple[int, ...]) -> int:
+        units = Counter(channel // (limits.unit_channels or math.inf) for channel in channels)
+        return max(units.values(), default=0)
+
+    tx, rx = on_busiest_unit(tuning.tx_channels) * (not tuning.tx_dram), on_busiest_unit(tuning.rx_channels)
+    one_device = not profile.two_devices
+    if limits.equal_channels and tx and rx and one_device:
+        tx = rx = max(tx, rx)
+    channels = tx + rx if limits.link.startswith("usb") and one_device else max(tx, rx)
+    needed, offered = _WIRE_BYTES * channels * tuning.sample_rate_hz, _LINK_BYTES_PER_S[limits.link]
+    if needed <= offered:
+        return []
+    rates = (r for r in _NR_RATES_HZ if _WIRE_BYTES * channels * r <= offered)
+    fastest = max((r for r in rates if _master_clock(profile, r, max(tx, rx))), default=0)
+    faster_port = "connect a 10 GbE port and --set radio.limits.link=10gbe, or " * (limits.link == "1gbe")
+    lower_rate = f", or fewer PRBs and a carrier.sample_rate_hz of at most {fastest / 1e6:g}e6" * bool(
+        fastest
+    )
+    return [
+        f"{channels} streams of {tuning.sample_rate_hz / 1e6:g} MS/s need {needed / 1e6:.0f} MB/s, even in "
+        f'bursts, and limits.link = "{limits.link}" carries {offered / 1e6:.0f}. '
+        f"To fit, {faster_port}use fewer channels{lower_rate}."
+    ]
+
+
+def _offset_problems(profile: Profile, tuning: Tuning) -> list[str]:
+    """With its LO offset, the carrier must lie within the converters' band and the analog filter."""
+    band_hz = min(tuning.master_clock_hz or math.inf, profile.limits.max_bandwidth_hz or math.inf)
+    room_hz = max(band_hz - tuning.occupied_hz, 0) / 2
+    if abs(profile.lo_offset_hz) <= room_hz:
+        return []
+    return [
+        f"radio.lo_offset_hz: {profile.lo_offset_hz / 1e6:g} MHz would move the carrier out of the "
+        f"{band_hz / 1e6:g} MHz that the converters pass, and alias it. "
+        f"Use at most {room_hz / 1e6:g} MHz."
+    ]
 
 
 def _master_clock(profile: Profile, rate: float, channels: int) -> float | None:

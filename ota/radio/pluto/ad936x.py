@@ -70,13 +70,14 @@ def number(text: str) -> float:
     return float(text.split()[0])
 
 
-def highest(device: Any, channel: str, output: bool, name: str) -> float:
-    """Return the top of an attribute's `[lowest step highest]`, or infinity if the firmware gives none."""
-    span = attribute(device, channel, output, f"{name}_available")
+def span(device: Any, channel: str, output: bool, name: str) -> tuple[float, float]:
+    """Return the ends of an attribute's `[lowest step highest]`, or infinities if the firmware gives none."""
+    available = attribute(device, channel, output, f"{name}_available")
     try:
-        return float(span.value.strip("[] \n").split()[-1]) if span else math.inf
-    except (ValueError, IndexError):
-        return math.inf
+        low, _, high = map(float, available.value.strip("[] \n").split() if available else ())
+    except ValueError:
+        return -math.inf, math.inf
+    return low, high
 
 
 def silence(context: Any, power_down: bool = True) -> None:
@@ -111,13 +112,19 @@ def _silencing(context: Any, power_down: bool) -> Iterator[tuple[Any, str]]:
 
 
 def mute_at(uri: str) -> None:
-    """Silence a board over a new connection."""
+    """Silence a board over a new connection. On USB, that also closes what a killed host left open."""
     try:
         context, _ = connect(uri)
         context.set_timeout(_MUTE_TIMEOUT_MS)
+        if not transceivers(context):
+            raise OSError("it has no AD936x transceiver")
         silence(context)
+        for setting, value in _silencing(context, power_down=True):
+            if number(setting.value) > float(value) + 1e-3:
+                raise OSError(f"its {setting.name} reads back as {setting.value}")
     except (RunError, OSError) as error:
+        cause = reason(error.__cause__ if isinstance(error.__cause__, OSError) else error)
         raise RunError(
-            f"Pluto at {uri}: it could not be muted. If it still has power, "
-            "it may be transmitting: unplug it."
+            f"Pluto at {uri}: it could not be muted ({cause}). If it still has power, "
+            "it may be transmitting: end any program that holds it, or unplug it."
         ) from error

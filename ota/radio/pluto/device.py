@@ -1,6 +1,8 @@
 """ADALM-Pluto, Pluto 2R2T and FMCOMMS boards, through pyadi-iio."""
 
 import errno
+import math
+import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,7 +16,7 @@ from ota.radio.base import Block, RadioStatus
 from ota.radio.hardware.device import Logbook
 from ota.radio.hardware.libraries import load_pluto
 from ota.radio.hardware.tuning import Tuning
-from ota.radio.pluto import ad936x
+from ota.radio.pluto import ad936x, buffers
 from ota.radio.pluto.ad936x import MIN_TX_GAIN_DB, RX_LO, TX_LO, attribute, number
 from ota.radio.profile import Profile
 
@@ -23,8 +25,10 @@ _DAC_STEP = 16
 """The DAC takes the top 12 bits of each int16."""
 _FLOW_REGISTER = 0x80000088
 _OVERFLOW = 4
-_KERNEL_BUFFERS = 4
-"""libiio's default."""
+_LOW_RATE_FIR_HZ = 20e6
+_LOW_RATE_FIR_GAIN = 0.5
+"""pyadi's TX filter has this gain up to that sample rate, and 1 above, where it is applied here instead."""
+_TRACKING_LOOPS = ("quadrature", "rf_dc_offset", "bb_dc_offset")
 _TIMEOUT_S = 5
 _LOST = {
     errno.EPIPE,
@@ -42,15 +46,13 @@ class Pluto:
 
     ADDRESS_FORM = "ip:ADDRESS or usb:BUS.PORT.INTERFACE"
     HAS_TIMESTAMPS = False
+    REPEATS_BY_ITSELF = True
     parse_address = staticmethod(ad936x.parse_address)
     mute_at = staticmethod(ad936x.mute_at)
 
     def __init__(self, uri: str, profile: Profile, tuning: Tuning, status: RadioStatus) -> None:
         self._profile, self._tuning = profile, tuning
         self._log = Logbook(status, f"Pluto at {uri}")
-        self._position = 0
-        self._flushed = False
-        self._gap = True
         self._lost = False
         self._has_flow_register = True
         with self._doing("connecting"):
@@ -77,15 +79,35 @@ class Pluto:
             if not tuning.tx_channels:
                 self._power_tx_lo(False)
 
+    def begin_run(self, profile: Profile, tuning: Tuning) -> None:
+        self._profile, self._tuning = profile, tuning
+        self._position = 0
+        self._flushed, self._gap = False, True
+        if not tuning.rx_channels:
+            return
+        with self._doing("setting up the receiver"):
+            self._set_gains("rx", tuning.rx_channels, profile.rx_gain_db or 0)
+            self._sdr.rx_enabled_channels = list(tuning.rx_channels)
+            self._sdr.rx_buffer_size = tuning.capture
+            # iiod waits for a buffer to fill for half of the client's timeout.
+            capture_s = tuning.capture / tuning.sample_rate_hz
+            self._sdr.ctx.set_timeout(round(1000 * (_TIMEOUT_S + 2 * capture_s)))
+        if self._has_flow_register:
+            self._log.count("overflow", 0)
+
+    def phases_repeat(self) -> bool:
+        """The chains of one chip share its LOs, and two chips do not."""
+        return len(self._phys) == 1
+
     def repeat(self, period: Complex) -> None:
         sdr, channels = self._sdr, self._tuning.tx_channels
+        fir_gain = _LOW_RATE_FIR_GAIN if self._tuning.sample_rate_hz > _LOW_RATE_FIR_HZ else 1
         # The samples of a buffer are in the order of the channels' numbers, however those are listed.
-        steps = np.rint(period[np.argsort(channels)] * (_ADC_FULL_SCALE - 1)) * _DAC_STEP
+        steps = np.rint(period[np.argsort(channels)] * (fir_gain * (_ADC_FULL_SCALE - 1))) * _DAC_STEP
         with self._doing("starting the transmitter"):
-            sdr.tx_destroy_buffer()
+            buffers.close_tx(sdr)
             sdr.tx_enabled_channels = sorted(channels)
-            sdr.tx_cyclic_buffer = True
-            sdr.tx(list(steps) if len(channels) > 1 else steps[0])
+            buffers.push_cyclic(sdr, list(steps) if len(channels) > 1 else steps[0])
             gain = self._profile.tx_gain_db
             self._set_gains("tx", channels, MIN_TX_GAIN_DB if gain is None else gain)
         self._flushed = False
@@ -94,24 +116,22 @@ class Pluto:
         with self._doing("receiving"):
             if not self._flushed:
                 self._restart_receiver()
-            if not self._tuning.stream:
-                self._take_overflow()
             counts = self._sdr.rx()
             overflowed = self._take_overflow()
-        if overflowed:
-            self._log.count("overflow")
-            if self._tuning.stream:
-                # The gap lies somewhere among the queued buffers, so none of them can be trusted.
-                self._flushed = False
-                self._log.warn("samples overflowed, and the stream was started again after a marked gap.")
-                return None
-            self._log.warn(
-                "the overflow flag rose around some captures. It also rises while the device waits "
-                "between two of them; samples lost inside one show as lost slots."
-            )
         samples = np.array(counts, np.complex64, ndmin=2)
         samples *= 1 / _ADC_FULL_SCALE
-        block = Block(samples, self._position, new_capture=self._gap)
+        if overflowed and self._tuning.stream:
+            # The gap lies somewhere among the queued buffers, so none of them can be trusted.
+            self._flushed = False
+            self._log.count("overflow")
+            self._log.warn("samples overflowed, and the stream was started again after a marked gap.")
+            return None
+        # The flag also rises in every pause between captures, so only the signal shows a loss inside one.
+        if overflowed and buffers.is_torn(samples[0], self._tuning.period):
+            self._log.count("overflow")
+            self._log.warn("samples overflowed inside a capture. Use fewer PRBs or channels.")
+        time_s = time.time() - samples.shape[1] / self._tuning.sample_rate_hz if self._gap else None
+        block = Block(samples, self._position, self._gap, time_s)
         self._position += samples.shape[1]
         self._gap = not self._tuning.stream
         return block
@@ -120,18 +140,24 @@ class Pluto:
         with self._doing("transmitting"):
             _ = self._sdr.tx_lo
 
+    def mute(self) -> None:
+        with self._doing("muting"):
+            ad936x.silence(self._sdr.ctx, power_down=False)
+            buffers.close_tx(self._sdr)
+            buffers.close_rx(self._sdr)
+
     def close(self) -> None:
         if self._phys and not self._lost:
             try:
                 ad936x.silence(self._sdr.ctx)
             except OSError:
                 self._lost = True
-        self._sdr.tx_destroy_buffer()
-        self._sdr.rx_destroy_buffer()
+        buffers.close_tx(self._sdr)
+        buffers.close_rx(self._sdr)
         if self._phys and self._tuning.rx_channels and not self._lost:
             # iiod keeps the count, and a single buffer would leave gaps in the next program's stream.
             with suppress(OSError):
-                self._sdr._rxadc.set_kernel_buffers_count(_KERNEL_BUFFERS)
+                buffers.set_rx_queue(self._sdr, buffers.KERNEL_BUFFERS)
         # pyadi's own close leaves references to the context, which would keep the USB device claimed.
         self._phys = []
         vars(self._sdr).clear()
@@ -214,29 +240,28 @@ class Pluto:
                     f"{side}_frequency_hz", tuning.frequency_hz, number(frequency.value)
                 )
                 if bandwidth := self._optional(phy, "voltage0", side == "tx", "rf_bandwidth"):
-                    widest = ad936x.highest(phy, "voltage0", side == "tx", "rf_bandwidth")
+                    _, widest = ad936x.span(phy, "voltage0", side == "tx", "rf_bandwidth")
                     bandwidth.value = str(round(min(tuning.bandwidth_hz, widest)))
                     self._log.status.settings[f"{side}_bandwidth_hz"] = number(bandwidth.value)
+                low_db, high_db = ad936x.span(phy, "voltage0", side == "tx", "hardwaregain")
+                if math.isfinite(low_db):
+                    self._log.note_gain_range(side, low_db, high_db)
 
     def _set_up_receiver(self) -> None:
-        channels = self._tuning.rx_channels
-        for channel in channels:
-            if mode := self._optional(
-                self._phys[channel // 2], f"voltage{channel % 2}", False, "gain_control_mode"
-            ):
+        for channel in self._tuning.rx_channels:
+            phy, name = self._phys[channel // 2], f"voltage{channel % 2}"
+            if mode := self._optional(phy, name, False, "gain_control_mode"):
                 mode.value = "manual"
                 self._log.status.settings["rx_gain_mode"] = mode.value
                 if mode.value != "manual":
                     raise RunError(
                         f"{self._log.device}: the RX gain mode stays {mode.value}, and must be manual."
                     )
-        self._set_gains("rx", channels, self._profile.rx_gain_db or 0)
-        self._sdr.rx_enabled_channels = list(channels)
-        self._sdr.rx_buffer_size = self._tuning.capture
-        # iiod waits for a buffer to fill for half of the client's timeout.
-        capture_s = self._tuning.capture / self._tuning.sample_rate_hz
-        self._sdr.ctx.set_timeout(round(1000 * (_TIMEOUT_S + 2 * capture_s)))
-        self._log.count("overflow", 0)
+            # They are on after a restart, but another program may have turned them off.
+            for loop in _TRACKING_LOOPS:
+                if switch := attribute(phy, name, False, f"{loop}_tracking_en"):
+                    switch.value = "1"
+                    self._log.status.settings[f"rx_{loop}_tracking"] = round(number(switch.value))
 
     def _set_gains(self, side: str, channels: tuple[int, ...], gain_db: float) -> None:
         for channel in channels:
@@ -266,8 +291,8 @@ class Pluto:
 
         With a single kernel buffer, each capture is taken when it is asked for, and has no gap inside.
         """
-        self._sdr.rx_destroy_buffer()
-        self._sdr._rxadc.set_kernel_buffers_count(_KERNEL_BUFFERS if self._tuning.stream else 1)
+        buffers.close_rx(self._sdr)
+        buffers.set_rx_queue(self._sdr, buffers.KERNEL_BUFFERS if self._tuning.stream else 1)
         self._sdr.rx()
         self._take_overflow()
         self._flushed = self._gap = True

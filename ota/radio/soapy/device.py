@@ -1,8 +1,9 @@
 """USRPs and other SoapySDR devices, in a continuous stream or in timed bursts."""
 
+import time
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from ota.radio.hardware.device import Logbook
 from ota.radio.hardware.libraries import load_soapy
 from ota.radio.hardware.tuning import Tuning
 from ota.radio.profile import Profile
-from ota.radio.soapy.address import parse_address
-from ota.radio.soapy.setup import RX, TX, Setup, device_arguments
+from ota.radio.soapy.address import parse_address, parse_arguments
+from ota.radio.soapy.setup import RX, TX, Setup, device_arguments, mute_all
 from ota.radio.soapy.streams import FAULT_KINDS, Feeder, Reader, Timeline
 
 _GRID_NS = 10_000_000
@@ -23,8 +24,12 @@ _GRID_NS = 10_000_000
 _MARGIN = 256
 _MAX_LEAD_S = 1.0
 _MAX_EMPTY_STARTS = 8
-_MAX_SPOILED_BURSTS = 3
-"""So many in a row are taken again. After that the host is taken to do no better."""
+_MAX_SPOILED_BURSTS = 6
+"""So many in a row mean that the host or its link does no better."""
+_MIN_BURST_SHARE = 0.5
+"""A capture that a fault cuts to less than this much of a frame is spoiled."""
+_UPLOAD_RATE_HZ = 15e6
+"""Samples a second that the lead time allows for, when a burst is uploaded over 1 GbE."""
 _TROUBLE_FAULTS, _TROUBLE_S = 3, 2.0
 """So many faults in so long a stretch of a stream mean that the host does not keep up."""
 
@@ -34,11 +39,22 @@ class SoapyDevice:
 
     ADDRESS_FORM = "serial=SERIAL or addr=IP"
     HAS_TIMESTAMPS = True
+    REPEATS_BY_ITSELF = False
     parse_address = staticmethod(parse_address)
 
     @staticmethod
     def mute_at(address: str) -> None:
-        """It sends only what its process feeds it, so it falls silent by itself."""
+        """Opening a USRP resets its radios, which ends any burst."""
+        soapy = load_soapy()
+        try:
+            with closing(soapy.Device(parse_arguments(address))) as device:
+                if not mute_all(device):
+                    raise ValueError("its TX gain does not read back as the lowest")
+        except (RuntimeError, ValueError) as error:
+            raise RunError(
+                f"{address}: it could not be muted ({error}).\nA device admits one program, and transmits "
+                "only while that feeds it: end that program, or switch the device off."
+            ) from error
 
     def __init__(self, address: str, profile: Profile, tuning: Tuning, status: RadioStatus) -> None:
         self._profile, self._tuning = profile, tuning
@@ -47,22 +63,14 @@ class SoapyDevice:
         self._period: Complex | None = None
         self._feeder: Feeder | None = None
         self._reader: Reader | None = None
-        self._timeline = Timeline(tuning.sample_rate_hz, None, profile.lead_time_s)
-        self._lead_s = profile.lead_time_s
-        self._burst_samples = tuning.capture
-        self._streaming = tuning.stream
-        self._timed = False
+        self._timed = self._tx_active = False
         self._ready: deque[Block] = deque()
-        self._new_capture = True
-        self._offset = self._end = 0
-        self._empty_starts = self._faults_seen = self._spoiled_bursts = 0
-        self._trouble: deque[int] = deque(maxlen=_TROUBLE_FAULTS)
-        soapy = load_soapy()
+        soapy, arguments = load_soapy(), device_arguments(address, profile, tuning)
         with self._doing(
             "opening", "Check the address, the cable and the power; ota doctor checks the driver."
         ):
-            self._device = soapy.Device(device_arguments(address, profile, tuning))
-        self._setup = Setup(self._device, profile, tuning, self._log)
+            self._device = soapy.Device(arguments)
+            self._setup = Setup(self._device, arguments, profile, tuning, self._log)
 
     def configure(self) -> None:
         with self._doing("setting it up", "See that the profile is the one for this model."):
@@ -70,21 +78,52 @@ class SoapyDevice:
             self._timed = self._device.hasHardwareTime() if wanted is None else wanted
             self._setup.apply(self._timed)
             for direction, channels in self._setup.channels.items():
-                self._streams[direction] = self._device.setupStream(direction, "CF32", list(channels))
+                options = {"streamer": "replay_buffered"} if direction == TX and self._tuning.tx_dram else {}
+                self._streams[direction] = self._device.setupStream(
+                    direction, "CF32", list(channels), options
+                )
             # UHD may choose its clock and its dividers anew as it makes a stream.
-            self._setup.confirm_rates()
+            self._setup.read_back()
+
+    def begin_run(self, profile: Profile, tuning: Tuning) -> None:
+        self._profile, self._tuning = profile, tuning
+        self._lead_s = profile.lead_time_s
+        if tuning.tx_dram:
+            self._lead_s += tuning.capture * len(self._setup.channels[TX]) / _UPLOAD_RATE_HZ
+        self._timeline = Timeline(tuning.sample_rate_hz, None, self._lead_s)
+        self._burst_samples, self._streaming = tuning.capture, tuning.stream
+        self._new_capture = True
+        self._offset = self._end = 0
+        self._empty_starts = self._faults_seen = self._spoiled_bursts = 0
+        self._trouble: deque[int] = deque(maxlen=_TROUBLE_FAULTS)
         for kind in FAULT_KINDS.values():
             self._log.count(kind, 0)
+        with self._doing("setting the gain"):
+            self._setup.set_gains(RX, tuning.rx_channels, profile.rx_gain_db)
+            self._epoch_s = time.time() - 1e-9 * self._device.getHardwareTime() if self._timed else 0
+
+    def phases_repeat(self) -> bool:
+        return self._setup.phases_repeat()
 
     def repeat(self, period: Complex) -> None:
         with self._doing("starting the transmitter"):
             self._stop()
-            if self._period is None:
+            self._ready.clear()
+            if not self._tx_active:
                 self._device.activateStream(self._streams[TX])
-            self._period = np.pad(period, ((0, len(self._setup.channels[TX]) - len(period)), (0, 0)))
-            self._setup.unmute()
+                self._tx_active = True
+            self._period = np.zeros((len(self._setup.channels[TX]), period.shape[1]), np.complex64)
+            self._period[self._rows(TX, self._tuning.tx_channels)] = period
+            self._setup.set_gains(TX, self._tuning.tx_channels, self._profile.tx_gain_db)
             if RX not in self._streams:
                 self._start_transmitting(self._next_timeline(), None)
+
+    def mute(self) -> None:
+        with self._doing("muting"):
+            self._setup.mute()
+            self._stop()
+        self._period = None
+        self._ready.clear()
 
     def receive(self) -> Block | None:
         if not self._ready:
@@ -110,7 +149,7 @@ class SoapyDevice:
         while self._streams:
             direction, stream = self._streams.popitem()
             with suppress(Exception):
-                if direction == TX and self._period is not None:
+                if direction == TX and self._tx_active:
                     self._device.deactivateStream(stream)
             with suppress(Exception):
                 self._device.closeStream(stream)
@@ -118,29 +157,35 @@ class SoapyDevice:
             self._device.close()
 
     def _take_burst(self) -> list[Block]:
-        timeline, first = self._next_timeline(), self._first_position()
-        late_before = self._log.status.counters["late"]
-        reader = self._start(timeline, first, first + self._burst_samples)
+        self._timeline, first = self._next_timeline(), self._first_position()
+        late_before, faults_before = self._log.status.counters["late"], self._faults()
+        reader = self._start(self._timeline, first, first + self._burst_samples)
         feeder = self._feeder
         blocks = reader.read(self._burst_samples, feeder)
         self._stop_reading()
-        spoiled = False
+        cut_short = sum(block.samples.shape[1] for block in blocks) < _MIN_BURST_SHARE * self._tuning.period
+        spoiled = bool(blocks) and cut_short and self._faults() > faults_before
         if self._timed and feeder:
             feeder.join(0.1)
             self._stop_transmitting()
-            spoiled = feeder.faults > 0
+            spoiled |= feeder.faults > 0
         if self._log.status.counters["late"] > late_before:
             self._lengthen_lead()
         elif spoiled:
             self._shorten_bursts()
         self._spoiled_bursts = self._spoiled_bursts + 1 if spoiled else 0
-        if 0 < self._spoiled_bursts <= _MAX_SPOILED_BURSTS:
-            # What the host failed to send would be measured as errors of the link.
-            self._log.count("spoiled_captures")
-            return []
-        if spoiled:
-            self._warn_of_damage()
-        return blocks
+        if not spoiled:
+            return blocks
+        # What the host failed to send would be measured as errors of the link.
+        self._log.count("spoiled_captures")
+        if self._spoiled_bursts >= _MAX_SPOILED_BURSTS:
+            raise RunError(
+                f"{self._log.device}: {self._spoiled_bursts} captures in a row were spoiled "
+                f"({self._fault_list()}): the host or its link does not carry "
+                f"{self._tuning.sample_rate_hz / 1e6:g} MS/s on these channels.\n"
+                "Use fewer PRBs or channels, a faster port (USB 3, 10 GbE), or a host with less to do."
+            )
+        return []
 
     def _continue_stream(self) -> list[Block]:
         if self._reader is None:
@@ -182,17 +227,31 @@ class SoapyDevice:
             new_capture = self._new_capture or block.new_capture
             if new_capture:
                 self._offset = self._end - block.start
-            samples = block.samples[: len(self._tuning.rx_channels)]
-            self._ready.append(Block(samples, block.start + self._offset, new_capture))
+            rows = self._rows(RX, self._tuning.rx_channels)
+            samples = block.samples if rows == list(range(len(block.samples))) else block.samples[rows]
+            time_s = self._time_of(block) if new_capture else None
+            self._ready.append(Block(samples, block.start + self._offset, new_capture, time_s))
             self._end = block.start + self._offset + block.samples.shape[1]
             self._new_capture = False
         self._empty_starts = 0 if blocks else self._empty_starts + 1
         if self._empty_starts >= _MAX_EMPTY_STARTS:
-            faults = ", ".join(f"{n} {kind}" for kind, n in self._log.status.counters.items() if n)
             raise RunError(
-                f"{self._log.device}: the connection was lost: it delivers no samples ({faults}).\n"
+                f"{self._log.device}: the connection was lost: it delivers no samples "
+                f"({self._fault_list()}).\n"
                 "Check its USB or network cable and its power, and run again."
             )
+
+    def _rows(self, direction: int, channels: tuple[int, ...]) -> list[int]:
+        return [self._setup.channels[direction].index(channel) for channel in channels]
+
+    def _time_of(self, block: Block) -> float:
+        if self._timed:
+            return self._epoch_s + 1e-9 * self._timeline.time_ns(block.start)
+        return time.time() - block.samples.shape[1] / self._tuning.sample_rate_hz
+
+    def _fault_list(self) -> str:
+        counters = self._log.status.counters
+        return ", ".join(f"{counters[kind]} {kind}" for kind in FAULT_KINDS.values() if counters[kind])
 
     def _next_timeline(self) -> Timeline:
         origin_ns = None
@@ -219,7 +278,9 @@ class SoapyDevice:
 
     def _start_transmitting(self, timeline: Timeline, end: int | None) -> None:
         if self._period is not None:
-            self._feeder = Feeder(self._device, self._streams[TX], self._period, timeline, end, self._log)
+            self._feeder = Feeder(
+                self._device, self._streams[TX], self._period, timeline, end, self._log, self._tuning.tx_dram
+            )
             self._feeder.start()
             self._feeder.written_beyond(0)
 
@@ -229,9 +290,11 @@ class SoapyDevice:
         return self._reader
 
     def _stop_reading(self) -> None:
-        if self._reader:
+        if reader := self._reader:
             self._reader = None
             self._device.deactivateStream(self._streams[RX])
+            if reader.late:
+                reader.drain()
 
     def _stop(self) -> None:
         self._stop_reading()
@@ -269,7 +332,9 @@ class SoapyDevice:
     def _warn_of_damage(self) -> None:
         self._log.warn(
             "the host did not feed the transmitter in time, and the slots that this damaged count in the "
-            "results. Use fewer PRBs or channels, radio.mode=capture, or a host with less to do."
+            "results. Use fewer PRBs or channels, "
+            + "radio.mode=capture, " * (self._streaming and self._timed and RX in self._streams)
+            + "or a host with less to do."
         )
 
     def _check_feeder(self) -> None:

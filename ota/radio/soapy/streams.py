@@ -26,6 +26,8 @@ _CALL_TIMEOUT_US = 100_000
 _PATIENCE_S = 0.5
 """How long a stream may make no progress once it is due."""
 _WRITE_SAMPLES = 16384
+_DRAM_WORD = 64
+"""Samples; a multiple of every model's word."""
 _TAIL = 16
 """Silent samples that carry the end of an open burst."""
 _BURST_GAP = 1024
@@ -33,6 +35,7 @@ _BURST_GAP = 1024
 _AHEAD_S = 0.25
 """The most that is queued beyond the lead time, which bounds how long a stop takes."""
 _MAX_UNEXPLAINED_JUMPS = 4
+_MAX_DRAINED, _DRAIN_US = 256, 20_000
 
 
 @dataclass(frozen=True)
@@ -61,11 +64,24 @@ class Feeder(threading.Thread):
     """
 
     def __init__(
-        self, device: Any, stream: Any, period: Complex, timeline: Timeline, end: int | None, log: Logbook
+        self,
+        device: Any,
+        stream: Any,
+        period: Complex,
+        timeline: Timeline,
+        end: int | None,
+        log: Logbook,
+        whole: bool = False,
     ) -> None:
+        """`whole` sends a burst in one write, as UHD plays each write from the DRAM by itself."""
         super().__init__(name="ota-feeder", daemon=True)
         self._device, self._stream, self._period = device, stream, period
         self._timeline, self._end, self._log = timeline, end, log
+        self._piece, self._timeout_us = _WRITE_SAMPLES, _CALL_TIMEOUT_US
+        if whole and end:
+            self._end = self._piece = -(-end // _DRAM_WORD) * _DRAM_WORD
+            self._period = period.take(np.arange(self._end), axis=1, mode="wrap")
+            self._timeout_us += round(1e6 * timeline.lead_s)
         self._stopping = threading.Event()
         self._progress = threading.Condition()
         self._in_burst = False
@@ -126,13 +142,13 @@ class Feeder(threading.Thread):
     def _write(self) -> bool:
         """Offer the next samples, of which the driver may take only some."""
         offset = self.position % self._period.shape[1]
-        count = min(_WRITE_SAMPLES, self._period.shape[1] - offset)
+        count = min(self._piece, self._period.shape[1] - offset)
         flags = 0 if self._in_burst else self._timeline.flags
         if self._end is not None and self.position + count >= self._end:
             count, flags = self._end - self.position, flags | END_BURST
         rows = list(self._period[:, offset : offset + count])
         time_ns = self._timeline.time_ns(self.position)
-        taken = self._device.writeStream(self._stream, rows, count, flags, time_ns, _CALL_TIMEOUT_US).ret
+        taken = self._device.writeStream(self._stream, rows, count, flags, time_ns, self._timeout_us).ret
         if taken <= 0:
             if taken not in (0, TIMEOUT):
                 self._log.count(FAULT_KINDS.get(taken, "stream_error"))
@@ -234,6 +250,16 @@ class Reader:
             Block(np.ascontiguousarray(buffer[:, first:last]), start, unmeasured)
             for (first, start, unmeasured), last in zip(cuts, ends, strict=False)
         ]
+
+    def drain(self) -> None:
+        """Discard what a stopped stream still holds. A B210 reports a late start once for each channel."""
+        scratch = list(np.empty((self._channels, _WRITE_SAMPLES), np.complex64))
+        for _ in range(_MAX_DRAINED):
+            if self._device.readStream(self._stream, scratch, _WRITE_SAMPLES, 0, _DRAIN_US).ret in (
+                0,
+                TIMEOUT,
+            ):
+                return
 
     def _place(self, time_ns: int, count: int) -> int | None:
         """Return the position of a timestamp, or None for samples left over from an earlier start."""

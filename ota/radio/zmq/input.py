@@ -31,6 +31,8 @@ class RawInput:
         self._queued = 0
         self._end = 0
         self._asked = False
+        self.received = 0
+        """Samples that came or are known to be lost, since the first message."""
         self.socket = context.socket(_KINDS[settings.pattern])
         self.socket.maxmsgsize = 2 * MAX_MESSAGE_BYTES
         self.socket.rcvhwm = 64
@@ -48,6 +50,11 @@ class RawInput:
     def position(self) -> int:
         """The stream index of the next sample."""
         return self._pieces[0][0] if self._pieces else self._end
+
+    @property
+    def origin(self) -> int:
+        """The stream index of the first sample that came."""
+        return self._end - self.received
 
     @property
     def available(self) -> int:
@@ -107,6 +114,7 @@ class RawInput:
         elif len(samples):
             if start > self._end > 0:
                 self._faults["samples_lost"] += start - self._end
+            self.received += start - (self._end or start) + len(samples)
             self._end = start + len(samples)
             if np.isfinite(samples).all():
                 self._pieces.append((start, samples))

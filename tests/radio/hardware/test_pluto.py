@@ -30,7 +30,7 @@ def test_a_frame_comes_back_at_the_level_that_the_gains_predict(iiod):
         assert block.samples.flags.c_contiguous
         assert match(frame, block.samples)[2] < -38
         assert 10 * np.log10(np.mean(np.abs(block.samples) ** 2)) == pytest.approx(
-            -15 - 30 - 16 + 40, abs=0.1
+            -15 - 6 - 30 - 10 + 40, abs=0.1
         )
     assert [block.start for block in blocks] == [n * blocks[0].samples.shape[1] for n in range(3)]
     status = radio.status()
@@ -43,8 +43,27 @@ def test_a_frame_comes_back_at_the_level_that_the_gains_predict(iiod):
     assert server.board.muted
 
 
+def test_the_tracking_loops_are_set_and_recorded(iiod):
+    server = iiod()
+    radio, _ = on_air("pluto", small_plan(), uri=server.uri)
+    radio.close()
+    for loop in ("quadrature", "rf_dc_offset", "bb_dc_offset"):
+        assert server.board.values[f"phy0 INPUT voltage0 {loop}_tracking_en"] == "1"
+        assert radio.status().settings[f"rx_{loop}_tracking"] == 1
+
+
+def test_the_power_does_not_step_with_the_sample_rate(iiod):
+    levels = []
+    for rate in (15.36e6, 23.04e6):
+        radio, _ = on_air("pluto", small_plan(sample_rate_hz=rate), uri=iiod().uri, capture_frames=1)
+        with closing(radio):
+            next_block(radio)
+        levels.append(radio.status().settings["rx0_level_dbfs"])
+    assert levels[0] == pytest.approx(levels[1], abs=0.2)
+
+
 def test_the_dc_spur_is_there_unless_removed(iiod):
-    radio, _ = on_air("pluto", small_plan(), uri=iiod().uri, remove_dc=False)
+    radio, _ = on_air("pluto", small_plan(), uri=iiod(leakage_dbc=-99).uri, remove_dc=False)
     with closing(radio):
         assert next_block(radio).samples.mean() == pytest.approx(0.02 - 0.01j, abs=1e-3)
 
@@ -114,9 +133,9 @@ def test_a_stream_has_no_gap_but_at_a_marked_overflow(iiod):
     assert radio.status().counters["overflow"] == 1
 
 
-def test_an_overflow_during_captures_is_reported(iiod):
-    server = iiod()
-    server.board.overflow_at = {3}
+def test_only_an_overflow_inside_a_capture_is_counted(iiod):
+    server = iiod(ppm=25)
+    server.board.torn_at = {3}
     radio, _ = on_air("pluto", small_plan(), uri=server.uri)
     with closing(radio):
         for _ in range(4):
@@ -172,7 +191,7 @@ def test_missing_optional_attributes_give_warnings(iiod):
     assert "overflow" not in radio.status().counters
 
 
-@pytest.mark.parametrize(("loss_db", "word"), [(-8, "clipping"), (43, "weak")])
+@pytest.mark.parametrize(("loss_db", "word"), [(-14, "clipping"), (37, "weak")])
 def test_the_suggested_gain_mends_the_level(iiod, loss_db, word):
     server = iiod(loss_db=loss_db)
 
@@ -223,7 +242,10 @@ def test_an_interruption_while_closing_still_mutes(iiod, monkeypatch):
     assert server.board.muted
 
 
-@pytest.mark.parametrize(("ending", "status"), [("", 0), ("signal.raise_signal(signal.SIGTERM)", 143)])
+@pytest.mark.parametrize(
+    ("ending", "status"),
+    [("", 0), ("signal.raise_signal(signal.SIGTERM)", 143), ("signal.raise_signal(signal.SIGTSTP)", -2)],
+)
 def test_a_script_that_never_closes_its_radio_is_muted_as_it_ends(iiod, ending, status):
     server = iiod()
     script = f"""

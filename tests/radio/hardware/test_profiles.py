@@ -111,7 +111,9 @@ def test_an_experiment_beyond_the_limits_is_refused(name, layers, carrier, overr
     ],
 )
 def test_the_master_clock_reaches_the_rate(name, rate, overrides, clock, stream):
-    tuning = plan_tuning(load_profile(name, overrides), small_plan(sample_rate_hz=rate))
+    tuning = plan_tuning(
+        load_profile(name, overrides | {"limits.link": "100gbe"}), small_plan(sample_rate_hz=rate)
+    )
     assert (tuning.master_clock_hz, tuning.stream) == (clock, stream)
 
 

@@ -5,33 +5,25 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+import time
+from contextlib import closing, contextmanager
 
-import numpy as np
 import psutil
 import pytest
 
-from ota.analysis.chains import measure_chains
-from ota.errors import InputError
-from ota.nodes.run import run as run_experiment
-from ota.radio.profile import load_profile
+from ota.nodes.rx import RemoteSource
+from ota.pipeline.setup import load_plan
 from ota.results.run import open_run
 from tests.support.ad936x import TRUE_XO_HZ
-from tests.support.radios import assert_muted, experiment, wait_for
-
-TWO_UNITS = "driver=otatest,addr0=a,addr1=b"
-
-
-def run_here(tmp_path, source, name, slots=20, processes=False, **keys):
-    out = tmp_path / f"run{len(list(tmp_path.glob('run*')))}"
-    return run_experiment(source, radio=load_profile(name, keys), slots=slots, out=out, processes=processes)
+from tests.support.nodes import Threads
+from tests.support.radios import assert_muted, experiment, run_here, wait_for
 
 
 @contextmanager
-def endless_run(path, name, uri, on_air):
+def endless_run(path, name, uri, on_air, options=()):
     """Start `ota run` in a process group of its own, and hand it over once it transmits."""
     command = [sys.executable, "-c", "from ota.cli.main import main; raise SystemExit(main())", "run"]
-    command += [path, "--radio", name, "--set", f"radio.uri={uri}", "--slots", "1000000"]
+    command += [path, "--radio", name, "--set", f"radio.uri={uri}", "--slots", "1000000", *options]
     process = subprocess.Popen(
         command, cwd=path.parent, start_new_session=True, stderr=subprocess.PIPE, text=True
     )
@@ -80,13 +72,6 @@ def test_the_virtual_array_separates_the_eight_layers_of_the_demo(cli, iiod):
     for text in (outcome.out, json.dumps(run.summary), (run.path / "report.html").read_text()):
         assert "spatial channel emulated" in text
     assert server.board.muted
-
-
-def test_two_usrps_run_the_demo(cli, soapy):
-    outcome = cli("run", "--radio", "usrp-8x8", "--set", f"radio.uri={TWO_UNITS}", "--slots", 20, "--json")
-    assert outcome.status == 0, outcome.err
-    assert (outcome.json["slots_received"], outcome.json["slots_lost"], outcome.json["bler"]) == (20, 0, 0)
-    assert [port["evm_percent"] < 3 for port in outcome.json["ports"]] == [True] * 8
 
 
 def test_slots_in_an_overflow_are_counted_as_lost(soapy, tmp_path):
@@ -142,47 +127,24 @@ def test_a_usrp_is_muted_when_its_controller_is_killed(soapy, experiment_file, t
     assert_muted(log, 1)
 
 
-def relative(run):
-    """Return every path's channel against the first path's, [rx, tx, subcarrier]."""
-    h = run.channel()[0, :, :, 0]
-    return h / h[0, 0]
+@pytest.mark.parametrize("options", [(), ("--one-process",)])
+def test_ctrl_z_ends_the_run_and_mutes(iiod, experiment_file, options):
+    server = iiod()
+    with endless_run(
+        experiment_file(), "pluto", server.uri, lambda: server.board.transmitting, options
+    ) as process:
+        os.killpg(process.pid, signal.SIGTSTP)
+        wait_for(lambda: server.board.muted, 30)
 
 
-def test_a_combiner_run_calibrates_both_sides(cli, soapy, tmp_path):
-    wide = experiment(4, prbs=12, sample_rate_hz=15.36e6)
-    keys = {"uri": "driver=otatest,serial=1,wiring=combined,skewed=1", "capture_frames": 1}
-    before = run_here(tmp_path, wide, "n310", **keys)
-    measured = cli("calibrate", before.path, "--out", "chains.toml", "--json").json
-    assert (measured["format_version"], measured["wiring"]) == (1, "combined")
-    for side, sign in (("tx", 1), ("rx", -1)):
-        for index, chain in enumerate(measured[side]):
-            assert chain["delay_ns"] == pytest.approx(index * 1e9 / 15.36e6, abs=1)
-            assert chain["gain_db"] == pytest.approx(-0.5 * index, abs=0.05)
-            assert chain["phase_deg"] == pytest.approx(sign * np.degrees(0.7 * index), abs=0.5)
-    after = run_here(tmp_path, wide, "n310", calibration="chains.toml", **keys)
-    assert abs(relative(before) - 1).max() > 1
-    assert abs(relative(after) - 1).max() < 0.04
-    assert "chain calibration applied" in after.summary["labels"]
-    assert "without radio.calibration" in cli("calibrate", after.path, "--out", "again.toml").err
-    assert cli("calibrate", before.path, "--out", "chains.toml").status == 2
-    with pytest.raises(InputError, match="does not hold at 3500 MHz"):
-        run_here(tmp_path, experiment(frequency_hz=3.5e9), "n310", calibration="chains.toml", **keys)
-
-
-def test_one_cable_for_each_pair_calibrates_a_fraction_of_a_sample(cli, iiod, tmp_path):
-    server = iiod(chains=2, cable=np.diag([1, 0.7j]))
-    server.board.skews[1] = 0.4
-    before = run_here(tmp_path, experiment(2), "pluto-2r2t", uri=server.uri)
-    assert "cannot be told apart" in cli("calibrate", before.path, "--out", "pairs.toml").err
-    second = measure_chains(before).rx[1]
-    assert (second.delay_ns, second.phase_deg) == pytest.approx((0.4e9 / 3.84e6, 90), abs=2)
-    after = run_here(tmp_path, experiment(2), "pluto-2r2t", uri=server.uri, calibration="pairs.toml")
-    assert abs(relative(after) - np.eye(2)[..., None]).max() < 0.03
-
-
-def test_only_a_cabled_run_on_a_real_array_is_taken(soapy, tmp_path):
-    over_the_air = run_here(tmp_path, experiment(2), "b210", uri="driver=otatest,serial=1,loss=96")
-    with pytest.raises(InputError, match="not that of cables"):
-        measure_chains(over_the_air)
-    with pytest.raises(InputError, match="not run on a real array"):
-        measure_chains(run_here(tmp_path, experiment(2), "loopback"))
+def test_a_capture_keeps_its_time_on_its_way_through_the_nodes(iiod, tmp_path, monkeypatch):
+    blocks, began = [], time.time()
+    receive = RemoteSource.receive
+    monkeypatch.setattr(RemoteSource, "receive", lambda self: blocks.append(receive(self)) or blocks[-1])
+    plan = load_plan(experiment(), slots=100)
+    with closing(Threads(tmp_path)) as threads:
+        address = threads.radio(plan, profile="pluto", overrides={"radio.uri": iiod().uri}).address
+        threads.tx(plan, address)
+        threads.rx(plan, address).result()
+    first, second = (block.time_s for block in blocks if block and block.new_capture)
+    assert began < first < second < time.time()

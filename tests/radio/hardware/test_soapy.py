@@ -5,13 +5,14 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from ota.errors import RunError
+from ota.errors import InputError, RunError
 from ota.radio.soapy import setup as soapy_setup
 from tests.support.radios import assert_muted, match, next_block, on_air, small_plan
 
 pytestmark = pytest.mark.usefixtures("soapy")
-UNIT = "driver=otatest,serial=1"
+UNIT = "driver=otatest,serial=1,steady=1"
 TWO_UNITS = "driver=otatest,addr0=a,addr1=b"
+FOUR_UNITS = f"{TWO_UNITS},addr2=c,addr3=d"
 FAULTS = ("overflow", "underflow", "late", "corrupt", "stream_error", "timeout")
 
 
@@ -45,6 +46,7 @@ def test_each_model_carries_a_frame_on_all_channels(tmp_path, name, layers, mast
     assert radio.status().warnings == []
     assert faults(radio) == {}
     assert ("timed tune" in log.read_text()) == (name == "x310")
+    assert {line for line in log.read_text().splitlines() if "on air" in line} == {"on air at 2440"}
     assert_muted(log, layers)
 
 
@@ -78,13 +80,92 @@ def test_each_fault_is_counted_by_kind_and_the_link_recovers(injected, counted, 
         assert position == ((0 if injected == "late_rx@0" else 3840 - 256) + blocks[-1].start) % 38400
 
 
-def test_a_host_that_never_keeps_up_gets_short_bursts_and_a_warning():
-    radio, _ = on_air("b210", small_plan(), uri=f"{UNIT},loss=96,starved=1", mode="capture")
+def test_the_filters_are_set_before_the_time_and_the_frequency(tmp_path):
+    log = tmp_path / "log"
+    on_air("b210", small_plan(), uri=f"{UNIT},log={log}")[0].close()
+    steps = [line for line in log.read_text().splitlines() if line in ("bandwidth", "time", "tune")]
+    assert steps == ["bandwidth"] * 4 + ["time"] + ["tune"] * 4
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [("starved=1", "underflow"), ("link=4e6", "underflow"), ("link=4e6", "overflow")]
+)
+def test_a_run_whose_captures_are_all_spoiled_fails(fault, cause):
+    role = "rx" if cause == "overflow" else "both"
+    radio, _ = on_air("b210", small_plan(2), role, uri=f"{UNIT},loss=96,{fault}", mode="capture")
+    with pytest.raises(RunError, match=f"captures in a row were spoiled.*{cause}") as failure:
+        next_block(radio)
+    assert "mode" not in str(failure.value)
+
+
+@pytest.mark.parametrize(
+    ("name", "layers", "rate", "message"),
+    [("b210", 2, 30.72e6, "492 MB/s.*usb3"), ("n310", 4, 15.36e6, r"246 MB/s.*1gbe.*limits\.link=10gbe")],
+)
+def test_bursts_beyond_the_link_are_refused_before_it_opens(tmp_path, name, layers, rate, message):
+    log = tmp_path / "log"
+    with pytest.raises(InputError, match=message):
+        on_air(name, small_plan(layers, sample_rate_hz=rate), uri=f"{UNIT},log={log}")
+    assert not log.exists()
+
+
+def test_a_burst_that_only_the_transmitter_cannot_stream_is_played_from_dram():
+    keys = {"uri": f"{UNIT},link=29e6", "rx_channels": [0], "lead_time_s": 0.01, "capture_frames": 2}
+    radio, frame = on_air("n310", small_plan(4, sample_rate_hz=15.36e6), **keys)
     with closing(radio):
         blocks = [next_block(radio) for _ in range(2)]
-    assert [block.samples.shape[1] // 38400 for block in blocks] == [1, 1]
-    assert radio.status().counters["spoiled_captures"] == 3
-    assert "count in the results" in radio.status().warnings[0]
+    assert match(frame, blocks[1].samples[:, 153_600:])[2] < -35
+    assert faults(radio) == {}
+
+
+@pytest.mark.parametrize(("name", "uri"), [("x310", UNIT), ("x310-8x8", FOUR_UNITS)])
+def test_an_x310_gets_its_reference_as_it_opens_and_never_again(tmp_path, name, uri):
+    log = tmp_path / "log"
+    radio, _ = on_air(name, small_plan(), uri=f"{uri},loss=21,log={log}", clock_source="external")
+    radio.close()
+    assert radio.status().settings["clock_source"] == "external"
+    assert "DACs reset" not in log.read_text()
+
+
+def test_a_unit_without_a_pps_is_found_from_the_signal():
+    with pytest.raises(RunError, match=r"unit 1 is 260\.4 µs from unit 0(.|\n)*PPS"):
+        on_air("usrp-8x8", small_plan(8), uri=f"{TWO_UNITS},no_last_pps=1000")
+    for wiring, checked in (("dft", True), ("cables", False)):
+        radio, _ = on_air("usrp-8x8", small_plan(8), uri=f"{TWO_UNITS},wiring={wiring}")
+        radio.close()
+        assert ("not checked" not in " ".join(radio.status().warnings)) == checked
+
+
+def test_a_low_lock_sensor_is_only_a_warning_on_a_ubx(monkeypatch):
+    monkeypatch.setattr(soapy_setup, "_LOCK_WAIT_S", 0.1)
+    radio, _ = on_air("x310", small_plan(), uri=f"{UNIT},loss=21,lo_low=1")
+    radio.close()
+    assert "lo_locked" in radio.status().warnings[0]
+    with pytest.raises(RunError, match="does not lock"):
+        on_air("n310", small_plan(), uri=f"{UNIT},lo_low=1")
+
+
+def test_a_late_start_of_two_channels_costs_one_capture():
+    radio, frame = on_air("b210", small_plan(2), uri=f"{UNIT},loss=96,faults=late_rx@0", mode="capture")
+    with closing(radio):
+        assert radio.receive() is None
+        assert match(frame, radio.receive().samples)[2] < -35
+    assert faults(radio) == {"late": 1}
+
+
+def test_an_lo_offset_that_would_alias_is_refused():
+    plan = small_plan(prbs=51, sample_rate_hz=30.72e6)
+    keys = {"uri": UNIT, "tx_channels": [0], "rx_channels": [0], "master_clock_hz": 30.72e6}
+    with pytest.raises(InputError, match=r"lo_offset_hz.*at most 6\.18 MHz"):
+        on_air("b210", plan, lo_offset_hz=16e6, **keys)
+
+
+def test_an_x410_answers_to_the_older_names_of_its_sockets_and_cannot_tune_on_time():
+    radio, _ = on_air("x410", small_plan(), uri=UNIT, tx_antenna="TX/RX", rx_antenna="RX2")
+    radio.close()
+    assert radio.status().settings["rx_antenna"] == "RX1"
+    with pytest.raises(InputError, match="timed_tuning"):
+        on_air("x410", small_plan(), uri=UNIT, timed_tuning=True)
 
 
 @pytest.mark.parametrize(("layers", "rx_channels"), [(1, [0, 1]), (2, [1])])

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ota.errors import InputError, RunError
-from ota.radio.profile import Profile
+from ota.radio.profile import Profile, load_profile
 from ota.radio.zmq.radio import RawZmq
 from ota.radio.zmq.tags import split_tag_header
 from tests.support.nodes import PATIENCE_S, free_address, small_plan, until
@@ -87,6 +87,22 @@ def test_requests_have_the_peers_form(bench, request_form, size):
     assert len(sink.recv()) == size
     sink.send(RAMP.tobytes())
     np.testing.assert_array_equal(gather(radio, len(RAMP))[1], [RAMP])
+
+
+def test_srsran_is_given_zeros_while_ota_only_listens(plan):
+    keys = {"zmq.tx_addresses": [free_address()], "zmq.rx_addresses": [free_address()]}
+    with zmq.Context() as context, context.socket(zmq.REQ) as gnb_rx, context.socket(zmq.REP) as gnb_tx:
+        gnb_rx.linger = gnb_tx.linger = 0
+        gnb_rx.connect(*keys["zmq.tx_addresses"])
+        gnb_tx.bind(*keys["zmq.rx_addresses"])
+        with closing(RawZmq(load_profile("srsran", keys), plan, "rx")) as radio:
+            assert radio.receive() is None
+            gnb_rx.send(b"\xff")
+            assert gnb_rx.poll(10_000)
+            assert set(gnb_rx.recv()) == {0}
+            gnb_tx.recv()
+            gnb_tx.send(RAMP.tobytes())
+            np.testing.assert_array_equal(gather(radio, len(RAMP))[1], [RAMP])
 
 
 def test_antennas_are_aligned_however_their_messages_are_cut(bench):
