@@ -43,7 +43,7 @@ def test_the_demo_runs_as_three_processes(start, tmp_path):
     until(lambda: set(command.nodes()) == {"tx", "radio", "rx"})
     assert command.wait() == 0, command.err
     assert not command.survivors()
-    headers = r"Layer +DMRS port +CDM group +Codeword +PTRS port +SINR dB +EVM %"
+    headers = r"Layer +DMRS port +CDM group +Codeword +PTRS port +Antennas +Arrived +SINR dB +EVM %"
     assert re.search(f"simulated.*{headers}.*report.html", command.out, re.DOTALL)
     assert "40 of 40 slots" in command.err
     summary = open_run(tmp_path / "demo").summary

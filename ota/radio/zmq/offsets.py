@@ -8,8 +8,8 @@ import scipy.fft
 
 from ota.arrays import Complex
 
-_MIN_PEAK = 8
-"""Against the correlation's RMS. Noise alone reaches about 4."""
+_STRETCHES, _FLOOR_RANK, _MIN_PEAK = 100, 10, 2.5
+"""A peak counts if it stands this far above the tenth highest among a hundred stretches of the frame."""
 
 
 class OffsetFinder:
@@ -32,5 +32,7 @@ def _spread(cross_spectra: Complex) -> int:
     # Keeping only the phase removes the lines of the slots' common envelope, which would peak at every slot.
     correlation = np.abs(scipy.fft.ifft(cross_spectra / (np.abs(cross_spectra) + 1e-30)))
     length = correlation.shape[1]
-    lags = correlation.argmax(axis=1)[correlation.max(axis=1) > _MIN_PEAK / np.sqrt(length)]
+    highest = np.maximum.reduceat(correlation, np.arange(_STRETCHES) * length // _STRETCHES, axis=1)
+    highest.sort(axis=1)
+    lags = correlation.argmax(axis=1)[highest[:, -1] > _MIN_PEAK * highest[:, -_FLOOR_RANK]]
     return int(np.ptp((lags - lags[0] + length // 2) % length)) if len(lags) else 0

@@ -40,10 +40,10 @@ def test_an_open_radio_never_measures_the_last_runs_samples(tmp_path):
     assert [each.summary["slots_lost"] for each in runs] == [0, 0, 0]
 
 
-@pytest.mark.parametrize("fault", ["leftover", "ahead"])
-def test_offset_antennas_stop_the_run_with_their_cause(tmp_path, fault):
-    stopped = pytest.raises(ota.RunFailed, match=r"offset by 3,840 samples(.|\n)*Restart the peer")
-    with closing(Flowgraph(**{fault: 3840})) as graph, stopped:
+@pytest.mark.parametrize("faults", [["leftover"], ["ahead"], ["leftover", "ahead"]])
+def test_offset_antennas_stop_the_run_with_their_cause(tmp_path, faults):
+    stopped = pytest.raises(ota.RunFailed, match=r"offset by (3,840|7,680) samples(.|\n)*Restart the peer")
+    with closing(Flowgraph(**dict.fromkeys(faults, 3840))) as graph, stopped:
         run(graph, tmp_path / "run")
 
 
