@@ -305,7 +305,7 @@ def _signalling(sheet: _Sheet, mapping: Mapping, facts: Sequence[tuple[str, str,
     sheet.text(
         left,
         y,
-        f"Overhead{' of the first UE:' * several} {overhead['percent']:.1f}%",
+        "Overhead" + f" of UE {mapping['ues'][0]['ue']}:" * several + f" {overhead['percent']:.1f}%",
         8,
         MUTED,
         ha="left",
@@ -323,7 +323,10 @@ def _grid(sheet: _Sheet, plan: Plan, height: float) -> None:
     """Draw enough of one slot to show every pattern."""
     slot, prbs, uses = shown_grid(plan)
     present = [use for use in USES if use and (uses == use).any()]
-    present = [use for use in present if not Use.DMRS_0 + len(set(GROUP_COLORS)) <= use < Use.PTRS_0]
+    numbered = any(Use.DMRS_0 + len(set(GROUP_COLORS)) <= use < Use.PTRS_0 for use in present)
+    if numbered:
+        # The colours come round again, so the numbers are written on the grid.
+        present = [use for use in present if not Use.DMRS_0 <= use < Use.PTRS_0]
     (left, right), top = GRID, TOP - 0.02
     bottom = height - 0.45 - 0.18 * ((len(present) + 1) // 2)
     xs, ys = np.linspace(left, right, len(uses) + 1), np.linspace(bottom, top, uses.shape[1] + 1)
@@ -333,6 +336,8 @@ def _grid(sheet: _Sheet, plan: Plan, height: float) -> None:
     ]
     colors = [USES[use][0] for use in uses.ravel().tolist()]
     sheet.axes.add_collection(PolyCollection(cells, facecolors=colors, edgecolors="white", linewidths=0.5))
+    for s, k in np.argwhere(numbered & (uses >= Use.DMRS_0) & (uses < Use.PTRS_0)):
+        sheet.text(xs[s : s + 2].mean(), ys[k : k + 2].mean(), uses[s, k] - Use.DMRS_0, 5.5, "white")
     before = " (PTRS before the DFT)" * any(
         g.ue.transform_precoding and g.layout.ptrs for g in plan.slots[slot]
     )
