@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support.plans import plan_of, transmitter_of
+from tests.support.reception import receive, sent_through
 
 
 def test_the_receivers_plan_holds_nothing_of_the_channel():
@@ -41,3 +42,20 @@ def test_the_code_rate_counts_the_crc():
     assert plan.slots[0][0].layout.codewords[0].transport.size == 24
     assert any("code rate reaches 1.67" in note for note in plan.notes)
     assert not plan_of({"prbs": 1, "symbols": 3, "mapping": "B", "mcs": 0}).notes
+
+
+@pytest.mark.parametrize(("mcs", "rv"), [(12, 0), (13, 0), (2, 3), (12, 3)])
+def test_a_block_that_cannot_decode_has_a_note(mcs, rv):
+    ptrs = {"groups": 4, "samples_per_group": 4}
+    ue = {
+        "prbs": 3,
+        "symbols": 3,
+        "mapping": "B",
+        "mcs": mcs,
+        "rv": rv,
+        "transform_precoding": True,
+        "ptrs": ptrs,
+    }
+    plan = plan_of(ue, carrier={"prbs": 6, "scs_khz": 15}, channel={"snr_db": 40})
+    passed = {block.crc_ok for result in receive(plan, sent_through(plan, 4)) for block in result.blocks}
+    assert passed == {not plan.notes}

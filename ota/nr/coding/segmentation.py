@@ -76,3 +76,25 @@ def symbols_per_block(transport: TransportFormat) -> NDArray[np.int64]:
     blocks = segment(transport).blocks
     each, longer = divmod(transport.coded_bits // (transport.layers * transport.modulation_order), blocks)
     return transport.layers * (each + (np.arange(blocks, dtype=np.int64) >= blocks - longer))
+
+
+@lru_cache(maxsize=256)
+def is_self_decodable(transport: TransportFormat, rv: int) -> bool:
+    """Tell whether belief propagation can find the unsent bits from one transmission with no noise."""
+    blocks = segment(transport)
+    code, known = blocks.code, np.zeros(blocks.code.length, bool)
+    buffer = np.concatenate([np.arange(run.start, run.stop) for run in blocks.circular_buffer(rv)])
+    known[buffer[: symbols_per_block(transport)[0] * transport.modulation_order]] = True
+    known[blocks.filler.start : blocks.filler.stop] = True
+    # [edge, check of its row]
+    bits = code.edge_columns[:, None] * code.lifting + (
+        np.add.outer(code.edge_shifts, np.arange(code.lifting)) % code.lifting
+    )
+    while not known[: blocks.block_size].all():
+        missing = ~known[bits]
+        lone = np.add.reduceat(missing, code.row_starts[:-1], dtype=np.int8) == 1
+        found = bits[missing & lone.repeat(np.diff(code.row_starts), axis=0)]
+        if not found.size:
+            return False
+        known[found] = True
+    return True

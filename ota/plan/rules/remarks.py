@@ -3,13 +3,15 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from ota.errors import InputError
-from ota.nr.coding.segmentation import segment
+from ota.nr.coding.segmentation import is_self_decodable, segment
 from ota.nr.dmrs import power_db
 from ota.plan.carrier import slots_with_room
 from ota.plan.frame import Plan
-from ota.plan.grant import UePlan
+from ota.plan.grant import Grant, UePlan
 
 _HIGHEST_DECODED_RATE = 0.95
+_SAFE_RATE = 0.7
+"""Below it, redundancy version 0 decodes at every size."""
 _POWER_TOLERANCE_DB = 0.02
 
 
@@ -46,21 +48,31 @@ def notes(plan: Plan, ue: UePlan) -> Iterator[str]:
                 else "its DMRS would meet an SS block (TS 38.214 5.1.4)."
             )
         )
-    transports = {codeword.transport for grant in grants for codeword in grant.layout.codewords}
-    rate = max(segment(each).blocks * segment(each).block_size / each.coded_bits for each in transports)
-    if rate > _HIGHEST_DECODED_RATE:
-        yield (
-            f"{where}.mcs: the effective code rate reaches {rate:.2f} with the CRCs, so a first "
-            "transmission may fail at any SNR (TS 38.214 5.1.3)."
-        )
-    if plan.experiment.receiver.harq_transmissions == 1 and {1, 2} & set(ue.ports.rv):
-        yield f"{where}.rv: versions 1 and 2 are mostly parity, and decode alone only at a low code rate."
+    yield from _decoding_notes(plan, ue, grants)
     if section.pi2bpsk and section.transform_precoding and not ue.is_pi2bpsk:
         yield (
             f"{where}.pi2bpsk has no effect at MCS {ue.ports.mcs[0]}: only indices 0 and 1 of qam64, and "
             "0 to 5 of qam64lowse, are pi/2-BPSK (TS 38.214 6.1.4.1)."
         )
     yield from _position_notes(ue)
+
+
+def _decoding_notes(plan: Plan, ue: UePlan, grants: Sequence[Grant]) -> Iterator[str]:
+    sent = {(codeword.transport, codeword.rv) for grant in grants for codeword in grant.layout.codewords}
+    rates = {each: segment(each).blocks * segment(each).block_size / each.coded_bits for each, _ in sent}
+    rate = max(rates.values())
+    # A short block loses so many bits to puncturing that it can fail below the standard's limit.
+    stuck = any(rates[each] > _SAFE_RATE and not is_self_decodable(each, 0) for each, _ in sent)
+    if rate > _HIGHEST_DECODED_RATE or stuck:
+        yield (
+            f"{ue.name}.mcs: the effective code rate reaches {rate:.2f} with the CRCs, so a first "
+            "transmission may fail at any SNR (TS 38.214 5.1.3)."
+        )
+    if plan.experiment.receiver.harq_transmissions == 1:
+        if {1, 2} & set(ue.ports.rv):
+            yield f"{ue.name}.rv: versions 1 and 2 are mostly parity, and decode alone only at a low rate."
+        elif any(rv and not is_self_decodable(each, rv) for each, rv in sent):
+            yield f"{ue.name}.rv: version 3 does not decode alone at a code rate of {rate:.2f}."
 
 
 def _position_notes(ue: UePlan) -> Iterator[str]:
