@@ -27,6 +27,7 @@ __all__ = [
     "Transmitter",
     "__version__",
     "analyze",
+    "calibrate",
     "compile_plan",
     "generate",
     "load_experiment",
@@ -57,6 +58,7 @@ _MODULES = {
     "SweepResult": "studies.table",
     "Transmitter": "tx.transmitter",
     "analyze": "pipeline.analyze",
+    "calibrate": "analysis.chains",
     "compile_plan": "api",
     "generate": "api",
     "load_experiment": "experiment.loader",
@@ -71,6 +73,7 @@ _MODULES = {
 }
 
 if TYPE_CHECKING:
+    from ota.analysis.chains import calibrate
     from ota.api import compile_plan, generate, open_radio
     from ota.errors import InputError, OtaError, RunError
     from ota.experiment.loader import load_experiment

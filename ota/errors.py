@@ -15,3 +15,7 @@ class InputError(OtaError, ValueError):
 
 class RunError(OtaError):
     """A run started and failed: no signal found, a radio lost, a limit missed."""
+
+
+class NoSignal(RunError):
+    """Samples came, and held no slot. In a sweep that is a result, and no reason to stop."""

@@ -25,7 +25,7 @@ COMMANDS = {
     "Run a link": ("run", "sweep", "study"),
     "Explain an experiment": ("presets", "show", "ports", "papr"),
     "Files": ("generate", "analyze", "export", "report"),
-    "Radios": ("radios", "doctor", "calibrate"),
+    "Radios": ("radios", "doctor", "calibrate", "mute"),
     "Run the nodes apart": ("tx", "radio", "rx", "keys"),
 }
 RECEIVING = ("run", "analyze", "rx", "sweep", "study")

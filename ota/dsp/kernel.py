@@ -23,11 +23,15 @@ STALE_BUILD_S = 7 * 86400
 """Builds of other sources stay this long, so that going back to a branch compiles nothing."""
 
 
-def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """Compile a function with Numba, free of the interpreter lock. Options go to `numba.njit`."""
+def kernel(function: Callable[..., Any] | None = None, inner: bool = False, **options: Any) -> Any:
+    """Compile a function with Numba, free of the interpreter lock. Options go to `numba.njit`.
+
+    An `inner` kernel compiles sooner, but only other kernels can call it.
+    """
     if function is None:
-        return lambda function: kernel(function, **options)
-    compiled = njit(nogil=True, **options)(function)
+        return lambda function: kernel(function, inner, **options)
+    options |= {"nogil": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": inner}
+    compiled = njit(**options)(function)
     if isinstance(compiled, Dispatcher) and options.get("inline") != "always":
         compiled._cache = _SourceKeyedCache(compiled)  # type: ignore[attr-defined]
     return compiled

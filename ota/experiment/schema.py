@@ -28,7 +28,7 @@ class Experiment(Section):
     tdd: TddSection | None = None
     ssb: SsbSection | None = None
     dmrs: DmrsSection = DmrsSection()
-    ue: tuple[UeSection, ...] = Field((UeSection(),), min_length=1, max_length=24)
+    ue: tuple[UeSection, ...] = Field((UeSection(),), min_length=1, max_length=48)
     scheduling: SchedulingSection = SchedulingSection()
     transmitter: TransmitterSection = TransmitterSection()
     channel: ChannelSection = ChannelSection()

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ota.errors import RunError
+from ota.errors import NoSignal, RunError
 from ota.pipeline.blocks import ideal_estimator
 from ota.pipeline.feed import uses_feedback
 from ota.pipeline.source import LocalSource, Source
@@ -106,7 +106,7 @@ class Link:
         samples = np.concatenate([block.samples for block in self._recent], axis=1)
         diagnosis = diagnose(self.plan, samples[:, -DIAGNOSIS_FRAMES * self.plan.ofdm.frame_samples :])
         lead = f"The signal vanished after {self.slots_received} slots, which are kept.\n"
-        return RunError(lead * bool(self.slots_received) + diagnosis)
+        return NoSignal(lead * bool(self.slots_received) + diagnosis)
 
     @property
     def _remaining(self) -> int:

@@ -9,8 +9,6 @@ from functools import partial
 from ota.rx.result import SlotResult
 
 _MOST_THREADS = 4
-_SMALLEST_SHARE = 60_000
-"""Elements below which handing work over costs more than it saves."""
 
 
 def default_threads() -> int:
@@ -59,11 +57,11 @@ class Workers:
         results, self._results, self._is_fresh = self._results, [], False
         return results
 
-    def share(self, work: Callable[[int, int], None], slots: int, elements: int) -> None:
-        """Call `work(first, last)` on ranges that cover the slots, each of which holds `elements` values."""
-        step = -(-_SMALLEST_SHARE // elements)
+    def share(self, work: Callable[[int, int], None], slots: int, step: int) -> None:
+        """Call `work(first, last)` on ranges that cover the slots, at most `step` at a time."""
         if self._threads == 1 or slots <= step:
-            work(0, slots)
+            for first in range(0, slots, step):
+                work(first, min(first + step, slots))
             return
         shares = [
             (partial(work, first, min(first + step, slots)), Future[None]())

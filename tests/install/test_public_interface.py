@@ -22,6 +22,7 @@ SIGNATURES = {
     "generate": "experiment, out, *, first_slot=0, slots=None, payload=None, overrides=()",
     "sweep": "source=None, vary=(), *, overrides=(), radio='loopback', slots=None, errors=None, quick=False, "
     "out=None, workers=None, scheduler=None, progress=None",
+    "calibrate": "run, out",
     "open_run": "path",
     "load_experiment": "source=None, overrides=()",
     "compile_plan": "experiment=None, overrides=()",
@@ -80,9 +81,10 @@ FLAGS = {
     "doctor": "--json",
     "calibrate": "--json --out",
     "tx": "--connect --json --keys --set",
-    "radio": "--json --keys --listen --radio --role --set",
+    "radio": "--json --keys --listen --radio --role --set --stay",
     "rx": "--connect --json --keys --live --out --record --set --slots --wait",
     "keys": "--json",
+    "mute": "--json --radio --set",
 }
 SMALL = {"slots": 2, "carrier": {"prbs": 6}, "ue": [{"ports": [0]}], "channel": {"model": "AWGN"}}
 
@@ -151,7 +153,7 @@ def test_generate_writes_what_the_command_writes(cli):
         "generate", "ul-1layer", "--out=a.cf32", "--slots=2", "--first-slot=3", "--set=seed=5", "--json"
     )
     returned = ota.generate("ul-1layer", "b.cf32", slots=2, first_slot=3, overrides={"seed": 5})
-    assert returned == printed.json | {"file": "b.cf32"}
+    assert returned == printed.json | {"file": "b.cf32", "files": ["b.cf32"]}
     assert Path("a.cf32").read_bytes() == Path("b.cf32").read_bytes()
 
 

@@ -1,19 +1,18 @@
 """From a slot's equalized symbols to its transport blocks, with HARQ."""
 
 import hashlib
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ota.arrays import Complex
-from ota.nr.sequences import gold
+from ota.arrays import Bits, Complex
 from ota.plan.frame import Plan
 from ota.plan.grant import Codeword, Grant
 from ota.plan.harq import HarqState, Transmission, repetition_slots, scheduled
 from ota.plan.payload import Payload
-from ota.rx.decoding.llr import Floats, demap
+from ota.rx.decoding.ldpc_decoder import Soft
+from ota.rx.decoding.llr import Demapper, Floats
 from ota.rx.decoding.soft_buffer import SoftBuffer
 from ota.rx.result import BlockResult
 
@@ -25,6 +24,25 @@ class _Block:
     buffer: SoftBuffer
     last: Transmission
     passed: bool = False
+
+
+class _Decoded(NamedTuple):
+    packed: bytes
+    passed: bool
+    sha256: str
+
+    @classmethod
+    def of(cls, packed: Bits, passed: bool) -> "_Decoded":
+        data = packed.tobytes()
+        return cls(data, passed, hashlib.sha256(data).hexdigest())
+
+
+@dataclass(slots=True)
+class Reception:
+    """A slot's decoded blocks, by UE and transport block; with HARQ, its codewords' LLRs instead."""
+
+    blocks: dict[tuple[int, int], _Decoded] = field(default_factory=dict)
+    llrs: dict[Codeword, Soft] = field(default_factory=dict)
 
 
 class Decoder:
@@ -40,21 +58,43 @@ class Decoder:
         self._harq = HarqState(plan) if feedback else None
         self._blocks: dict[tuple[int, int, int], _Block] = {}
         self._ues_past_a_first_transmission: set[int] = set()
+        self._demappers: dict[Codeword, Demapper] = {}
+        self._sent: dict[tuple[Codeword, int], bytes] = {}
 
     def expected(self, grant: Grant) -> tuple[Transmission, ...]:
         """Return what each codeword of the next slot with this grant carries. Ask before decoding it."""
         return self._harq.next(grant) if self._harq else scheduled(self._plan, grant)
 
-    def decode(self, grant: Grant, symbols: Complex, noise: Floats, ours: bool) -> tuple[BlockResult, ...]:
-        """Return a result for each transport block of a slot.
+    def prepare(self, slot: int, symbols: Complex, noise: Floats) -> list[Reception]:
+        """Do all that depends on no other slot, for some slots with the layout of `slot`. Any thread may.
 
-        `symbols` are unbiased and `noise` is 1/SINR, both [UE's layer, symbol, subcarrier of the carrier].
-        `ours` says that the payload is the experiment's.
+        `symbols` are unbiased and `noise` is 1/SINR, both [slot, received layer, symbol, subcarrier].
         """
+        receiver, receptions = self._plan.experiment.receiver, [Reception() for _ in symbols]
+        for grant in self._plan.received_grants(slot):
+            buffers: dict[int, SoftBuffer] = {}
+            for codeword in grant.layout.codewords:
+                llrs, block = self._demapper(grant, codeword).llrs(symbols, noise), codeword.transport_block
+                if receiver.harq_transmissions > 1:
+                    for reception, own in zip(receptions, llrs[:, None], strict=True):
+                        reception.llrs[codeword] = own
+                    continue
+                if block not in buffers:
+                    buffers[block] = SoftBuffer(codeword.transport, len(symbols))
+                buffers[block].add(llrs, codeword.transport, codeword.rv)
+            for block, buffer in buffers.items():
+                for reception, decoded in zip(
+                    receptions, buffer.decode(receiver.ldpc_iterations), strict=True
+                ):
+                    reception.blocks[grant.ue.index, block] = _Decoded.of(*decoded)
+        return receptions
+
+    def decode(self, grant: Grant, reception: Reception, ours: bool) -> tuple[BlockResult, ...]:
+        """Return a result for each block of a slot. `ours` says that the payload is the experiment's."""
         carriers: dict[int, list[tuple[Codeword, Transmission]]] = {}
         for codeword, transmission in zip(grant.layout.codewords, self.expected(grant), strict=True):
             carriers.setdefault(codeword.transport_block, []).append((codeword, transmission))
-        results = [self._decode_block(grant, each, symbols, noise, ours) for each in carriers.values()]
+        results = [self._decode_block(grant, each, reception, ours) for each in carriers.values()]
         if results[0].transmission == 0 or self._harq:
             self._ues_past_a_first_transmission.add(grant.ue.index)
         if grant.ue.index in self._ues_past_a_first_transmission:
@@ -79,14 +119,41 @@ class Decoder:
         slot = grant.slot if self._harq else repetition_slots(self._plan, grant)[0]
         return grant.ue.index, codeword.transport_block, slot
 
+    def _demapper(self, grant: Grant, codeword: Codeword) -> Demapper:
+        if codeword not in self._demappers:
+            layers, ofdm = self._plan.received_layers, self._plan.ofdm
+            first = layers.index(grant.ue.layers[codeword.layers.start])
+            self._demappers[codeword] = Demapper(
+                (len(layers), ofdm.symbols_per_slot, ofdm.subcarriers),
+                range(first, first + len(codeword.layers)),
+                codeword.elements,
+                codeword.transport.modulation_order,
+                codeword.scrambling_seed,
+            )
+        return self._demappers[codeword]
+
     def _decode_block(
-        self,
-        grant: Grant,
-        carriers: list[tuple[Codeword, Transmission]],
-        symbols: Complex,
-        noise: Floats,
-        ours: bool,
+        self, grant: Grant, carriers: list[tuple[Codeword, Transmission]], reception: Reception, ours: bool
     ) -> BlockResult:
+        first, transmission = carriers[0]
+        decoded, final = reception.blocks.get((grant.ue.index, first.transport_block)), True
+        if decoded is None:
+            decoded, final = self._combine(grant, carriers, reception)
+        return BlockResult(
+            ue=grant.ue.index,
+            codeword=first.index,
+            crc_ok=decoded.passed,
+            sha256=decoded.sha256,
+            size=first.transport.size,
+            bit_errors=self._bit_errors(grant, first, transmission, decoded.packed) if ours else None,
+            transmission=transmission.number,
+            final=final,
+        )
+
+    def _combine(
+        self, grant: Grant, carriers: list[tuple[Codeword, Transmission]], reception: Reception
+    ) -> tuple[_Decoded, bool]:
+        """Decode with the block's earlier transmissions, and say whether this settles it."""
         receiver = self._plan.experiment.receiver
         first, transmission = carriers[0]
         process = self._process(grant, first)
@@ -96,9 +163,9 @@ class Decoder:
         delivered_before = block.passed
         if not delivered_before:
             for codeword, sent in carriers:
-                block.buffer.add(_soft_bits(codeword, symbols, noise), codeword.transport, sent.rv)
-        bits, block.passed = block.buffer.decode(receiver.ldpc_iterations)
-        block.last = transmission
+                block.buffer.add(reception.llrs[codeword], codeword.transport, sent.rv)
+        decoded = _Decoded.of(*block.buffer.decode(receiver.ldpc_iterations)[0])
+        block.passed, block.last = decoded.passed, transmission
 
         if self._harq:
             self._harq.acknowledge(grant.slot, grant.ue.index, first.index, block.passed)
@@ -107,32 +174,13 @@ class Decoder:
             more_follow = grant.slot != repetition_slots(self._plan, grant)[-1]
         if more_follow:
             self._blocks[process] = block
+        return decoded, not delivered_before and (block.passed or not more_follow)
 
-        packed = np.packbits(bits).tobytes()
-        return BlockResult(
-            ue=grant.ue.index,
-            codeword=first.index,
-            crc_ok=block.passed,
-            sha256=hashlib.sha256(packed).hexdigest(),
-            size=len(bits),
-            bit_errors=_distance(packed, self._payload.packed(grant, first, transmission)) if ours else None,
-            transmission=transmission.number,
-            final=not delivered_before and (block.passed or not more_follow),
-        )
-
-
-def _soft_bits(codeword: Codeword, symbols: Complex, noise: Floats) -> Floats:
-    layers, transport = slice(codeword.layers.start, codeword.layers.stop), codeword.transport
-    llrs = demap(symbols[layers], noise[layers], codeword.elements, transport.modulation_order)
-    llrs *= _scrambling_signs(codeword.scrambling_seed, transport.coded_bits, transport.modulation_order)
-    return llrs
-
-
-@lru_cache(maxsize=64)
-def _scrambling_signs(seed: int, count: int, modulation_order: int) -> NDArray[np.int8]:
-    return np.ascontiguousarray(1 - 2 * gold(seed, count).astype(np.int8).reshape(-1, modulation_order).T)
-
-
-def _distance(first: bytes, second: bytes) -> int:
-    """Return the number of bits that differ."""
-    return 0 if first == second else (int.from_bytes(first) ^ int.from_bytes(second)).bit_count()
+    def _bit_errors(self, grant: Grant, codeword: Codeword, transmission: Transmission, packed: bytes) -> int:
+        key = codeword, transmission.payload_slot
+        if key not in self._sent:
+            self._sent[key] = self._payload.packed(grant, codeword, transmission)
+        if packed == self._sent[key]:
+            return 0
+        wrong = np.frombuffer(packed, np.uint8) ^ np.frombuffer(self._sent[key], np.uint8)
+        return int(np.bitwise_count(wrong).sum())

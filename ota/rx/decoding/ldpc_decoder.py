@@ -139,7 +139,7 @@ def _decode(
                     break
 
 
-@kernel(forceinline=True)
+@kernel(forceinline=True, inner=True)
 def _collect(
     beliefs: Soft,
     starts: Integers,
@@ -179,7 +179,7 @@ def _collect(
         store(checks, 3 * span + k, _box_plus(others, least))
 
 
-@kernel(forceinline=True)
+@kernel(forceinline=True, inner=True)
 def _answer(
     beliefs: Soft, starts: Integers, messages: Soft, first: int, last: int, lifting: int, checks: Soft
 ) -> None:
@@ -198,7 +198,7 @@ def _answer(
         store(beliefs, starts[j] + lifting, load(beliefs, starts[j]))
 
 
-@kernel
+@kernel(inner=True)
 def _core_holds(
     beliefs: Soft,
     rotations: Integers,
@@ -222,7 +222,7 @@ def _core_holds(
     return True
 
 
-@kernel
+@kernel(inline="always")
 def _union(values: Soft) -> np.int16:
     """Return the bitwise OR."""
     union = np.int16(0)
@@ -231,7 +231,7 @@ def _union(values: Soft) -> np.int16:
     return union
 
 
-@kernel(error_model="numpy")
+@kernel(error_model="numpy", inner=True)
 def _decide(
     beliefs: Soft, rotations: Integers, lifting: int, crc_weights: NDArray[np.uint32], bits: Bits
 ) -> bool:

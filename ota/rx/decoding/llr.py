@@ -1,89 +1,161 @@
-"""Soft bits from equalized symbols, weighted by each one's SINR and by the noise found around it."""
+"""LLRs from equalized symbols, weighted by each one's SINR and by the noise found around it."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ota.arrays import Complex, Index
 from ota.dsp.kernel import kernel
+from ota.nr.sequences import gold
+from ota.rx.decoding.ldpc_decoder import LLR_SCALE, Soft
 from ota.rx.decoding.local_noise import LEAST_VARIANCE, local_noise_factors
+from ota.rx.decoding.noise_screen import expected_distances, screen
 
 Floats = NDArray[np.float32]
 
+LLR_CLIP = 20
+"""No single reception may be so sure of a bit that its checks cannot overrule it."""
+_CHUNK = 1024
 
-def demap(symbols: Complex, noise: Floats, elements: Index, modulation_order: int) -> Floats:
-    """Return ln(P(0)/P(1)) of one codeword, [bit of the symbol, modulation symbol], still scrambled.
 
-    `symbols` are unbiased and `noise` is their predicted 1/SINR, both [codeword's layer, symbol, subcarrier].
-    A symbol that is zero or not finite, or whose noise is not finite, is erased.
+class _Geometry(NamedTuple):
+    """A codeword's points, in the order of its bits."""
+
+    sources: NDArray[np.uint32]
+    """Flat indices into a slot's [layer, symbol, subcarrier]."""
+    signs: NDArray[np.int8]
+    """Of the scrambling sequence, [bit of the symbol, point]."""
+    edges: Index
+    """Where the points of each cell, one PRB of one symbol, begin, and where the last one's end."""
+    cells: Index
+    """[cell, (symbol, PRB)]."""
+    expected: Floats
+
+
+class Demapper:
+    """For one codeword of slots whose symbols are [layer, symbol, subcarrier] of the given `shape`."""
+
+    def __init__(
+        self, shape: tuple[int, int, int], layers: range, elements: Index, order: int, seed: int | None
+    ) -> None:
+        """`seed` is the scrambling's c_init; None leaves the LLRs scrambled."""
+        self._shape, self._order = shape, order
+        sources = np.add.outer(elements, np.multiply(layers, shape[1] * shape[2])).ravel()
+        self._cell_of_point = np.repeat(elements.astype(np.int64) // 12, len(layers))
+        firsts = np.flatnonzero(np.diff(self._cell_of_point, prepend=-1))
+        bits = np.zeros(len(sources) * order) if seed is None else gold(seed, len(sources) * order)
+        self._geometry = _Geometry(
+            sources.astype(np.uint32),
+            np.ascontiguousarray(1 - 2 * bits.astype(np.int8).reshape(-1, order).T),
+            np.append(firsts, len(sources)),
+            np.stack(np.divmod(self._cell_of_point[firsts], shape[2] // 12), axis=1),
+            expected_distances(max(order // 2, 1)),
+        )
+
+    def llrs(self, symbols: Complex, noise: Floats) -> Soft:
+        """Return LLR_SCALE ln(P(0)/P(1)), descrambled, [slot, bit of the symbol, modulation symbol].
+
+        `symbols` are unbiased and `noise` is their predicted 1/SINR, both [slot, layer, symbol, subcarrier].
+        A symbol that is zero or not finite, or whose noise is not finite, is erased.
+        """
+        if not symbols.shape[1:] == noise.shape[1:] == self._shape or len(symbols) != len(noise):
+            raise ValueError(f"symbols {symbols.shape} and noise {noise.shape} do not cover the codeword")
+        parts = np.ascontiguousarray(symbols, np.complex64).view(np.float32).reshape(len(symbols), -1)
+        noise = np.ascontiguousarray(noise, np.float32).reshape(len(noise), -1)
+        llrs = np.empty((len(symbols), *self._geometry.signs.shape), np.int16)
+        points = np.empty((4, len(self._cell_of_point)), np.float32)
+        lines = np.empty((2, 2, max(self._shape[1], self._shape[2] // 12)), np.float32)
+        arguments = parts, noise, self._geometry, points, lines, np.empty((2, _CHUNK), np.float32), llrs
+        slot = _demap(*arguments, 0, False)
+        while slot < len(symbols):
+            grid, axes = (self._shape[1], self._shape[2] // 12), min(self._order, 2)
+            factors = local_noise_factors(
+                points[:axes], points[2], self._cell_of_point, grid, self._order // axes
+            )
+            points[2] *= factors.take(self._cell_of_point)
+            slot = _demap(*arguments, slot, True)
+        return llrs
+
+
+@kernel(error_model="numpy", fastmath={"contract", "nsz", "arcp"})
+def _demap(
+    parts: Floats,
+    noise: Floats,
+    geometry: _Geometry,
+    points: Floats,
+    lines: Floats,
+    scratch: Floats,
+    llrs: Soft,
+    first: int,
+    resume: bool,
+) -> int:
+    """Demap the slots from `first` on, up to one whose noise needs a closer look; return where it stopped.
+
+    That slot's `points` are left in place: I, Q, variance, and scratch. `resume` takes them as they are.
     """
-    layers, slot_symbols, subcarriers = symbols.shape
-    if noise.shape != symbols.shape or elements.max() >= slot_symbols * subcarriers:
-        raise ValueError(f"symbols {symbols.shape} and noise {noise.shape} do not cover the codeword")
-    axis_bits = max(modulation_order // 2, 1)
-    amplitudes, variances, cells = _gather(
-        np.ascontiguousarray(symbols, np.complex64).reshape(layers, -1),
-        np.ascontiguousarray(noise, np.float32).reshape(layers, -1),
-        np.array(elements, np.int64),
-        modulation_order,
-    )
-    factors = local_noise_factors(amplitudes, variances, cells, (slot_symbols, subcarriers // 12), axis_bits)
-    return max_log(amplitudes, variances * factors.take(cells), axis_bits)
+    order = llrs.shape[1]
+    for slot in range(first, len(llrs)):
+        factor = np.float32(1)
+        if not resume or slot > first:
+            _gather(parts[slot], noise[slot], geometry.sources, order, points)
+            factor = screen(points, order, geometry.edges, geometry.cells, geometry.expected, lines)
+            if factor == 0:
+                return slot
+        _max_log(points, factor, geometry.signs, scratch, llrs[slot])
+    return len(llrs)
 
 
-@kernel(error_model="numpy")
-def _gather(
-    symbols: Complex, noise: Floats, elements: NDArray[np.int64], order: int
-) -> tuple[Floats, Floats, NDArray[np.int64]]:
+@kernel(inline="always")
+def _gather(parts: Floats, noise: Floats, sources: NDArray[np.uint32], order: int, points: Floats) -> None:
     """Undo the layer mapping, and scale so that the constellation has the levels ±1, ±3, ... on each axis.
 
-    Returns amplitudes [axis, symbol], each symbol's noise variance on one axis (infinite if it is erased),
-    and its cell: OFDM symbol * PRBs + PRB.
+    The variance is that on one axis, and infinite for an erased point. The fourth row gets it unclipped.
     """
-    layers = len(symbols)
-    power = np.float32(1 if order == 1 else 2 * (2**order - 1) / 3)
-    scale = np.sqrt(power)
-    amplitudes = np.empty((2, layers * len(elements)), np.float32)
-    variances = np.empty(layers * len(elements), np.float32)
-    cells = np.empty(layers * len(elements), np.int64)
-    for i in range(len(elements)):
-        element = np.uint64(elements[i])
-        for layer in range(layers):
-            n = np.uint64(i * layers + layer)
-            value, variance = symbols[layer, element], noise[layer, element] * power * np.float32(0.5)
-            size = abs(value.real) + abs(value.imag)
-            usable = 0 < size < 1e15 and variance < np.inf
-            amplitudes[0, n] = value.real * scale if usable else np.float32(0)
-            amplitudes[1, n] = value.imag * scale if usable else np.float32(0)
-            variances[n] = max(variance, np.float32(LEAST_VARIANCE)) if usable else np.float32(np.inf)
-            cells[n] = element // np.uint64(12)
-    if order > 1:
-        return amplitudes, variances, cells
+    real, imag, variances, unclipped = points[0], points[1], points[2], points[3]
+    for n in range(len(sources)):
+        source = np.uint64(sources[n])
+        real[n], imag[n] = parts[source + source], parts[source + source + np.uint64(1)]
+        unclipped[n] = noise[source]
+    power = np.float32(1 if order == 1 else 2 * ((1 << order) - 1) / 3)
+    scale, zero = np.sqrt(power), np.float32(0)
+    for n in range(len(sources)):
+        size, variance = abs(real[n]) + abs(imag[n]), unclipped[n] * power * np.float32(0.5)
+        usable = (size > zero) & (size < np.float32(1e15)) & (variance < np.float32(np.inf))
+        real[n], imag[n] = real[n] * scale if usable else zero, imag[n] * scale if usable else zero
+        unclipped[n] = variance if usable else zero
+        variances[n] = max(variance, np.float32(LEAST_VARIANCE)) if usable else np.float32(np.inf)
     # pi/2-BPSK lies on the diagonal (1 + j) for even symbols and (-1 + j) for odd ones.
-    for k in range(len(cells)):
-        amplitudes[0, k] = (amplitudes[1, k] + (1 - 2 * (k % 2)) * amplitudes[0, k]) * np.sqrt(0.5)
-    return amplitudes[:1], variances, cells
+    for n in range(len(sources) if order == 1 else 0):
+        real[n] = (imag[n] + np.float32(1 - 2 * (n & 1)) * real[n]) * np.float32(np.sqrt(0.5))
 
 
-@kernel(error_model="numpy")
-def max_log(amplitudes: Floats, variances: Floats, axis_bits: int) -> Floats:
-    """Return the max-log ratios [bit of the symbol, symbol] for the Gray mapping of TS 38.211 5.1.
+@kernel(inline="always")
+def _max_log(
+    points: Floats, factor: np.float32, signs: NDArray[np.int8], scratch: Floats, llrs: Soft
+) -> None:
+    """The max-log ratios for the Gray mapping of TS 38.211 5.1, at `factor` times the points' variance.
 
     The first bit of an axis is its sign. Folding the axis about the middle of one half leaves the same
     problem with half the levels, and its sign is the next bit.
     """
-    axes, count = amplitudes.shape
-    llrs = np.empty((axes * axis_bits, count), np.float32)
-    weights, folded = np.empty(count, np.float32), np.empty(count, np.float32)
-    for n in range(count):
-        weights[n] = np.float32(2) / variances[n]
-    for axis in range(axes):
+    axes, one, limit = min(len(llrs), 2), np.float32(1), np.float32(LLR_CLIP * LLR_SCALE)
+    axis_bits, gain = len(llrs) // axes, np.float32(2 * LLR_SCALE) / factor
+    weights, folded = scratch[0], scratch[1]
+    for start in range(0, llrs.shape[1], _CHUNK):
+        count, variances = min(_CHUNK, llrs.shape[1] - start), points[2, start:]
         for n in range(count):
-            folded[n] = amplitudes[axis, n]
-        for bit in range(axis_bits):
-            middle, ratios = np.float32(1 << (axis_bits - bit - 1)), llrs[bit * axes + axis]
+            weights[n] = gain / variances[n]
+        for axis in range(axes):
+            amplitudes = points[axis, start:]
             for n in range(count):
-                size = abs(folded[n])
-                nearest = min(np.floor(size * np.float32(0.5)), middle - np.float32(1))
-                ratios[n] = np.copysign((nearest + np.float32(1)) * (size - nearest), folded[n]) * weights[n]
-                folded[n] = middle - size
-    return llrs
+                folded[n] = amplitudes[n]
+            for bit in range(axis_bits):
+                middle = np.float32(1 << (axis_bits - bit - 1))
+                sign, out = signs[bit * axes + axis, start:], llrs[bit * axes + axis, start:]
+                for n in range(count):
+                    size = abs(folded[n])
+                    nearest = min(np.floor(size * np.float32(0.5)), middle - one)
+                    ratio = min((nearest + one) * (size - nearest) * weights[n], limit)
+                    out[n] = np.int32(np.rint(np.copysign(ratio, folded[n]))) * np.int32(sign[n])
+                    folded[n] = middle - size

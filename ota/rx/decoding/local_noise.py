@@ -104,7 +104,7 @@ def _choose(scores: Floats) -> Floats:
         best = _largest(cell)
         for level in range(_LEVELS):
             votes[level] += max(cell[level] - best, np.float32(-_CHANGE_COST))
-    usual = 0
+    usual = int(np.int64(0))  # No literal, for which `_follow` would be compiled once more.
     for level in range(_LEVELS):
         votes[level] -= _OCTAVE_COST * abs(level - _PREDICTED)
         if votes[level] > votes[usual]:
@@ -113,8 +113,8 @@ def _choose(scores: Floats) -> Floats:
         cell[usual] += _OTHER_LEVEL_COST
 
     flat = scores.reshape(-1, _LEVELS)
-    across = _follow(flat, symbols, prbs, prbs, 1, usual)
-    along = _follow(flat, prbs, symbols, 1, prbs, usual)
+    across = _follow(flat, symbols, prbs, prbs, np.int64(1), usual)
+    along = _follow(flat, prbs, symbols, np.int64(1), prbs, usual)
     factors = np.empty(symbols * prbs, np.float32)
     # Near its peak the slot's score is c - slope u - curvature 2^-u at u octaves above the usual level.
     # The starting values are those of a few points that lie right at that level.
@@ -144,7 +144,7 @@ def _largest(values: Floats) -> np.float32:
     return largest
 
 
-@kernel(fastmath=True)
+@kernel(fastmath=True, inner=True)
 def _follow(
     scores: Floats, chains: int, length: int, chain_stride: int, stride: int, usual: int
 ) -> NDArray[np.int64]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ota.arrays import Complex, Index, Real
 from ota.dsp.kernel import kernel
+from ota.dsp.simd import LANES, load, splat, store
 from ota.plan.frame import Plan
 from ota.plan.grant import Layout
 from ota.rx.estimation.time_filter import linear_weights
@@ -102,6 +103,16 @@ def estimate_cpe(
             for symbol in range(phases.shape[1]):
                 phases[layer, symbol] += cpe * to_symbols[index, symbol]
     evidence[0], evidence[1] = excess, weight
+
+
+@kernel(inline="always")
+def remove_cpe(symbols: Complex, phases: Real) -> None:
+    """Rotate symbols[layer, symbol, subcarrier] back by phases[layer, symbol]."""
+    layers, length, width = symbols.shape
+    for row in range(layers * length):
+        phasor = splat(np.exp(-1j * phases[row // length, row % length]))
+        for k in range(0, width, LANES):
+            store(symbols, row * width + k, width - k, load(symbols, row * width + k, width - k) * phasor)
 
 
 def _to_symbols(layout: Layout, ptrs_symbols: Index, slot_symbols: int) -> Real:

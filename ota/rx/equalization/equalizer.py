@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -16,19 +15,6 @@ from ota.rx.estimation.joint import BatchEstimate
 
 _COHERENCE_LOSS = 0.015
 """Symbols share an equalizer while the channel's change over them stays below this share of the noise."""
-
-
-class Equalized(NamedTuple):
-    """One slot. Only the elements that carry data or PTRS are set."""
-
-    grid: Complex
-    """As received, [rx, symbol, subcarrier]."""
-    h: Complex
-    """[row, rx, DMRS position, subcarrier]."""
-    symbols: Complex
-    """Unbiased, [layer, symbol, subcarrier]; after the inverse DFT with transform precoding."""
-    noise: Real
-    """1 / SINR of each."""
 
 
 @dataclass(frozen=True)
@@ -89,18 +75,18 @@ class FusedEqualizer:
         regions = []
         for region in self._regions:
             edges, means = region.groups(longest, slot_symbols)
-            weights = np.tensordot(means, estimate.weights, 1)
+            weights = np.ascontiguousarray(np.tensordot(means, estimate.weights, 1))
             rows = region.rows[estimate.active[region.rows]]
             where = region.symbols, edges, weights, region.low, region.high
             regions.append(RegionSetting(whitening, rows, region.layers, *where))
         return regions
 
-    def undo_transform_precoding(self, slot: Equalized, noise_sums: Real) -> None:
+    def undo_transform_precoding(self, layers: Complex, noise: Real, noise_sums: Real) -> None:
         """Finish the layers of DFT-s-OFDM UEs in place, and their noise_sums[layer]."""
         noise_sums[[row for row, _, _ in self._spread]] = 0
         for row, chosen, band in self._spread:
-            _undo_transform_precoding(slot.symbols[row], slot.noise[row], chosen, band)
-            noise_sums[row] += slot.noise[row, chosen, band].sum()
+            _undo_transform_precoding(layers[row], noise[row], chosen, band)
+            noise_sums[row] += noise[row, chosen, band].sum()
 
     def sinrs(self, noise_sums: Real) -> Real:
         """Return each layer's, from its mean noise, [slot, layer]."""

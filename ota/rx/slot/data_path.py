@@ -8,10 +8,12 @@ from itertools import groupby
 import numpy as np
 
 from ota.arrays import Complex, Index, Real
+from ota.dsp.kernel_list import kernel_list
 from ota.dsp.simd import aligned_zeros
 from ota.plan.frame import Plan
+from ota.rx.decoding.harq import Decoder, Reception
 from ota.rx.equalization.cpe import CpeTracker, no_port
-from ota.rx.equalization.equalizer import Equalized, FusedEqualizer
+from ota.rx.equalization.equalizer import FusedEqualizer
 from ota.rx.estimation.cdm_sets import Row
 from ota.rx.estimation.joint import BatchEstimate
 from ota.rx.estimation.synthesis import expand
@@ -19,8 +21,11 @@ from ota.rx.frontend import Windows, demodulate_symbols
 from ota.rx.interface import ChannelEstimate, ReceivedSlot
 from ota.rx.slot.block_path import BlockPath
 from ota.rx.slot.evm import CodewordMap
-from ota.rx.slot.fused import SlotSums, kernel_list, run_slots
+from ota.rx.slot.fused import EQUALIZE, MEASURE, REMOVE_CPE, SlotSums, Workspace, run_slots
 from ota.rx.workers import Workers
+
+_SHARE_ELEMENTS = 60_000
+"""Resource elements that a thread takes at a time: fewer cost more to hand over, and more leave the cache."""
 
 
 @dataclass(slots=True)
@@ -34,8 +39,9 @@ class DataSlot:
     """Our payload for each of the path's codewords, [layer, element]."""
     keep: bool
     """Whether `equalized` is wanted."""
-    equalized: Equalized | None = None
+    equalized: Workspace | None = None
     """With the whole grid, and the CPE removed from the symbols. The next batch overwrites it."""
+    reception: Reception | None = None
 
 
 @dataclass(frozen=True)
@@ -62,8 +68,9 @@ class DataPath:
         self._equalizer = FusedEqualizer(plan, rows, slots[0])
         self._cpe_tracker = CpeTracker(plan, slots)
         self._all_symbols = np.arange(plan.ofdm.symbols_per_slot)
-        self._free: list[Equalized] = []
-        self._kept: list[Equalized] = []
+        self._share_slots = -(-_SHARE_ELEMENTS // (antennas * self._shape[0] * self._shape[1]))
+        self._free: dict[int, list[Workspace]] = {1: [], self._share_slots: []}
+        self._kept: list[Workspace] = []
         self.separates_layers = self._equalizer.most_layers <= antennas
         self.codewords = [
             CodewordMap(grant.ue, codeword, plan)
@@ -78,8 +85,10 @@ class DataPath:
         self._ports = kernel_list(self._cpe_tracker.ports, like=no_port())
         self._codewords = kernel_list([codeword.elements for codeword in self.codewords])
 
-    def run(self, windows: Windows, estimate: BatchEstimate, slots: list[DataSlot]) -> DataErrors:
-        """Take a batch through the fused kernel."""
+    def run(
+        self, windows: Windows, estimate: BatchEstimate, slots: list[DataSlot], decoder: Decoder | None
+    ) -> DataErrors:
+        """Take a batch through the fused kernel, and through `decoder` as far as it needs no other slot."""
         self._release()
         if not self.separates_layers:
             for index, slot in enumerate(slots):
@@ -88,25 +97,42 @@ class DataPath:
             return self._sounded(estimate)
         kernel, sums = self._bind(windows, estimate, slots)
 
-        def one_slot(index: int, symbols: Index, workspace: Equalized) -> None:
-            kernel(index, index + 1, symbols, workspace, True, False)
-            self._equalizer.undo_transform_precoding(workspace, sums.noise_sums[index])
-            kernel(index, index + 1, symbols, workspace, False, True)
+        def stretch(first: int, last: int, symbols: Index, workspace: Workspace, wanted: bool) -> None:
+            measure = MEASURE | REMOVE_CPE * wanted
+            if not self._equalizer.has_transform_precoding:
+                kernel(first, last, symbols, workspace, EQUALIZE | measure)
+                return
+            for index in range(first, last):
+                own = _from_row(workspace, index - first)
+                kernel(index, index + 1, symbols, own, EQUALIZE)
+                self._equalizer.undo_transform_precoding(own.symbols[0], own.noise[0], sums.noise_sums[index])
+                kernel(index, index + 1, symbols, own, measure)
 
         def work(first: int, last: int) -> None:
-            scratch = self._workspace(estimate)
+            scratch = self._workspace(estimate, self._share_slots if decoder else 1)
             for keep, group in groupby(range(first, last), lambda index: slots[index].keep):
                 indices = list(group)
-                if not keep and not self._equalizer.has_transform_precoding:
-                    kernel(indices[0], indices[-1] + 1, self._equalizer.symbols, scratch, True, True)
-                    continue
-                for index in indices:
-                    workspace = self._keep(slots[index], estimate) if keep else scratch
-                    one_slot(index, self._all_symbols, workspace)
-                    _remove_cpe(workspace, sums.phases[index])
-            self._free.append(scratch)
+                if not keep:
+                    rows = _from_row(scratch, indices[0] - first)
+                    stretch(indices[0], indices[-1] + 1, self._equalizer.symbols, rows, bool(decoder))
+                for index in indices if keep else ():
+                    own = self._keep(slots[index], estimate)
+                    stretch(index, index + 1, self._all_symbols, own, True)
+                    if decoder:
+                        scratch.symbols[index - first], scratch.noise[index - first] = (
+                            own.symbols[0],
+                            own.noise[0],
+                        )
+            if decoder:
+                count = last - first
+                receptions = decoder.prepare(
+                    slots[first].slot, scratch.symbols[:count], scratch.noise[:count]
+                )
+                for slot, reception in zip(slots[first:last], receptions, strict=True):
+                    slot.reception = reception
+            self._free[len(scratch.symbols)].append(scratch)
 
-        self._workers.share(work, len(slots), self._antennas * self._shape[0] * self._shape[1])
+        self._workers.share(work, len(slots), self._share_slots)
         return self._conclude(sums)
 
     def run_blocks(
@@ -116,6 +142,7 @@ class DataPath:
         slots: list[DataSlot],
         path: BlockPath,
         receive: Callable[[int, Complex], ReceivedSlot],
+        decoder: Decoder | None,
     ) -> tuple[DataErrors, BatchEstimate]:
         """Take a batch through replaceable blocks. `receive` makes a slot of its index and its grid.
 
@@ -124,7 +151,7 @@ class DataPath:
         self._release()
         estimate = joint if path.blocks.estimator is None else _blank_copy(joint)
         kernel, sums = self._bind(windows, joint, slots) if self.separates_layers else (None, None)
-        scratch = self._workspace(joint)
+        scratch = self._workspace(joint, 1)
         for index, slot in enumerate(slots):
             workspace = self._keep(slot, joint) if slot.keep else scratch
             self._demodulate(windows, joint, index, slot.window, workspace)
@@ -136,13 +163,16 @@ class DataPath:
             if kernel is None or sums is None:
                 continue
             workspace.symbols[:], workspace.noise[:] = path.equalize(received, own)
-            noise = (workspace.noise * received.data).sum(axis=(1, 2), dtype=float)
+            noise = (workspace.noise[0] * received.data).sum(axis=(1, 2), dtype=float)
             data = np.maximum(received.data.sum(axis=(1, 2)), 1)
             sums.phases[index], sums.noise_sums[index] = 0, noise / data * self._equalizer.elements
-            self._equalizer.undo_transform_precoding(workspace, sums.noise_sums[index])
-            kernel(index, index + 1, self._all_symbols, workspace, False, True)
-            _remove_cpe(workspace, sums.phases[index])
-        self._free.append(scratch)
+            self._equalizer.undo_transform_precoding(
+                workspace.symbols[0], workspace.noise[0], sums.noise_sums[index]
+            )
+            kernel(index, index + 1, self._all_symbols, workspace, MEASURE | REMOVE_CPE)
+            if decoder:
+                [slot.reception] = decoder.prepare(slot.slot, workspace.symbols, workspace.noise)
+        self._free[1].append(scratch)
         return self._sounded(estimate) if sums is None else self._conclude(sums), estimate
 
     def _bind(
@@ -183,7 +213,7 @@ class DataPath:
         return DataErrors(np.where(np.isnan(self.counts), np.nan, sinrs), unknown, unknown, never)
 
     def _demodulate(
-        self, windows: Windows, estimate: BatchEstimate, index: int, window: int, workspace: Equalized
+        self, windows: Windows, estimate: BatchEstimate, index: int, window: int, workspace: Workspace
     ) -> None:
         demodulate_symbols(windows, window, self._all_symbols, workspace.grid)
         for expansion in estimate.expansions:
@@ -199,30 +229,31 @@ class DataPath:
         return ChannelEstimate(h, joint.noise[index] + others, joint.errors[own, None, None])
 
     def _release(self) -> None:
-        self._free[:0] = self._kept
+        self._free[1][:0] = self._kept
         self._kept.clear()
 
-    def _keep(self, slot: DataSlot, estimate: BatchEstimate) -> Equalized:
-        slot.equalized = self._workspace(estimate)
+    def _keep(self, slot: DataSlot, estimate: BatchEstimate) -> Workspace:
+        slot.equalized = self._workspace(estimate, 1)
         self._kept.append(slot.equalized)
         return slot.equalized
 
-    def _workspace(self, estimate: BatchEstimate) -> Equalized:
-        """Return memory for a slot. Any thread may ask."""
+    def _workspace(self, estimate: BatchEstimate, slots: int) -> Workspace:
+        """Return memory for the symbols of this many slots. Any thread may ask."""
         try:
-            workspace = self._free.pop()
+            return self._free[slots].pop()
         except IndexError:
             grid = aligned_zeros((self._antennas, *self._shape), np.complex64)
-            symbols = aligned_zeros((self._layers, *self._shape), np.complex64)
+            symbols = aligned_zeros((slots, self._layers, *self._shape), np.complex64)
             _, rows, positions = estimate.weights.shape
             h = aligned_zeros((rows, self._antennas, positions, self._shape[1]), np.complex64)
-            workspace = Equalized(grid, h, symbols, aligned_zeros(symbols.shape, np.float32))
-            workspace.noise[:] = 1
-        return workspace
+            noise = aligned_zeros(symbols.shape, np.float32)
+            noise[:] = 1
+            return Workspace(grid, h, symbols, noise)
 
 
-def _remove_cpe(slot: Equalized, phases: Real) -> None:
-    slot.symbols[:] *= np.exp(-1j * phases[:, :, None]).astype(np.complex64)
+def _from_row(workspace: Workspace, row: int) -> Workspace:
+    row = min(row, len(workspace.symbols) - 1)
+    return Workspace(workspace.grid, workspace.h, workspace.symbols[row:], workspace.noise[row:])
 
 
 def _blank_copy(joint: BatchEstimate) -> BatchEstimate:

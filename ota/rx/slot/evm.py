@@ -66,7 +66,7 @@ def error_from_nearest(symbols: Complex, phases: Real, data: DataElements, error
             errors[layer] += (abs(point.real) - 1) ** 2 + point.imag**2
 
 
-@kernel
+@kernel(inner=True)
 def _compare(
     symbols: Complex, phases: Real, data: DataElements, sent: Complex, levels: np.int64, errors: Real
 ) -> tuple[float, float, float]:

@@ -4,19 +4,31 @@ Called one by one from Python, they would wait for the interpreter lock between 
 thread would gain little.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
-
-from numba.typed import List
+from typing import NamedTuple
 
 from ota.arrays import Complex, Index, Mask, Real
 from ota.dsp.kernel import kernel
-from ota.rx.equalization.cpe import CpePort, estimate_cpe
-from ota.rx.equalization.equalizer import Equalized
-from ota.rx.equalization.mmse import RegionSetting, equalize_region
-from ota.rx.estimation.synthesis import Expansion, expand
+from ota.dsp.kernel_list import KernelList, item_at
+from ota.rx.equalization.cpe import estimate_cpe, remove_cpe
+from ota.rx.equalization.mmse import equalize_region
+from ota.rx.estimation.synthesis import expand
 from ota.rx.frontend import Windows, demodulate_symbols
-from ota.rx.slot.evm import DataElements, error_from_nearest, error_from_sent
+from ota.rx.slot.evm import error_from_nearest, error_from_sent
+
+EQUALIZE, MEASURE, REMOVE_CPE = 1, 2, 4
+
+
+class Workspace(NamedTuple):
+    """Memory for one slot's grid and channel, and for several slots' symbols. Only data and PTRS are set."""
+
+    grid: Complex
+    """As received, [rx, symbol, subcarrier]."""
+    h: Complex
+    """[row, rx, DMRS position, subcarrier]."""
+    symbols: Complex
+    """Unbiased, [slot, layer, symbol, subcarrier]; after the inverse DFT with transform precoding."""
+    noise: Real
+    """1 / SINR of each."""
 
 
 class SlotSums(NamedTuple):
@@ -40,75 +52,49 @@ def run_slots(
     windows: Windows,
     places: Index,
     slots: Index,
-    expansions: Sequence[Expansion],
-    regions: Sequence[RegionSetting],
-    ports: Sequence[CpePort],
-    codewords: Sequence[DataElements],
-    sent: Sequence[Complex],
+    expansions: KernelList,
+    regions: KernelList,
+    ports: KernelList,
+    codewords: KernelList,
+    sent: KernelList,
     always_nearest: bool,
     sums: SlotSums,
     first: int,
     last: int,
     symbols: Index,
-    workspace: Equalized,
-    equalize: bool,
-    measure: bool,
+    workspace: Workspace,
+    stages: int,
 ) -> None:
-    """Work on slots first..last-1 in `workspace`. `sent` has an entry for each slot and codeword.
+    """Take slots first..last-1 through some `stages`, into successive rows of the workspace or its last.
 
-    `places` gives each slot's place in the windows, and `slots` its number in the frame.
+    `places` gives each slot's place in the windows, and `slots` its number in the frame. The lists hold each
+    `Expansion`, `RegionSetting`, `CpePort` and `DataElements`, and the symbols of each slot and codeword.
     """
+    count = len(codewords.rows)
     for index in range(first, last):
-        if equalize:
+        row = min(index - first, len(workspace.symbols) - 1)
+        equalized, noise = workspace.symbols[row], workspace.noise[row]
+        if stages & EQUALIZE:
             demodulate_symbols(windows, places[index], symbols, workspace.grid)
-            for expansion in expansions:
-                expand(workspace.h, index, expansion)
-            for region in regions:
+            for n in range(len(expansions.rows)):
+                expand(workspace.h, index, item_at(expansions, n))
+            for n in range(len(regions.rows)):
                 equalize_region(
-                    index,
-                    workspace.grid,
-                    workspace.h,
-                    workspace.symbols,
-                    workspace.noise,
-                    sums.noise_sums,
-                    region,
+                    index, workspace.grid, workspace.h, equalized, noise, sums.noise_sums, item_at(regions, n)
                 )
-        if not measure:
+        if not stages & MEASURE:
             continue
         phases, is_sent = sums.phases[index], sums.is_sent[index]
-        for n, port in enumerate(ports):
+        for n in range(len(ports.rows)):
             estimate_cpe(
-                phases, sums.phase_evidence[index, n], workspace.symbols, workspace.noise, slots[index], port
+                phases, sums.phase_evidence[index, n], equalized, noise, slots[index], item_at(ports, n)
             )
         needs_nearest = always_nearest
-        for n, codeword in enumerate(codewords):
-            own = sent[index * len(codewords) + n]
-            is_sent[n] = error_from_sent(workspace.symbols, phases, codeword, own, sums.from_sent[index])
+        for n in range(count):
+            own = item_at(sent, index * count + n)
+            is_sent[n] = error_from_sent(equalized, phases, item_at(codewords, n), own, sums.from_sent[index])
             needs_nearest |= not is_sent[n]
-        if needs_nearest:
-            for codeword in codewords:
-                error_from_nearest(workspace.symbols, phases, codeword, sums.from_nearest[index])
-
-
-def kernel_list(items: Sequence[Any], like: Any = None) -> Any:
-    """Return a list that kernels can read; an empty one takes its type from `like`.
-
-    Numba's own constructor would compile anew in every process.
-    """
-    made = _begin(items[0] if items else like, bool(items))
-    for item in items[1:]:
-        _append(made, item)
-    return made
-
-
-@kernel
-def _begin(item: Any, keep: bool) -> Any:
-    items = List()
-    if keep:
-        items.append(item)
-    return items
-
-
-@kernel
-def _append(items: Any, item: Any) -> None:
-    items.append(item)
+        for n in range(count if needs_nearest else 0):
+            error_from_nearest(equalized, phases, item_at(codewords, n), sums.from_nearest[index])
+        if stages & REMOVE_CPE:
+            remove_cpe(equalized, phases)

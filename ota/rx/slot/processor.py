@@ -8,15 +8,15 @@ from ota.arrays import Complex, Index, Real
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
 from ota.rx.decoding.harq import Decoder
-from ota.rx.equalization.equalizer import Equalized
 from ota.rx.estimation.cdm_sets import Row
 from ota.rx.estimation.joint import BatchEstimate, JointEstimator
 from ota.rx.frontend import Alignment, Windows
 from ota.rx.interface import ReceivedSlot
-from ota.rx.result import BlockResult, SlotDetail, SlotResult
+from ota.rx.result import SlotDetail, SlotResult
 from ota.rx.slot import detail
 from ota.rx.slot.block_path import BlockPath, Blocks
 from ota.rx.slot.data_path import DataErrors, DataPath, DataSlot
+from ota.rx.slot.fused import Workspace
 
 
 @dataclass(frozen=True)
@@ -131,8 +131,9 @@ class SlotProcessor:
         self, slots: Estimated, windows: Windows, data: list[DataSlot]
     ) -> tuple[DataErrors, BatchEstimate]:
         path, alignment = slots.chain.data, slots.alignment
+        decoder = self.decoder if self._settings.decode else None
         if self._blocks is None:
-            return path.run(windows, slots.estimate, data), slots.estimate
+            return path.run(windows, slots.estimate, data, decoder), slots.estimate
         if path not in self._block_paths:
             self._block_paths[path] = BlockPath(self._plan, self._rows, data[0].slot, self._blocks)
         blocks = self._block_paths[path]
@@ -142,7 +143,7 @@ class SlotProcessor:
             start = round(alignment.starts[index])
             return blocks.layout.received(data[index].slot, grid, start, alignment.cfo_hz, correction)
 
-        return path.run_blocks(windows, slots.estimate, data, blocks, receive)
+        return path.run_blocks(windows, slots.estimate, data, blocks, receive, decoder)
 
     def _request(self, path: DataPath, place: int, slot: int, rank: int) -> DataSlot:
         keep = self._keeps_detail(self._reported + rank)
@@ -156,7 +157,7 @@ class SlotProcessor:
                 grant.layout.codewords, self.decoder.expected(grant), strict=True
             )
         ]
-        return DataSlot(place, slot, sent, keep or self._settings.decode)
+        return DataSlot(place, slot, sent, keep)
 
     def _keeps_detail(self, number: int) -> bool:
         every = self._plan.experiment.record.channel_every
@@ -181,9 +182,10 @@ class SlotProcessor:
             port_power_db=measured.power_db[index],
             port_delay_s=measured.delay_s[index],
         )
-        if data.equalized and self._settings.decode and path.separates_layers:
-            result.blocks = self._decode(data.slot, data.equalized)
-        if data.equalized and self._keeps_detail(self._reported):
+        if data.reception:
+            for grant in self._grants[data.slot]:
+                result.blocks += self.decoder.decode(grant, data.reception, grant.ue.index in self._ours)
+        if data.equalized:
             result.detail = self._detail(measured, index, result, data.equalized)
         self._reported += 1
         return result
@@ -202,15 +204,7 @@ class SlotProcessor:
             codeword.ue in self._ours for codeword in path.codewords
         )
 
-    def _decode(self, slot: int, equalized: Equalized) -> tuple[BlockResult, ...]:
-        blocks: tuple[BlockResult, ...] = ()
-        for grant in self._grants[slot]:
-            first = self._plan.received_layers.index(grant.ue.layers[0])
-            layers, ours = slice(first, first + len(grant.ue.layers)), grant.ue.index in self._ours
-            blocks += self.decoder.decode(grant, equalized.symbols[layers], equalized.noise[layers], ours)
-        return blocks
-
-    def _detail(self, measured: Measured, index: int, result: SlotResult, equalized: Equalized) -> SlotDetail:
+    def _detail(self, measured: Measured, index: int, result: SlotResult, equalized: Workspace) -> SlotDetail:
         slots, layers, ofdm = measured.slots, self._layers, self._plan.ofdm
         estimate, estimator, path = slots.estimate, slots.chain.estimator, slots.chain.data
         lengths = np.array([self._plan.ues[row.ue].dmrs_length for row in self._rows[:layers]])
@@ -224,9 +218,9 @@ class SlotProcessor:
         h[:, ~estimator.sent[:layers]] = np.nan
         points, leakage = np.zeros((layers, 0), np.complex64), None
         if path.separates_layers:
-            points = detail.constellation(equalized.symbols, path.codewords)
+            points = detail.constellation(equalized.symbols[0], path.codewords)
         if result.evm_reference == "sent":
-            leakage = detail.leakage(equalized.symbols, path.codewords, measured.data[index].sent)
+            leakage = detail.leakage(equalized.symbols[0], path.codewords, measured.data[index].sent)
         rows = zip(self._rows, estimate.active, strict=True)
         others = tuple(row.port for row, active in rows if active and not row.known)
         power = detail.grid_power(equalized.grid)

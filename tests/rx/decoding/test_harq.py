@@ -34,7 +34,7 @@ class Bench:
         symbols = sent_layers(self.plan, self.payload, grant, transmissions)
         noise = np.ones(symbols.shape, np.float32) * 10 ** (-np.float32(snr_db) / 10)
         symbols += complex_noise(self.rng, noise + interference)
-        blocks = self.decoder.decode(grant, symbols, noise, ours)
+        blocks = self.decoder.decode(grant, *self.decoder.prepare(slot, symbols[None], noise[None]), ours)
         for block in blocks if self.harq else ():
             self.harq.acknowledge(slot, block.ue, block.codeword, block.crc_ok)
         return blocks
@@ -145,11 +145,10 @@ def test_a_burst_that_the_equalizer_missed_costs_only_its_own_bits():
     ("value", "noise"), [(0, 0), (0, 1), (np.nan, np.nan), (1 + 1j, np.inf), (1 + 1j, 0.1)]
 )
 def test_silence_is_never_a_block(mcs, value, noise):
-    bench, shape = Bench(ue={"mcs": mcs}), (1, 14, 288)
+    bench, shape = Bench(ue={"mcs": mcs}), (1, 1, 14, 288)
     grant = bench.plan.slots[0][0]
-    (block,) = bench.decoder.decode(
-        grant, np.full(shape, value, np.complex64), np.full(shape, noise, np.float32), True
-    )
+    (reception,) = bench.decoder.prepare(0, np.full(shape, value, np.complex64), np.full(shape, noise))
+    (block,) = bench.decoder.decode(grant, reception, True)
     assert not block.crc_ok
 
 

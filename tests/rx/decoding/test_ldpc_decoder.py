@@ -101,7 +101,13 @@ def test_the_surest_input_does_not_overflow():
 
 
 def add(buffer, llrs, transport, rv):
-    buffer.add(llrs.reshape(-1, transport.modulation_order).T, transport, rv)
+    quantized = np.rint(np.nan_to_num(llrs.clip(-20, 20)) * LLR_SCALE)
+    buffer.add(quantized.reshape(-1, transport.modulation_order).T[None], transport, rv)
+
+
+def decode(buffer):
+    [(packed, ok)] = buffer.decode(20)
+    return np.unpackbits(packed), ok
 
 
 @given(transport=transport_formats())
@@ -109,7 +115,7 @@ def test_what_is_encoded_comes_back(transport):
     assume(transport.size + 24 < 0.9 * transport.coded_bits)
     payload, buffer = random_bits(transport.size), SoftBuffer(transport)
     add(buffer, noisy_llrs(encode(payload, transport, 0), snr_db=15), transport, 0)
-    bits, ok = buffer.decode(20)
+    bits, ok = decode(buffer)
     assert ok and np.array_equal(bits, payload)
 
 
@@ -123,8 +129,8 @@ def test_two_failures_combine_into_a_pass(second_rv, limit):
         llrs, alone = noisy_llrs(encode(payload, transport, rv), 1, seed), SoftBuffer(transport)
         add(alone, llrs, transport, rv)
         add(combined, llrs, transport, rv)
-        assert not alone.decode(20)[1]
-        bits, ok = combined.decode(20)
+        assert not decode(alone)[1]
+        bits, ok = decode(combined)
     assert ok and np.array_equal(bits, payload)
 
 
@@ -132,9 +138,9 @@ def test_two_failures_combine_into_a_pass(second_rv, limit):
 @pytest.mark.parametrize("value", [0, np.nan, 1e-9])
 def test_no_input_is_no_pass_although_zeros_satisfy_the_crc(transport, value):
     buffer = SoftBuffer(transport)
-    assert not buffer.decode(20)[1]
+    assert not decode(buffer)[1]
     add(buffer, np.full(transport.coded_bits, value, np.float32), transport, 0)
-    assert not buffer.decode(20)[1]
+    assert not decode(buffer)[1]
 
 
 def test_zeros_pass_when_they_were_sent_but_not_when_mostly_erased():
@@ -142,7 +148,7 @@ def test_zeros_pass_when_they_were_sent_but_not_when_mostly_erased():
     add(whole, llrs, TWO_BLOCKS, 0)
     llrs[9000:] = 0
     add(part, llrs, TWO_BLOCKS, 0)
-    assert whole.decode(20)[1] and not part.decode(20)[1]
+    assert decode(whole)[1] and not decode(part)[1]
 
 
 def test_good_code_blocks_of_different_transport_blocks_fail():
@@ -150,5 +156,16 @@ def test_good_code_blocks_of_different_transport_blocks_fail():
     assert segment(TWO_BLOCKS).block_crc == CRC24B
     buffer = SoftBuffer(TWO_BLOCKS)
     add(buffer, noisy_llrs(np.concatenate([first[:6912], second[6912:]]), 20), TWO_BLOCKS, 0)
-    bits, ok = buffer.decode(20)
+    bits, ok = decode(buffer)
     assert np.array_equal(bits[:4000], random_bits(TWO_BLOCKS.size, 1)[:4000]) and not ok
+
+
+def test_transport_blocks_decoded_together_stay_apart():
+    payloads = [random_bits(TWO_BLOCKS.size, seed) for seed in range(3)]
+    llrs = np.array([noisy_llrs(encode(payload, TWO_BLOCKS, 0), 20).clip(-20, 20) for payload in payloads])
+    llrs[1, 9000:] = 0
+    buffer = SoftBuffer(TWO_BLOCKS, 3)
+    buffer.add(LLR_SCALE * llrs.reshape(3, -1, TWO_BLOCKS.modulation_order).mT, TWO_BLOCKS, 0)
+    decoded = buffer.decode(20)
+    assert [ok for _, ok in decoded] == [True, False, True]
+    assert all(np.array_equal(np.unpackbits(decoded[n][0]), payloads[n]) for n in (0, 2))

@@ -7,12 +7,19 @@ import pytest
 from scipy.special import logsumexp
 
 from ota.nr.modulation import modulate
-from ota.rx.decoding import local_noise
-from ota.rx.decoding.llr import demap, max_log
+from ota.rx.decoding import llr, local_noise
+from ota.rx.decoding.ldpc_decoder import LLR_SCALE
+from ota.rx.decoding.llr import LLR_CLIP, Demapper
+from ota.rx.decoding.noise_screen import expected_distances
 from tests.support.coding import complex_noise, random_bits
 
 SHAPE = (1, 14, 288)
 ELEMENTS = np.arange(14 * 288)
+
+
+def demap(symbols, noise, elements, order):
+    demapper = Demapper(symbols.shape, range(len(symbols)), elements, order, seed=None)
+    return demapper.llrs(symbols[None], noise[None])[0] / LLR_SCALE
 
 
 def searched_llrs(received, noise, order):
@@ -33,17 +40,42 @@ def received_grid(order, true_noise):
 def assumed_noise(order, true_noise, predicted):
     """Return the noise that the demapper's ratios imply, [symbol, subcarrier]."""
     received = received_grid(order, true_noise)
+    searched = searched_llrs(received.ravel(), 1, order)
     llrs = demap(received, np.full(SHAPE, predicted, np.float32), ELEMENTS, order)
-    return (abs(searched_llrs(received.ravel(), 1, order)).sum(0) / abs(llrs).sum(0)).reshape(SHAPE[1:])
+    # Each PRB of a symbol has one level, which the ratios that were not clipped show.
+    unclipped = abs(llrs) < LLR_CLIP
+    both = (abs(each * unclipped).reshape(order, -1, 12).sum(axis=(0, 2)) for each in (searched, llrs))
+    return np.repeat(np.divide(*both), 12).reshape(SHAPE[1:])
 
 
 @pytest.mark.parametrize("order", [2, 4, 6, 8])
 def test_folding_equals_a_search_of_the_constellation(order):
     rng, power = np.random.default_rng(0), 2 * (2**order - 1) / 3
-    received, noise = complex_noise(rng, np.full(500, 2.0)), rng.uniform(0.01, 1, 500).astype(np.float32)
-    amplitudes = np.float32(np.sqrt(power)) * np.array([received.real, received.imag])
-    llrs = max_log(amplitudes, noise * np.float32(power / 2), order // 2)
-    np.testing.assert_allclose(llrs, searched_llrs(received, noise, order), rtol=1e-3, atol=1e-3)
+    received, noise = complex_noise(rng, np.full(1500, 2.0)), rng.uniform(0.05, 1, 1500)
+    points = np.float32([*np.sqrt(power) * np.array([received.real, received.imag]), noise * power / 2])
+    signs, llrs = rng.choice(np.int8([-1, 1]), (order, 1500)), np.empty((order, 1500), np.int16)
+    llr._max_log.py_func(points, np.float32(1), signs, np.empty((2, 1024), np.float32), llrs)
+    expected = searched_llrs(received, noise, order).clip(-LLR_CLIP, LLR_CLIP)
+    np.testing.assert_allclose(llrs * signs / LLR_SCALE, expected, atol=0.51 / LLR_SCALE)
+
+
+@pytest.mark.parametrize("axis_bits", [1, 2, 3, 4])
+@pytest.mark.parametrize("octave", [1, 3, 5, 9])
+def test_the_expected_distance_to_the_nearest_level(axis_bits, octave):
+    rng, variance = np.random.default_rng(0), local_noise.LEAST_VARIANCE * 2**octave * (1 + 1 / 64)
+    levels = np.arange(1 - 2**axis_bits, 2**axis_bits, 2)
+    heard = rng.choice(levels, 100_000) + np.sqrt(variance) * rng.standard_normal(100_000)
+    measured = np.mean(abs(heard[:, None] - levels).min(axis=1) ** 2)
+    assert expected_distances(axis_bits)[0, 32 * octave] * variance == pytest.approx(measured, rel=0.03)
+
+
+@pytest.mark.parametrize(("order", "noise"), [(1, 1), (2, 2), (2, 1e-4), (4, 0.1), (6, 0.05), (8, 0.005)])
+def test_noise_that_is_as_predicted_needs_no_search(order, noise, monkeypatch):
+    monkeypatch.setattr(llr, "local_noise_factors", None)
+    faded = np.float32(noise / abs(1 + 0.9 * np.exp(0.05j * np.arange(288))) ** 2 * np.ones(SHAPE))
+    received = received_grid(order, faded)
+    expected = searched_llrs(received.ravel(), faded.ravel(), order).clip(-LLR_CLIP, LLR_CLIP)
+    assert np.allclose(demap(received, faded * 1.2, ELEMENTS, order), expected, rtol=0.12, atol=0.02)
 
 
 @pytest.mark.parametrize(("order", "snr_db"), [(1, -3), (2, 0), (4, 8), (6, 14), (8, 22)])
@@ -53,8 +85,8 @@ def test_each_layer_is_weighted_by_its_own_sinr(order, snr_db):
     noise *= np.float32([1, 2, 0.5])[:layers, None, None]
     received, elements = received_grid(order, noise), ELEMENTS[288:-12]
     stream, stream_noise = (array.reshape(layers, -1)[:, elements].T.ravel() for array in (received, noise))
-    expected = searched_llrs(stream, stream_noise, order)
-    close = np.isclose(demap(received, noise, elements, order), expected, rtol=0.12, atol=1e-3)
+    expected = searched_llrs(stream, stream_noise, order).clip(-LLR_CLIP, LLR_CLIP)
+    close = np.isclose(demap(received, noise, elements, order), expected, rtol=0.12, atol=0.02)
     assert close.mean() > 0.99
 
 
@@ -84,7 +116,7 @@ def test_unusable_symbols_are_erased(symbol, noise):
     received[0, 0], predicted[0, 0] = symbol, noise
     llrs = demap(received, predicted, ELEMENTS, 4)
     assert not llrs[:, :288].any()
-    assert np.isfinite(llrs).all() and llrs[:, 288:].all()
+    assert np.mean(llrs[:, 288:] != 0) > 0.99
 
 
 def test_scores_are_the_likelihood_over_the_constellation():
