@@ -11,6 +11,7 @@ from ota.plan.harq import Transmission, scheduled
 from ota.plan.payload import Payload
 from ota.tx.layers import Composer
 from ota.tx.placement import Placement
+from ota.tx.shaping import Shaper
 from ota.tx.symbols import transform_in_place
 
 Transmissions = Mapping[int, tuple[Transmission, ...]]
@@ -34,6 +35,9 @@ class Transmitter:
         self._placements: dict[tuple[Layout, str], list[Placement]] = {}
         self._samples: dict[tuple[int, tuple[tuple[Transmission, ...], ...]], Complex] = {}
         self._cached_bytes = 0
+        keys = plan.experiment.transmitter
+        self._shaper = Shaper(plan) if keys.filter or keys.window_ns else None
+        self._edges: dict[int, tuple[Complex, Complex]] = {}
 
     def samples(self, slot: int, transmissions: Transmissions | None = None) -> Complex:
         """Return a slot's samples, [antenna, sample]. They may be cached: do not write to them."""
@@ -41,6 +45,9 @@ class Transmitter:
         samples = self._samples.get((slot, sent))
         if samples is None:
             samples = self.modulate(slot, self._data(slot, sent))
+            if self._shaper:
+                before, after = (self._edges_of(slot + step, self._shaper.context) for step in (-1, 1))
+                samples = self._shaper.shape(slot, before[1], samples, after[0])
             # Slots come round in a cycle, so evicting one for another would leave nothing to hit.
             if self._cached_bytes + samples.nbytes <= _CACHE_BYTES:
                 self._samples[slot, sent] = samples
@@ -67,17 +74,25 @@ class Transmitter:
             composer, first = self._composer(grant), layers.index(grant.ue.layers[0])
             for grid, pieces in ((dmrs, [composer.dmrs(grant)]), (ptrs, composer.ptrs(grant))):
                 for piece in pieces:
-                    own = grid[first + piece.layers.start : first + piece.layers.stop]
+                    own = grid[first + piece.ports.start : first + piece.ports.stop]
                     own.reshape(len(own), -1)[:, piece.elements] = piece.values
         return dmrs, ptrs
 
     def modulate(self, slot: int, data: SlotData) -> Complex:
-        """Return the samples of a slot that carries these symbols (TS 38.211 5.3.1, 5.4)."""
+        """Return a slot that carries these symbols, before any window or filter (TS 38.211 5.3.1, 5.4)."""
         ofdm = self.plan.ofdm
         samples = np.zeros((self.plan.antennas, ofdm.slot_lengths[slot]), np.complex64)
         self._place(slot, data, samples, "bins", ofdm.body_starts[slot], self._symbol_gains[slot])
         transform_in_place(samples, ofdm, slot)
         return samples
+
+    def _edges_of(self, slot: int, count: int) -> tuple[Complex, Complex]:
+        """Return the first and last samples of a slot as scheduled. The frame's ends are neighbours."""
+        slot %= len(self.plan.slots)
+        if slot not in self._edges:
+            samples = self.modulate(slot, self._data(slot, self._sent(slot, None)))
+            self._edges[slot] = samples[:, :count].copy(), samples[:, -count:].copy()
+        return self._edges[slot]
 
     def _sent(self, slot: int, transmissions: Transmissions | None) -> tuple[tuple[Transmission, ...], ...]:
         given = transmissions or {}
@@ -107,7 +122,7 @@ class Transmitter:
             antennas = target[grant.ue.antennas.start : grant.ue.antennas.stop]
             for piece, placement in zip(pieces, self._placements[key], strict=True):
                 placement.add(piece.values, antennas, rows, gains)
-        for block in self.plan.ss_blocks:
-            if block.slot == slot:
-                positions = np.add.outer(rows[block.symbols], columns[block.subcarriers])
-                target[0, positions] += block.values * gains[block.symbols, None]
+        for signal in self.plan.signals[slot]:
+            symbol, subcarrier = np.divmod(signal.elements, len(columns))
+            antennas = target[signal.ports.start : signal.ports.stop]
+            antennas[:, rows[symbol] + columns[subcarrier]] += signal.values * gains[symbol]
