@@ -111,3 +111,16 @@ def test_chromium_draws_every_panel_from_this_host_alone(tmp_path, page):
     assert max(page.evaluate("pauses")) <= 100
     assert errors == []
     assert all(url.startswith(view.url) for url in requests)
+
+
+def test_a_tab_whose_timers_stand_still_learns_that_the_run_ended(tmp_path, page):
+    page.add_init_script("const wait = setTimeout; setTimeout = (call, ms) => call.name == 'refresh' || wait(call, ms);")
+    with LiveView(tmp_path) as view:
+        writer = start_run(tmp_path, two_layers())
+        with page.expect_request("**/end"):
+            page.goto(view.url)
+        page.evaluate("fetch('state').then(reply => reply.status)")
+        add_slots(writer, two_layers(), range(5))
+        writer.close(slots_lost=0)
+    page.wait_for_selector("#phase.ended")
+    assert page.inner_text("#slots") == "5"

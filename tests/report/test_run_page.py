@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from ota.radio.base import RadioStatus
+from ota.report.figures import grouped_points
 from ota.report.run_page import write_report
 from ota.results.run import open_run
 from tests.support.synthetic import (
@@ -168,3 +169,8 @@ def test_bad_arguments_are_refused(cli, run):
     ]:
         outcome = cli("report", *arguments)
         assert outcome.status == 2 and hint in outcome.err
+
+
+def test_a_tiny_difference_does_not_fill_an_axis():
+    figure = grouped_points({"A": [30.0, 30.001], "B": [30.004, 30.0]}, ["port 0", "port 1"], "sinr_db")
+    assert np.ptp(figure.axes[0].get_ylim()) >= 3

@@ -42,6 +42,15 @@ def test_the_stored_summary_follows_from_the_stored_slots():
     assert run.slots == stored_slots()
 
 
+def test_younger_keys_are_filled_in_or_null():
+    run = open_run(FIXTURE)
+    assert run.summary.keys() == run.rebuild_summary().keys()
+    assert (run.summary["estimator"], run.summary["equalizer"]) == ("joint", "mmse")
+    assert [run.summary[key] for key in ("events", "port_faults", "slots_missing", "doubts")] == [None] * 4
+    for port in run.summary["ports"]:
+        assert port["measured_sinr_db"] == pytest.approx(-20 * np.log10(port["evm_percent"] / 100))
+
+
 def test_every_stored_setting_is_still_read():
     loaded = {
         "experiment.toml": open_run(FIXTURE).experiment,

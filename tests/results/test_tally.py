@@ -30,6 +30,19 @@ def test_averages_are_in_linear_power():
     assert [port["sinr_db"] for port in summary["ports"]] == pytest.approx([-10 * np.log10(0.0505), 0])
 
 
+@given(st.lists(st.floats(0.01, 2000) | st.just(np.nan), min_size=1, max_size=300))
+def test_the_median_evm_is_that_of_the_slots(evms):
+    known = [evm for evm in evms if evm == evm]
+    summary = summary_of(*({"evm_percent": evm} for evm in evms))
+    assert summary["evm_median_percent"] == (pytest.approx(np.median(known), rel=1e-4) if known else None)
+
+
+def test_the_blocks_are_named_and_the_true_channel_is_labelled():
+    summary = summary_of({}, plan=make_plan(receiver={"estimator": "ideal", "equalizer": "zf"}))
+    assert (summary["estimator"], summary["equalizer"]) == ("ideal", "zf")
+    assert "true channel" in summary["labels"][0]
+
+
 def test_a_faded_slot_hardly_moves_the_delay():
     summary = summary_of(
         {"port_power_db": np.array([0.0, 0]), "port_delay_s": np.array([100e-9, 0])},
