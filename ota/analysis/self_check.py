@@ -16,6 +16,7 @@ from ota.plan.frame import Plan
 from ota.results.advice import on_loopback
 from ota.results.findings import Doubt
 from ota.results.limits import port_name
+from ota.results.metrics import sinr_from_evm
 from ota.results.tally import Summary
 from ota.rx.result import SlotResult
 
@@ -227,7 +228,11 @@ class _Port:
                 f"The prediction rests on the noise and error that {summary['estimator']} and "
                 f"{summary['equalizer']} report, and these are not what the data meets. Go by the EVM."
             )
-        if summary["evm_percent"] > FEW_SLOTS * summary["evm_median_percent"]:
+        median_db = sinr_from_evm(summary["evm_median_percent"]) or 0
+        if (
+            summary["evm_percent"] > FEW_SLOTS * summary["evm_median_percent"]
+            and median_db > self.row["sinr_db"] - GAP_DB
+        ):
             return (
                 "A few slots, hit by a burst or a deep fade, set the RMS figures: the median EVM is "
                 f"{summary['evm_median_percent']:.2f}%."

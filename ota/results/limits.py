@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ota.experiment.limits import LimitsSection
-from ota.results.metrics import METRICS
+from ota.results.metrics import METRICS, Metric
 
 Summary = Mapping[str, Any]
 Loss = tuple[float, str, str]
@@ -173,13 +173,14 @@ def _hold_to_conformance(summary: Summary) -> Iterator[Verdict]:
             "conformance", "true", "it needs `ota measure`" if summary["slots_received"] else NO_SLOT
         )
     for row in summary.get("conformance") or ():
-        what = ", ".join(filter(None, [row["quantity"], row.get("where")]))
-        value = "not measured" if row["value"] is None else f"{row['value']:.6g}"
+        metric = METRICS.get(row["quantity"], Metric(row["quantity"]))
+        what = ", ".join(filter(None, [metric.label, row.get("where")]))
+        value = "not measured" if row["value"] is None else f"{row['value']:.6g} {metric.unit}".strip()
         text = (
             f"limits.conformance = true was {'met' if row['passed'] else 'missed'}: {what} is {value}, and "
-            f"the limit of {row['clause']} is {row['limit']}."
+            f"the limit of {row['clause']} is {row['limit']:g}."
         )
-        yield Verdict(f"conformance: {what}", bool(row["passed"]), text)
+        yield Verdict(f"conformance: {what} ({row['clause']})", bool(row["passed"]), text)
 
 
 def _doubted(summary: Summary) -> set[str]:
