@@ -28,7 +28,9 @@ def received(told, sent=(), snr_db=40, ours=False, spoiled=lambda x: x):
 
 
 def simulated(folder, experiment):
-    return carry_out(load_plan(experiment, slots=20), load_radio("loopback"), folder, False, False, None).run.summary
+    return carry_out(
+        load_plan(experiment, slots=20), load_radio("loopback"), folder, False, False, None
+    ).run.summary
 
 
 def kinds(summary):
@@ -58,7 +60,9 @@ def test_another_dmrs_power_is_named_with_its_value(told, power_db, snr_db, ours
     assert float(named[1]) == pytest.approx(power_db, abs=within_db)
 
 
-@pytest.mark.parametrize("sent", [{"carrier.phase_compensation": False}, {"carrier.frequency_hz": 3.600009e9}])
+@pytest.mark.parametrize(
+    "sent", [{"carrier.phase_compensation": False}, {"carrier.frequency_hz": 3.600009e9}]
+)
 def test_phase_compensation_that_does_not_fit_is_named(sent):
     summary = received(settings(limits={"max_cfo_hz": 1e6}), sent)
     assert "phase-compensation" in kinds(summary)

@@ -114,7 +114,9 @@ def test_chromium_draws_every_panel_from_this_host_alone(tmp_path, page):
 
 
 def test_a_tab_whose_timers_stand_still_learns_that_the_run_ended(tmp_path, page):
-    page.add_init_script("const wait = setTimeout; setTimeout = (call, ms) => call.name == 'refresh' || wait(call, ms);")
+    page.add_init_script(
+        "const wait = setTimeout; setTimeout = (call, ms) => call.name == 'refresh' || wait(call, ms);"
+    )
     with LiveView(tmp_path) as view:
         writer = start_run(tmp_path, two_layers())
         with page.expect_request("**/end"):

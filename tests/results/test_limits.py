@@ -115,7 +115,9 @@ def test_a_port_that_is_worse_than_in_the_baseline_fails(tmp_path, change, words
 
 def test_a_baseline_must_have_the_same_ports_and_some_slots(tmp_path):
     gate = Gate(baseline=write_run(tmp_path / "then", make_plan(ue=[{"ports": [0, 1, 2]}]), 1))
-    assert "other ports" in str(gate.apply(Outcome(write_run(tmp_path / "now", two_layers(), 1), None)).failure)
+    assert "other ports" in str(
+        gate.apply(Outcome(write_run(tmp_path / "now", two_layers(), 1), None)).failure
+    )
     with pytest.raises(InputError, match="received no slot"):
         Gate(baseline=write_run(tmp_path / "empty", two_layers(), 0))
 
@@ -126,7 +128,7 @@ def test_conformance_is_judged_once_it_is_in_the_summary(tmp_path):
     row = {"clause": "6.4.2.1", "quantity": "evm_percent", "value": 2.0, "limit": 3.5, "passed": True}
     assert outcome.amend({"conformance": [row]}).failure is None
     failure = outcome.amend({"conformance": [row, row | {"value": 4.0, "passed": False}]}).failure
-    assert "evm_percent is 4, and the limit of 6.4.2.1 is 3.5" in str(failure)
+    assert "EVM is 4 %, and the limit of 6.4.2.1 is 3.5" in str(failure)
 
 
 def test_a_transmitter_is_held_to_its_baseline_but_not_by_its_noise(tmp_path):
@@ -149,7 +151,9 @@ def test_a_transmitter_is_held_to_its_baseline_but_not_by_its_noise(tmp_path):
         ({"port_sinr_db": np.array([9.0, 8])}, "does not part the layers", "channel.rx_antennas", "apart"),
     ],
 )
-def test_advice_names_channel_keys_on_the_loopback_and_the_bench_elsewhere(tmp_path, change, cause, key, bench):
+def test_advice_names_channel_keys_on_the_loopback_and_the_bench_elsewhere(
+    tmp_path, change, cause, key, bench
+):
     plan = make_plan(limits={"min_sinr_db": 25})
     simulated = " ".join(write_run(tmp_path / "a", plan, 1, **change).summary["advice"])
     real = " ".join(write_run(tmp_path / "b", plan, 1, RadioStatus(), **change).summary["advice"])
@@ -171,7 +175,14 @@ def test_what_the_stream_noticed_reaches_the_summary_and_the_advice(tmp_path):
 
 def test_junit_has_a_case_for_each_limit(cli, tmp_path):
     assert cli(*SHORT, "--out", "good").status == 0
-    limits = ("--set", "limits.max_slots_lost=0", "--set", "limits.min_sinr_db=20", "--set", 'name="<&\\u0001>"')
+    limits = (
+        "--set",
+        "limits.max_slots_lost=0",
+        "--set",
+        "limits.min_sinr_db=20",
+        "--set",
+        'name="<&\\u0001>"',
+    )
     gate = ("--baseline", "good", "--junit", "bad/junit.xml", "--out", "bad")
     outcome = cli(*SHORT, *limits, *gate, "--set", "channel.snr_db=15")
     assert outcome.status == 1 and "Likely cause" in outcome.err and "snr_db = 15" in outcome.err
@@ -180,7 +191,11 @@ def test_junit_has_a_case_for_each_limit(cli, tmp_path):
     failed = {case.get("name"): case.find("failure") is not None for case in suite}
     assert failed == {"limits.max_slots_lost": False, "limits.min_sinr_db": True, "limits.baseline_db": True}
     report = (tmp_path / "bad" / "report.html").read_text(encoding="utf-8")
-    assert report.index("limits.baseline_db = 1 was missed") < report.index("Likely cause") < report.index("<main>")
+    assert (
+        report.index("limits.baseline_db = 1 was missed")
+        < report.index("Likely cause")
+        < report.index("<main>")
+    )
 
 
 def test_junit_shows_a_run_that_ended_early_and_never_an_earlier_run(tmp_path):
@@ -195,7 +210,11 @@ def test_junit_shows_a_run_that_ended_early_and_never_an_earlier_run(tmp_path):
 
 @pytest.mark.parametrize(
     ("option", "hint"),
-    [(("--baseline", "absent"), "does not exist"), (("--junit", "."), "no .xml file"), (("--junit", "mine/a.xml"), "cannot be written")],
+    [
+        (("--baseline", "absent"), "does not exist"),
+        (("--junit", "."), "no .xml file"),
+        (("--junit", "mine/a.xml"), "cannot be written"),
+    ],
 )
 def test_a_bad_gate_is_refused_before_the_run(cli, tmp_path, option, hint):
     (tmp_path / "mine").write_text("kept")

@@ -23,7 +23,9 @@ def test_a_point_of_one_drop_has_the_sinr_and_evm_of_the_run(tmp_path):
 
 
 def test_a_sweep_warns_of_a_doubtful_sinr_and_shows_a_table_in_a_notebook(tmp_path):
-    result = ota.sweep(FADING | {"name": "<b>"}, {"channel.doppler_hz": [100, 2000]}, slots=100, workers=1, out=tmp_path)
+    result = ota.sweep(
+        FADING | {"name": "<b>"}, {"channel.doppler_hz": [100, 2000]}, slots=100, workers=1, out=tmp_path
+    )
     assert all(row["sinr_db_low"] < row["sinr_db"] < row["sinr_db_high"] for row in result.rows)
     assert "Go by evm_percent" in result.summary["warnings"][0]
     page = result._repr_html_()
