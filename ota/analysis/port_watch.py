@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ota.analysis.port_check import Finding, PortCheck
+from ota.arrays import Complex, Real
 from ota.results.findings import Incident
 from ota.rx.result import SlotDetail
 
@@ -11,6 +14,9 @@ LASTING_SHARE = 0.25
 LASTING_SLOTS = 10
 """Through the air, one slot's fade can look like any fault. There it must last this many kept slots in a
 row, or show in LASTING_SHARE of them and more than once."""
+STEADY = 0.2
+"""A slot is checked anew if a product of two ports' channels has changed by this share of its most."""
+_SUBCARRIER_STEP = 12
 
 
 @dataclass
@@ -29,9 +35,14 @@ class PortWatch:
         self._check = check
         self._slots = self._cabled_slots = 0
         self._sightings: dict[str, _Sighting] = {}
+        self._checked: tuple[Complex, Real] | None = None
+        """The products of the last slot checked, and how far they may move."""
+        self._last: tuple[list[Finding], bool] = [], False
 
     def add(self, detail: SlotDetail, start_sample: int) -> None:
-        findings, cabled = self._check([detail])
+        if self._has_changed(detail):
+            self._last = self._check([detail])
+        findings, cabled = self._last
         self._cabled_slots += cabled
         for finding in findings:
             if finding.fault:
@@ -40,6 +51,18 @@ class PortWatch:
                 seen.longest_streak = max(seen.longest_streak, seen.streak)
                 seen.last_slot, seen.slots = self._slots, seen.slots + 1
         self._slots += 1
+
+    def _has_changed(self, detail: SlotDetail) -> bool:
+        h = detail.h[..., ::_SUBCARRIER_STEP].reshape(*detail.h.shape[:2], -1)
+        h = np.where(np.isfinite(h), h, 0)
+        products = h.conj() @ h.mT
+        # Data on the wrong layer leaves the channel as it was.
+        mixed_up = detail.leakage is not None and detail.leakage.diagonal().min() < 0.5
+        if self._checked and not (mixed_up or (np.abs(products - self._checked[0]) > self._checked[1]).any()):
+            return False
+        sizes = np.sqrt(products.diagonal(axis1=1, axis2=2).real + h.shape[2] * detail.noise_power[:, None])
+        self._checked = None if mixed_up else (products, STEADY * sizes[:, :, None] * sizes[:, None])
+        return True
 
     def faults(self, overall: list[Finding], first_sample: int) -> list[tuple[Finding, Incident]]:
         """Return each fault once, in order of time. `overall` is the check of several slots together."""
