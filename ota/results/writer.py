@@ -15,24 +15,26 @@ from ota.plan.frame import Plan
 from ota.radio.base import Block, RadioStatus
 from ota.results import folder as names
 from ota.results.advice import verdict_keys
-from ota.results.findings import RunFindings
+from ota.results.findings import Doubt, RunFindings
 from ota.results.header import FORMAT_VERSION, describe
 from ota.results.records import detail_record, slot_record
 from ota.results.run import Run
 from ota.results.tally import Nmse, Summary, Tally
 from ota.rx.result import SlotResult, StreamReport
 
-SUMMARY_RESERVE_BYTES = 64 << 10
+SUMMARY_RESERVE_BYTES = 128 << 10
+OF_SYNCHRONIZATION = ["evm_percent", "measured_sinr_db", "sinr_db", "cfo_hz"]
+"""The metrics that a warning of the stream puts in doubt."""
 
 
 class Inspector(Protocol):
     """Checks a run as it goes."""
 
     def add(self, result: SlotResult) -> None:
-        """Take in a slot that has its detail."""
+        """Take in a slot."""
 
     def findings(self, tally: Tally, status: RadioStatus, final: bool) -> dict[str, Any]:
-        """Return some fields of `RunFindings`."""
+        """Return what is known so far of the fields of `RunFindings`."""
 
 
 class RunWriter:
@@ -54,6 +56,7 @@ class RunWriter:
         self._status = status or RadioStatus()
         self._inspector = inspector
         self._findings = RunFindings()
+        self._stream: StreamReport | None = None
         self._state = b""
         self._in_step = True
         try:
@@ -82,15 +85,15 @@ class RunWriter:
                 record, arrays = detail_record(result, result.detail, index, self._arrays.size)
                 self._arrays.append(arrays)
                 self._index.append(json_line(record))
-                if self._inspector is not None:
-                    self._inspector.add(result)
         except OSError as error:
             raise self._failure(error) from error
+        if self._inspector is not None:
+            self._inspector.add(result)
 
     def note_block(self, block: Block) -> None:
         """Store where a capture begins, and when."""
         if block.new_capture:
-            line = json_line({"start_sample": block.start, "time_s": getattr(block, "time_s", None)})
+            line = json_line({"start_sample": block.start, "time_s": block.time_s})
             try:
                 with contextlib.closing(AppendedFile(self.folder / names.CAPTURES)) as file:
                     file.append(line)
@@ -110,10 +113,17 @@ class RunWriter:
         self._store_state(slots_lost, locked)
 
     def _inspect(self, tally: Tally, stream: StreamReport | None, final: bool) -> None:
-        found = {} if stream is None else asdict(stream)
-        if self._inspector is not None:
-            found |= self._inspector.findings(tally, self._status, final)
-        self._findings = RunFindings.model_validate(dict(self._findings) | found)
+        self._stream = stream = stream or self._stream
+        found = {} if self._inspector is None else self._inspector.findings(tally, self._status, final)
+        if stream is not None:
+            doubts = [
+                Doubt(kind="synchronization", metrics=OF_SYNCHRONIZATION, message=text)
+                for text in stream.warnings
+            ]
+            found = (
+                asdict(stream) | {"warnings": []} | found | {"doubts": [*found.get("doubts", ()), *doubts]}
+            )
+        self._findings = RunFindings.model_validate(found)
 
     def _store_state(self, slots_lost: int, locked: bool) -> None:
         findings = self._findings.model_dump()

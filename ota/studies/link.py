@@ -14,7 +14,7 @@ from ota.results.metrics import METRICS, sinr_from_evm
 from ota.results.statistics import BlockCounts
 from ota.results.tally import labels_of
 from ota.studies import intervals
-from ota.studies.drops import Drop, Drops
+from ota.studies.drops import Drop, Drops, OnAir
 from ota.studies.metrics import Outcome, Row
 from ota.studies.schema import StopSection
 
@@ -98,7 +98,7 @@ class _Sums:
         return {"blocks": self.blocks, "block_errors": self.errors} | intervals.columns(estimates)
 
 
-def measure_link(plan: Plan, stop: StopSection, radio: Profile | None = None) -> Outcome:
+def measure_link(plan: Plan, stop: StopSection, radio: OnAir | Profile | None = None) -> Outcome:
     header = describe(plan, radio="")
     whole = _Sums(plan, header.scheduled_slots_per_s, None)
     codewords = dict.fromkeys((layer.ue, layer.codeword) for layer in plan.received_layers)

@@ -168,6 +168,7 @@ def test_what_the_stream_noticed_reaches_the_summary_and_the_advice(tmp_path):
     summary = writer.close(3, stream=StreamReport(3, (Event("silence", 500, "No signal."),), 4, ("Mind.",)))
     assert summary["events"] == [{"kind": "silence", "start_sample": 500, "message": "No signal."}]
     assert (summary["slots_missing"], summary["events_omitted"], summary["warnings"][0]) == (3, 4, "Mind.")
+    assert "cfo_hz" in summary["doubts"][0]["metrics"]
     assert "Carrier leakage is -12.0 dBc" in summary["warnings"][1]
     assert "5 events in the stream. The first: No signal." in summary["advice"][0]
     assert open_run(tmp_path).rebuild_summary()["events"] == summary["events"]

@@ -31,7 +31,6 @@ FAULTS = (
     *("dmrs-power", "compensation", "frequency", "modulation"),
     *("silence", "dropped", "gain-step", "burst", "swapped"),
 )
-ALARMING_WORDS = ("prefix", "--rate")
 
 
 @dataclass
@@ -313,7 +312,7 @@ def find_errors(summary, truth, faults, sent_slots, scs_hz):
 
 def find_flags(summary):
     flags = [each["kind"] for key in ("doubts", "events", "port_faults") for each in summary[key] or ()]
-    flags += [word for word in ALARMING_WORDS if any(word in warning for warning in summary["warnings"])]
+    flags += ["prefix"] * any("beyond the cyclic prefix" in warning for warning in summary["warnings"])
     flags += [key for key in ("error", "slots_lost", "slots_missing") if summary[key]]
     flags += ["undecoded"] * any("No block passed" in warning for warning in summary["warnings"])
     return list(dict.fromkeys(flags))
@@ -321,7 +320,7 @@ def find_flags(summary):
 
 def unexcused(errors, summary, flags):
     """A flag excuses only what it speaks of: after an event, the median and the CFO must still be right."""
-    if summary["doubts"] or {"error", *ALARMING_WORDS} & set(flags):
+    if summary["doubts"] or {"error", "prefix"} & set(flags):
         return []
     excused = {"swap"} if "swapped" in flags else set()
     if summary["events"]:
