@@ -2,7 +2,6 @@
 
 from dataclasses import astuple, dataclass, replace
 from html import escape
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -55,18 +54,6 @@ class Plan:
         """Return the grants that the receiver knows in a slot of the frame."""
         own = self.experiment.receiver.ue
         return tuple(grant for grant in self.slots[slot] if own in (None, grant.ue.index))
-
-    @property
-    def ss_blocks(self) -> list[SimpleNamespace]:
-        return [
-            SimpleNamespace(
-                slot=slot, symbols=np.unique(l), subcarriers=np.unique(k), values=s.values.reshape(4, -1)
-            )
-            for slot, signals in enumerate(self.signals)
-            for s in signals
-            if s.kind == "ssb"
-            for l, k in [np.divmod(s.elements, self.ofdm.subcarriers)]  # noqa: E741
-        ]
 
     def grants_of(self, ue: int) -> list[Grant]:
         return [grant for grants in self.slots for grant in grants if grant.ue.index == ue]

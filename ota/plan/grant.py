@@ -35,10 +35,6 @@ class Signal:
     values: Complex
     """[port, element]."""
 
-    @property
-    def layers(self) -> range:
-        return self.ports
-
     def cells(self, ofdm: Numerology) -> Mask:
         """Return what it touches, [symbol, PRB]."""
         cells = np.zeros((ofdm.symbols_per_slot, ofdm.prbs), bool)
