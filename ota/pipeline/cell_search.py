@@ -28,6 +28,12 @@ MAX_ERROR = 30e-6
 
 
 @dataclass(frozen=True)
+class RasterPoint:
+    gscn: int
+    cfo_hz: float
+
+
+@dataclass(frozen=True)
 class SsBlock:
     """An SS block in a recording."""
 
@@ -46,6 +52,8 @@ class SsBlock:
     correlation: float
     """With the SSS, from 0 to 1."""
     inverted: bool
+    gscn_candidates: tuple[RasterPoint, ...] = ()
+    """Every point within an oscillator's error, the nearest first. Below 3 GHz they lie 100 kHz apart."""
 
 
 class CellSearch:
@@ -77,7 +85,9 @@ class CellSearch:
             **asdict(max(blocks, key=lambda block: block.correlation)),
             "ss_blocks": [asdict(block) for block in blocks],
             "labels": origin.status.labels if origin else [],
-            "warnings": self._recording.notes + [INVERTED] * (blocks[0].inverted and not self._conjugate),
+            "warnings": self._recording.notes
+            + [INVERTED] * (blocks[0].inverted and not self._conjugate)
+            + _raster_doubts(blocks),
         }
         if out is not None:
             folder = create_run_folder(out, "")
@@ -88,12 +98,26 @@ class CellSearch:
 
     def blocks(self) -> list[SsBlock]:
         """Return the blocks found up to the end of the first period that has any, in order of time."""
-        for conjugate in (True,) if self._conjugate else (False, True):
-            # The other way up is tried over one period only, since that doubles the time.
-            seconds = SEARCHED_S if conjugate == self._conjugate else PERIOD_S
-            if blocks := self._search(conjugate, seconds):
-                return blocks
-        return []
+        blocks: list[SsBlock] = []
+        searched, most_power = 0.0, -1.0
+        for window, segment, fresh in self._windows():
+            if not self._strongest.size or window.samples.var() > most_power:
+                self._strongest, most_power = window.samples, float(window.samples.var())
+            for conjugate in (True,) if self._conjugate else (False, True):
+                if blocks and blocks[0].inverted != conjugate:
+                    continue
+                search = ssb_search.search_ss_blocks(
+                    window.samples.conj() if conjugate else window.samples, self._rate_hz
+                )
+                self._best_correlation = max(self._best_correlation, search.best_correlation)
+                for found in search.blocks:
+                    block = _located(found, window.start, segment.center_hz, conjugate)
+                    if not any(_is_same(block, other, self._rate_hz) for other in blocks):
+                        blocks.append(block)
+            searched += fresh / self._rate_hz
+            if searched >= (PERIOD_S if blocks else SEARCHED_S) - 1e-6:
+                break
+        return sorted(blocks, key=lambda block: block.pss_start_sample)
 
     def _failure(self) -> RunError:
         findings = diagnosis.examine(self._strongest, self._rate_hz)
@@ -107,25 +131,6 @@ class CellSearch:
             "recording spans the block's frequency and at least 20 ms.",
         ]
         return RunError(findings.text(f"{self._recording.name}: no SS block found."))
-
-    def _search(self, conjugate: bool, seconds: float) -> list[SsBlock]:
-        blocks: list[SsBlock] = []
-        searched, most_power = 0.0, -1.0
-        for window, segment, fresh in self._windows():
-            if not self._strongest.size or window.samples.var() > most_power:
-                self._strongest, most_power = window.samples, float(window.samples.var())
-            search = ssb_search.search_ss_blocks(
-                window.samples.conj() if conjugate else window.samples, self._rate_hz
-            )
-            self._best_correlation = max(self._best_correlation, search.best_correlation)
-            for found in search.blocks:
-                block = _located(found, window.start, segment.center_hz, conjugate)
-                if not any(_is_same(block, other, self._rate_hz) for other in blocks):
-                    blocks.append(block)
-            searched += fresh / self._rate_hz
-            if searched >= (PERIOD_S if blocks else seconds) - 1e-6:
-                break
-        return sorted(blocks, key=lambda block: block.pss_start_sample)
 
     def _windows(self) -> Iterator[tuple[Block, Segment, int]]:
         """Yield stretches that overlap by more than a block, each with its number of new samples."""
@@ -165,16 +170,36 @@ def _located(found: ssb_search.FoundBlock, start: int, center_hz: float | None, 
     if not center_hz:
         return block
     block = replace(block, ssb_frequency_hz=center_hz + offset_hz)
-    gscn, raster_hz = nearest_gscn(center_hz + offset_hz)
-    cfo_hz = round(center_hz + offset_hz - raster_hz, 1)
-    return replace(block, gscn=gscn, cfo_hz=cfo_hz) if abs(cfo_hz) < MAX_ERROR * raster_hz else block
+    points = tuple(
+        RasterPoint(gscn, round(center_hz + offset_hz - raster_hz, 1))
+        for gscn, raster_hz in raster_points(center_hz + offset_hz)
+        if abs(center_hz + offset_hz - raster_hz) < MAX_ERROR * raster_hz
+    )
+    return (
+        replace(block, gscn=points[0].gscn, cfo_hz=points[0].cfo_hz, gscn_candidates=points)
+        if points
+        else block
+    )
 
 
-def nearest_gscn(frequency_hz: float) -> tuple[int, float]:
-    """Return the nearest point of the synchronization raster and its frequency (TS 38.104 5.4.3.1)."""
+def _raster_doubts(blocks: list[SsBlock]) -> list[str]:
+    doubts = {
+        tuple(point.gscn for point in block.gscn_candidates): "The GSCN is "
+        + " or ".join(
+            f"{point.gscn} (with a CFO of {point.cfo_hz / 1e3:+.1f} kHz)" for point in block.gscn_candidates
+        )
+        + f": the recorder's oscillator may be {1e6 * MAX_ERROR:.0f} ppm off. Its true error settles it."
+        for block in blocks
+        if len(block.gscn_candidates) > 1
+    }
+    return list(doubts.values())
+
+
+def raster_points(frequency_hz: float) -> list[tuple[int, float]]:
+    """Return the GSCNs round a frequency, each with its own, the nearest first (TS 38.104 5.4.3.1)."""
     low = min(max(round((frequency_hz - 150e3) / 1200e3), 1), 2499)
     middle = min(max(round((frequency_hz - 3000e6) / 1.44e6), 0), 14756)
     high = min(max(round((frequency_hz - 24250.08e6) / 17.28e6), 0), 4383)
     points = [(3 * low + (m - 3) // 2, low * 1200e3 + m * 50e3) for m in (1, 3, 5)]
     points += [(7499 + middle, 3000e6 + middle * 1.44e6), (22256 + high, 24250.08e6 + high * 17.28e6)]
-    return min(points, key=lambda point: abs(point[1] - frequency_hz))
+    return sorted(points, key=lambda point: abs(point[1] - frequency_hz))

@@ -6,7 +6,6 @@ import itertools
 import math
 import re
 import tempfile
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -42,8 +41,13 @@ def is_text(head: bytes) -> bool:
 @dataclass(frozen=True)
 class _Layout:
     separator: str
-    width: int
+    is_number: tuple[bool, ...]
+    """For each cell of a row."""
     first_row: int
+
+    @property
+    def width(self) -> int:
+        return len(self.is_number)
 
 
 def _lines(member: Member) -> Iterator[str]:
@@ -76,21 +80,23 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _find_layout(lines: list[str], where: str) -> _Layout:
-    """The separator and the width are those that make the most lines into rows of numbers."""
-    rows: dict[tuple[str, int], list[int]] = {}
+    """The separator and the columns are those that make the most lines into like rows of numbers."""
+    rows: dict[tuple[str, tuple[bool, ...]], list[int]] = {}
     for separator, (index, line) in itertools.product(_SEPARATORS, enumerate(lines)):
-        filled = [cell for cell in _cells(line, separator) if cell]
-        if filled and all(map(_NUMBER.fullmatch, filled)):
-            rows.setdefault((separator, len(filled)), []).append(index)
+        if any(kinds := _are_numbers(_cells(line, separator))) and (all(kinds) or sum(kinds) > 1):
+            rows.setdefault((separator, kinds), []).append(index)
     if not rows:
         raise InputError(
             f"{where}: is text, with no rows of numbers in its first {len(lines):,} lines. Name the file "
             "that holds the samples."
         )
     # "12,34" is two numbers rather than one with a decimal comma.
-    best = max(rows, key=lambda key: len(rows[key]) * min(key[1], 2))
-    widths = Counter(len(_cells(lines[index], best[0])) for index in rows[best])
-    return _Layout(best[0], widths.most_common(1)[0][0], rows[best][0])
+    best = max(rows, key=lambda key: (len(rows[key]) * min(sum(key[1]), 2), all(key[1])))
+    return _Layout(*best, rows[best][0])
+
+
+def _are_numbers(cells: list[str]) -> tuple[bool, ...]:
+    return tuple(bool(_NUMBER.fullmatch(cell)) for cell in cells)
 
 
 def _check_marks(rows: list[list[str]], where: str) -> None:
@@ -113,7 +119,7 @@ def _rows(member: Member, layout: _Layout, used: list[int], notes: list[str]) ->
         if not cells or re.match(r"#(?![A-Z/0]+[!?]|N/A)|//|%", cells[0]):
             continue
         try:
-            if len(cells) > layout.width:
+            if len(cells) > layout.width and all(layout.is_number):
                 raise ValueError
             row = [float(cells[column].replace(",", ".")) for column in used]
         except (ValueError, IndexError):
@@ -136,10 +142,16 @@ def open_text(member: Member, hints: Hints) -> Recording:
     layout = _find_layout(lines, where)
     header = Header(lines[: layout.first_row], layout.separator, where)
     rows = [_cells(line, layout.separator) for line in lines[layout.first_row :]]
-    rows = [row for row in rows if len(row) == layout.width and all(_NUMBER.fullmatch(c) for c in row if c)]
+    rows = [
+        [c if _NUMBER.fullmatch(c) else "nan" for c in row]
+        for row in rows
+        if _are_numbers(row) == layout.is_number
+    ]
     _check_marks(rows, where)
-    values = np.array([[float(cell.replace(",", ".") or "nan") for cell in row] for row in rows])
+    values = np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
     above = [cells for line in header.lines if (cells := _cells(line.lstrip("#% "), layout.separator))]
+    if above and (_are_numbers(above[-1])[0] or sum(_are_numbers(above[-1])) > 1):
+        notes.append(f"Line {layout.first_row} is unlike the rows below it, and was taken as their header.")
     pairs, time = choose_columns(above, values, hints.channels, where, notes)
     check_channels(where, len(pairs) // 2)
 

@@ -88,7 +88,7 @@ def choose_columns(
     words = words or [set() for _ in range(width)]
     with np.errstate(invalid="ignore", over="ignore"):
         steps = np.diff(values, axis=0)
-    counting = [c for c in range(width) if len(steps) > 8 and (steps[:, c] >= 0).all() and steps[:, c].any()]
+    counting = [c for c in range(width) if (steps[:, c] > 0).sum() > 8 and not (steps[:, c] < 0).any()]
     time = None
     for column in counting:
         unit_s = next((_SECONDS[word] for word in words[column] if word in _SECONDS), 1.0)

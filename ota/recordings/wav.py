@@ -19,7 +19,7 @@ MAX_CHUNKS = 10_000
 SIZE_LIMIT = 1 << 32
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
-_TYPES = {
+_TYPES: dict[tuple[int, int], np.dtype] = {
     **{
         (_PCM, 8): np.dtype("u1"),
         (_PCM, 16): np.dtype("<i2"),

@@ -248,7 +248,7 @@ def table(row, decimal="."):
             15.36e6,
             3.6e9,
         ),
-        ("Sample Rate,15.36,MHz\n\nmarker,Q,I\n" + table("1,{q},{i}") + "End of data\n", 15.36e6, None),
+        ("Sample Rate,15.36,MHz\n\nmarker,Q,I\n" + table("on,{q},{i}") + "End of data\n", 15.36e6, None),
         ("# fs = 15.36 MS/s\n# Center frequency (GHz): 3.6\n" + table("  {i}   {q}"), 15.36e6, 3.6e9),
         ("Time (us),Real,Imag\n" + table("{us:.9f},{i},{q}"), 15.36e6, None),
         ('"XDelta","1,0e-6"\n' + table('"{i}","{q}"', ","), 1e6, None),

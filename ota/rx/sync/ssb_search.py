@@ -3,8 +3,7 @@
 A coarse pass over a spectrogram proposes places, and the SSS, which that pass never looks at, decides.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -17,6 +16,9 @@ SPACINGS_KHZ = (15, 30, 120, 240)
 SYNC_LENGTH = 127
 MIN_SSS_CORRELATION = 0.22
 """Noise passes with a probability under exp(-127 * 0.22), about 1e-12, for each cell ID and place."""
+MIN_SSS_SHARE = 0.42
+"""Of a symbol's energy, for a cell told by its SSS alone. Noise, as Beta(13, 114), passes at 1e-14."""
+MAX_CELLS_AT_A_PLACE = 4
 MAX_PLACES = 160
 MAX_MISSES = 40
 
@@ -77,7 +79,7 @@ def search_ss_blocks(samples: Complex, rate_hz: float) -> Search:
         for start, offset_hz in _proposals(samples, rate_hz, scs_khz):
             if any(_overlaps(block, start, offset_hz, rate_hz) for block in blocks):
                 continue
-            tried = list(_examine(samples, rate_hz, scs_khz, start, offset_hz))
+            tried = _examine(samples, rate_hz, scs_khz, start, offset_hz)
             best = max([best, *(block.correlation for block in tried)])
             passed = [block for block in tried if block.correlation > MIN_SSS_CORRELATION]
             blocks += passed
@@ -127,13 +129,17 @@ def _proposals(samples: Complex, rate_hz: float, scs_khz: int) -> list[tuple[int
             matched = scipy.fft.ifft(products * filters[:, index, None, None], overwrite_x=True)
             score += np.abs(matched[..., : score.shape[-1]]) ** 2
         by_half_bin = score.max(axis=0).swapaxes(1, 2).reshape(score.shape[1], -1)
-        scores.append(by_half_bin.max(axis=1))
-        half_bins.append(by_half_bin.argmax(axis=1))
+        # A second place in each window, clear of the first, is for a cell on another frequency.
+        best = by_half_bin.argmax(axis=1)
+        is_clear = np.abs(np.arange(by_half_bin.shape[1]) - best[:, None]) > 2 * SYNC_LENGTH
+        both = np.stack([by_half_bin, by_half_bin * is_clear], axis=1)
+        scores.append(both.max(axis=2))
+        half_bins.append(both.argmax(axis=2))
     strength, half_bin = np.concatenate(scores), np.concatenate(half_bins)
-    is_peak = (strength >= np.roll(strength, 1)) & (strength >= np.roll(strength, -1)) & (strength > 0)
-    order = sorted(np.flatnonzero(is_peak), key=lambda window: -strength[window])[:MAX_PLACES]
+    is_peak = (strength >= np.roll(strength, 1, 0)) & (strength >= np.roll(strength, -1, 0)) & (strength > 0)
+    order = sorted(map(tuple, np.argwhere(is_peak)), key=lambda place: -strength[place])[:MAX_PLACES]
     return [
-        (int(w) * hop, float((half_bin[w] - size) * rate_hz / (2 * size) + 64e3 * scs_khz)) for w in order
+        (int(p[0]) * hop, float((half_bin[p] - size) * rate_hz / (2 * size) + 64e3 * scs_khz)) for p in order
     ]
 
 
@@ -181,30 +187,101 @@ def _delay_projection() -> Complex:
     return (basis @ basis.conj().T).T.astype(np.complex64)
 
 
+@dataclass(frozen=True)
+class _Candidate:
+    """A cell in a zoomed view."""
+
+    cell_id: int
+    body: int
+    """The first sample after the PSS's cyclic prefix."""
+    shift: float
+    """In subcarriers."""
+    correlation: float
+    delay: float = 0.0
+
+
 def _examine(
     samples: Complex, rate_hz: float, scs_khz: int, start: int, offset_hz: float
-) -> Iterator[FoundBlock]:
-    """Yield the likeliest cell for each PSS near a proposed place."""
+) -> list[FoundBlock]:
+    """Return the cells near a proposed place by successive cancellation, or the likeliest that failed."""
     scs_hz = 1000 * scs_khz
     view, step, first = _zoom(samples, rate_hz, scs_hz, start, offset_hz)
-    reach, shifts = 3 * _FFT // 4, _CFO_STEPS
-    phasors = np.exp(2j * np.pi * np.outer(shifts, np.arange(_FFT)) / _FFT).astype(np.complex64)
+    cells: list[_Candidate] = []
+    while len(cells) < MAX_CELLS_AT_A_PLACE:
+        cell = max(
+            (_by_pss_and_sss(view, n_id2) for n_id2 in range(_N_ID2_COUNT)), key=lambda c: c.correlation
+        )
+        used = slice(None)
+        if cells and (alone := _by_sss_alone(view, cells[0])).correlation > max(
+            MIN_SSS_SHARE, cell.correlation
+        ):
+            cell, used = alone, slice(1, None)
+        if cell.correlation <= MIN_SSS_CORRELATION or any(cell.cell_id == other.cell_id for other in cells):
+            cells = cells or [cell]
+            break
+        sent = np.stack([ssb.pss(cell.cell_id % 3), ssb.sss(cell.cell_id)])[:, None]
+        shift, delay = _refine(_windows(view, cell.body)[used], sent[used], cell.shift)
+        cells.append(replace(cell, shift=shift, delay=delay))
+        _cancel(view, cells[-1], sent)
+    return [
+        FoundBlock(
+            c.cell_id,
+            scs_khz,
+            first + round((c.body + c.delay - _CP) * step),
+            offset_hz + c.shift * scs_hz,
+            c.correlation,
+        )
+        for c in cells
+    ]
+
+
+def _windows(view: Complex, body: int) -> Complex:
+    """Return the FFT windows of the PSS and the SSS, [symbol, antenna, sample]."""
+    return np.stack([view[:, body - _BACK_OFF + n * (_FFT + _CP) :][:, :_FFT] for n in (0, 2)])
+
+
+def _received(view: Complex, body: int, shift: float) -> Complex:
+    """Return the PSS and the SSS, [symbol, antenna, subcarrier]."""
+    phasors = np.exp(-2j * np.pi * shift * np.arange(_FFT) / _FFT).astype(np.complex64)
+    return scipy.fft.fft(_windows(view, body) * phasors)[..., _SYNC_BINS]
+
+
+def _by_pss_and_sss(view: Complex, n_id2: int) -> _Candidate:
+    """The PSS gives the timing, the CFO and the channel, with which each SSS is tried."""
+    reach, pss = 3 * _FFT // 4, ssb.pss(n_id2)
     around = scipy.fft.fft(view[:, _LEAD - reach : _LEAD + reach + _FFT], 3 * _FFT)
-    for n_id2 in range(_N_ID2_COUNT):
-        pss = ssb.pss(n_id2)
-        matched = scipy.fft.ifft(around[:, None] * scipy.fft.fft(_symbol(pss) * phasors, 3 * _FFT).conj())
-        power = (np.abs(matched[..., : 2 * reach + 1]) ** 2).sum(axis=0)
-        row, column = np.unravel_index(power.argmax(), power.shape)
-        body = _LEAD - reach + int(column)
-        windows = np.stack([view[:, body - _BACK_OFF + n * (_FFT + _CP) :][:, :_FFT] for n in (0, 2)])
-        received = scipy.fft.fft(windows * phasors[row].conj())[..., _SYNC_BINS]
-        equalized = _phases((received[1] * ((received[0] * pss) @ _delay_projection()).conj()).sum(axis=0))
-        correlations = np.abs(_all_sss(n_id2) @ equalized / SYNC_LENGTH) ** 2
-        cell_id, shift, delay = 3 * int(correlations.argmax()) + n_id2, float(shifts[row]), 0.0
-        if correlations.max() > MIN_SSS_CORRELATION:
-            shift, delay = _refine(windows, np.stack([pss, ssb.sss(cell_id)])[:, None], shift)
-        pss_start = first + round((body + delay - _CP) * step)
-        yield FoundBlock(cell_id, scs_khz, pss_start, offset_hz + shift * scs_hz, float(correlations.max()))
+    power = (np.abs(scipy.fft.ifft(around[:, None] * _pss_filters(n_id2))[..., : 2 * reach + 1]) ** 2).sum(
+        axis=0
+    )
+    row, column = np.unravel_index(power.argmax(), power.shape)
+    body, shift = _LEAD - reach + int(column), float(_CFO_STEPS[row])
+    received = _received(view, body, shift)
+    equalized = _phases((received[1] * ((received[0] * pss) @ _delay_projection()).conj()).sum(axis=0))
+    correlations = np.abs(_all_sss(n_id2) @ equalized / SYNC_LENGTH) ** 2
+    return _Candidate(3 * int(correlations.argmax()) + n_id2, body, shift, float(correlations.max()))
+
+
+@cache
+def _pss_filters(n_id2: int) -> Complex:
+    phasors = np.exp(2j * np.pi * np.outer(_CFO_STEPS, np.arange(_FFT)) / _FFT).astype(np.complex64)
+    return scipy.fft.fft(_symbol(ssb.pss(n_id2)) * phasors, 3 * _FFT).conj()
+
+
+def _by_sss_alone(view: Complex, stronger: _Candidate) -> _Candidate:
+    """A cell with the PSS and the timing of a stronger one loses its PSS when that one is cancelled."""
+    received, n_id2 = _phases(_received(view, stronger.body, stronger.shift)[1]), stronger.cell_id % 3
+    channels = (_all_sss(n_id2)[:, None] * received) @ _delay_projection()
+    shares = (np.abs(channels) ** 2).mean(axis=(1, 2))
+    return _Candidate(3 * int(shares.argmax()) + n_id2, stronger.body, stronger.shift, float(shares.max()))
+
+
+def _cancel(view: Complex, cell: _Candidate, sent: Real) -> None:
+    """Subtract a cell's PSS and SSS from the view."""
+    replicas = _symbol((_received(view, cell.body, cell.shift) * sent) @ _delay_projection() * sent)
+    n = np.arange(-_CP, _FFT) + _BACK_OFF
+    for symbol, replica in zip((0, 2), replicas, strict=True):
+        window = cell.body - _BACK_OFF + symbol * (_FFT + _CP)
+        view[:, window + n] -= replica[:, n % _FFT] * np.exp(2j * np.pi * cell.shift * n / _FFT)
 
 
 def _refine(windows: Complex, sent: Real, shift: float) -> tuple[float, float]:

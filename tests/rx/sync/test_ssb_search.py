@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ota.nr import ssb
-from ota.pipeline.cell_search import CellSearch, nearest_gscn
+from ota.pipeline.cell_search import CellSearch, raster_points
 from ota.recordings.reader import open_recording
 from ota.recordings.recording import Hints
 from ota.rx.sync.ssb_search import search_ss_blocks
@@ -71,6 +71,30 @@ def test_two_cells_and_no_ghosts_of_them():
     assert [block.cell_id for block in search_ss_blocks(samples, RATE).blocks] == [17, 901]
 
 
+@pytest.mark.parametrize(
+    ("other", "delay", "offset_hz"), [(20, 0, 0), (20, 150, 300), (901, 0, 0), (901, 7, 4.32e6)]
+)
+def test_a_weaker_cell_at_the_same_time(other, delay, offset_hz):
+    """Cells 17 and 20 share their PSS."""
+    for seed in range(3):
+        weaker = 10 ** (-3 / 20) * np.exp(2j * seed) * block_at(3000 + delay, other, offset_hz=offset_hz)
+        samples = (block_at(3000, 17) + weaker + 0.2 * noise((1, 15360), seed)).astype(np.complex64)
+        found = {block.cell_id: block.pss_start_sample for block in search_ss_blocks(samples, RATE).blocks}
+        assert found == pytest.approx({17: 3000, other: 3000 + delay}, abs=2)
+
+
+def test_a_late_inverted_block_20_ppm_off_at_2_66_ghz(tmp_path):
+    samples = at_rate(block_at(7680, 42, 15, offset_hz=53_200), RATE, 3.84e6).conj()
+    path = write_sigmf(
+        tmp_path / "x", np.pad(samples, ((0, 0), (170_000, 0))), 3.84e6, captures=[{"frequency": 2660.55e6}]
+    )
+    with open_recording(path) as recording:
+        summary = CellSearch(recording).carry_out(None)
+    assert (summary["cell_id"], summary["inverted"]) == (42, True)
+    assert [point["gscn"] for point in summary["gscn_candidates"]] == [6652, 6651]
+    assert "6651 (with a CFO of +53.2 kHz)" in summary["warnings"][-1]
+
+
 def test_never_on_noise_tones_or_a_pss_alone():
     pss_alone = block_at(1000, 17)
     pss_alone[:, 1548:] = 0
@@ -101,4 +125,4 @@ def test_no_block_is_a_failed_run_that_says_what_to_do(tmp_path, cli):
     [(2, 1250e3), (4607, 1842.05e6 + 1.2e6), (7498, 2999.05e6), (7499, 3000e6), (22256, 24250.08e6)],
 )
 def test_the_synchronization_raster(gscn, hertz):
-    assert nearest_gscn(hertz + 20e3) == (gscn, pytest.approx(hertz, abs=1))
+    assert raster_points(hertz + 20e3)[0] == (gscn, pytest.approx(hertz, abs=1))
