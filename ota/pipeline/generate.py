@@ -57,9 +57,9 @@ def generate(plan: Plan, out: Path, first_slot: int = 0, payload: Path | None = 
     else:
         _write_sigmf(out, transmitter, counts)
     notes = list(plan.notes)
-    if not any(plan.slots[count % len(plan.slots)] for count in counts):
-        used = next(slot for slot, grants in enumerate(plan.slots) if grants)
-        notes.append(f"No UE is scheduled in the slots that were written. Use --first-slot {used}.")
+    used = [slot for slot, grants in enumerate(plan.slots) if grants or plan.srs_grid(slot).any()]
+    if not any(count % len(plan.slots) in used for count in counts):
+        notes.append(f"No UE is scheduled in the slots that were written. Use --first-slot {used[0]}.")
     if suffix == ".wv" and slots % len(plan.slots):
         notes.append(f"A generator loops the file. For unbroken slot numbers, use --slots {len(plan.slots)}.")
     return {
@@ -91,7 +91,7 @@ def _transport_blocks(plan: Plan, slot: int) -> list[dict[str, int]]:
 def _check_size(plan: Plan, out: Path, slots: int, samples: int) -> None:
     size = _SAMPLE_BYTES * plan.antennas * samples
     if out.suffix.lower() in _ARRAY_SUFFIXES:
-        grids = plan.antennas + 2 * len(plan.layers)
+        grids = plan.antennas + 2 * len(plan.layers) + len(plan.srs_grid(0))
         size += _SAMPLE_BYTES * slots * grids * plan.ofdm.symbols_per_slot * plan.ofdm.subcarriers
         if size > MAX_ARRAY_BYTES:
             raise InputError(
@@ -142,6 +142,7 @@ def _arrays(transmitter: Transmitter, counts: range, samples: int) -> dict[str, 
         "grid": grid,
         "dmrs": dmrs,
         "ptrs": ptrs,
+        "srs": np.array([plan.srs_grid(slot) for slot in slots]),
         "sample_rate_hz": float(ofdm.sample_rate_hz),
         "slot": np.array(slots),
         "non_standard": "\n".join(plan.non_standard),

@@ -98,8 +98,9 @@ class RecordingWriter:
             "ota:start" if self._has_paused else "core:global_index": block.start,
             "core:frequency": self._frequency_hz,
         }
-        if block.new_capture or not self._captures:
-            capture["core:datetime"] = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S.%f}Z"
+        if block.time_s is not None or block.new_capture or not self._captures:
+            moment = datetime.now(UTC) if block.time_s is None else datetime.fromtimestamp(block.time_s, UTC)
+            capture["core:datetime"] = f"{moment:%Y-%m-%dT%H:%M:%S.%f}Z"
         if block.new_capture:
             capture["ota:new_capture"] = True
         entry = b"," * bool(self._captures) + b"\n    " + json_line(capture).rstrip()

@@ -23,7 +23,14 @@ STATUS = RadioStatus(["simulated"], {"overflow": 2}, ["It clipped."], {"gain_db"
 def writer(tmp_path):
     writer = RecordingWriter(tmp_path / "x.sigmf-meta", PLAN, 3, ["simulated"], feedback=True)
     for index, (start, new_capture) in enumerate([(70, False), (170, False), (300, False), (400, True)]):
-        writer.write(Block(SAMPLES[:, 100 * index : 100 * index + 100], start, new_capture))
+        writer.write(
+            Block(
+                SAMPLES[:, 100 * index : 100 * index + 100],
+                start,
+                new_capture,
+                1.7e9 if new_capture else None,
+            )
+        )
     yield writer
     writer.close()
 
@@ -46,6 +53,7 @@ def test_gaps_and_the_run_come_back(writer):
     with open_recording(writer.meta_path) as recording:
         blocks = list(read_blocks(recording, recording.segments, 1000))
     assert [(block.start, block.new_capture) for block in blocks] == [(70, False), (300, False), (400, True)]
+    assert [segment.time_s for segment in recording.segments[1:]] == [None, 1.7e9]
     origin = recording.origin
     assert load_experiment(tomllib.loads(origin.experiment)) == PLAN.experiment
     assert (origin.harq_feedback, origin.status, origin.slots_received, origin.slots_lost) == (
