@@ -24,6 +24,10 @@ MAX_CONSTELLATION_POINTS = 3000
 
 def write_report(run: Run, out: Path | None = None) -> Path:
     """Write the report of a finished or unfinished run, by default into its folder."""
+    if "transmitter" in run.summary:
+        from ota.report.transmitter_page import write_transmitter_report
+
+        return write_transmitter_report(run, out)
     page = overview(run.header, run.summary)
     kept = list(run.details(at_most=MAX_KEPT_SLOTS))
     with plot_style():

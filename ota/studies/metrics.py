@@ -15,11 +15,18 @@ OFFERED: dict[Measure, tuple[str, ...]] = {
         *("evm_percent", "nmse_db", "sinr_db"),
     ),
     "required-snr": ("margin_db", "required_snr_db"),
+    "transmitter": (
+        *("evm_percent", "aclr_db", "power_db", "conformance_misses", "carrier_leakage_dbc", "iq_image_db"),
+        *("frequency_error_hz", "flatness_db", "papr_db"),
+    ),
     "peaks": ("papr_db", "dmrs_papr_db", "cubic_metric_db"),
     "ptrs-collisions": ("collision_fraction",),
     "sequences": ("papr_db", "worst_papr_db", "cubic_metric_db", "mean_correlation", "worst_correlation"),
 }
-HEADLINES = OFFERED | {"link": ("bler", "throughput_mbps", "evm_percent", "nmse_db")}
+HEADLINES = OFFERED | {
+    "link": ("bler", "throughput_mbps", "evm_percent", "nmse_db"),
+    "transmitter": OFFERED["transmitter"][:4],
+}
 """What tables show, and what is drawn when a part has no [[plot]]."""
 
 

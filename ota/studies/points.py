@@ -219,7 +219,11 @@ class _Expander:
         experiment = load_sections(Experiment, loaded.experiment, own, "experiment", folder=loaded.folder)
         plan, profile = compile_plan(experiment), load_radio(self._options.radio, keys)
         self._codewords |= {(layer.ue, layer.codeword) for layer in plan.received_layers}
-        radio = profile if profile.driver != "loopback" and measure in ("link", "required-snr") else None
+        radio = (
+            profile
+            if profile.driver != "loopback" and measure in ("link", "required-snr", "transmitter")
+            else None
+        )
         if radio:
             simulated = [key for key in self._axes if "channel" in key.split(".")[:-1]]
             if simulated or measure == "required-snr":

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from ota.experiment.section import Section
 
-Measure = Literal["link", "required-snr", "peaks", "ptrs-collisions", "sequences"]
+Measure = Literal["link", "required-snr", "transmitter", "peaks", "ptrs-collisions", "sequences"]
 Family = Literal[
     "qpsk", "pi2bpsk", "gold-pi2bpsk", "type1", "type1-shaped", "type2", "best-zc", "best-zc-shaped"
 ]
