@@ -9,7 +9,7 @@ import hashlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
@@ -37,6 +37,12 @@ def kernel(function: Callable[..., Any] | None = None, inner: bool = False, **op
     return compiled
 
 
+def is_cached(compiled: Any) -> bool:
+    """Whether a kernel has been built from today's sources, for any arguments."""
+    cache = getattr(compiled, "_cache", None)
+    return cache is None or any(Path(cache.cache_path).glob(f"{cache.current}-*.nbi"))
+
+
 class _SourceKeyedCache(FunctionCache):
     """Each build has an index of its own, so processes that compile at once cannot mix theirs up."""
 
@@ -50,19 +56,22 @@ class _SourceKeyedCache(FunctionCache):
         return super().load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        current = self._select(sig)
+        self._select(sig)
         super().save_overload(sig, data)
         for build in Path(self.cache_path).glob(f"{self._prefix}*.nb[ic]"):
             with contextlib.suppress(OSError):
-                if not build.name.startswith(current) and time.time() - build.stat().st_mtime > STALE_BUILD_S:
+                is_old = time.time() - build.stat().st_mtime > STALE_BUILD_S
+                if is_old and not build.name.startswith(self.current):
                     build.unlink()
 
-    def _select(self, signature: Any) -> str:
-        """Turn to the build for this signature, and return how the builds of these sources begin."""
-        current = self._prefix + _digest((sys.version, _SIMD_SOURCES, *_sources(self._compiled, set())))
-        name = f"{current}-{_digest(_describe_type(tuple(getattr(signature, 'args', signature))))}"
+    @cached_property
+    def current(self) -> str:
+        """How the names of these sources' builds begin. It is worked out late, once all is defined."""
+        return self._prefix + _digest((sys.version, _SIMD_SOURCES, *_sources(self._compiled, set())))
+
+    def _select(self, signature: Any) -> None:
+        name = f"{self.current}-{_digest(_describe_type(tuple(getattr(signature, 'args', signature))))}"
         self._cache_file = IndexDataCacheFile(self.cache_path, name, source_stamp=None)
-        return current
 
 
 def _digest(value: object) -> str:

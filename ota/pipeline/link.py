@@ -9,6 +9,7 @@ import numpy as np
 from ota.errors import NoSignal, RunError
 from ota.pipeline.blocks import ideal_estimator
 from ota.pipeline.feed import uses_feedback
+from ota.pipeline.precompile import compile_ahead, compile_decoder
 from ota.pipeline.source import LocalSource, Source
 from ota.plan.frame import Plan
 from ota.radio.base import Block, Radio
@@ -151,6 +152,7 @@ def warm_up(plan: Plan, rx_antennas: int) -> None:
     """Have the receiver's kernels compiled before a radio starts, since the air does not wait."""
     from ota.tx.transmitter import Transmitter
 
+    compile_ahead(plan.experiment.receiver.decode)
     transmitter, rng = Transmitter(plan), np.random.default_rng(0)
     slot = next(slot for slot in range(plan.ofdm.slots_per_frame) if plan.received_grants(slot))
     sent = np.pad(transmitter.samples(slot), ((0, 0), (plan.ofdm.fft_size, plan.ofdm.fft_size)))
@@ -160,3 +162,5 @@ def warm_up(plan: Plan, rx_antennas: int) -> None:
     receiver = Receiver(plan)
     receiver.push(samples.astype(np.complex64))
     receiver.flush()
+    if plan.experiment.receiver.decode:
+        compile_decoder()

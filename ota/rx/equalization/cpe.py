@@ -36,7 +36,7 @@ class CpePort(NamedTuple):
 def no_port() -> CpePort:
     """Return one of the right types with no elements."""
     none = np.zeros(0, np.int64)
-    return CpePort(0, none, none, np.zeros((0, 0), np.complex64), none, none, np.zeros((0, 0)), np.zeros(2))
+    return CpePort(0, none, none, np.zeros((0, 0), np.complex64), none, none, np.zeros((0, 0)), np.ones(2))
 
 
 class CpeTracker:
