@@ -14,6 +14,8 @@ from ota.nr.ofdm import Numerology
 
 _PREFETCH_SAMPLES = 512
 """How far ahead memory is asked for."""
+_RINGING = 0.05
+"""A symbol's edge rings, and leaks about this many samples' energy / (1 + distance) into the FFT window."""
 _MIN_RESAMPLED_DRIFT = 1e-3
 """Drift times subcarriers. Below this, the ICI is under -65 dB."""
 
@@ -30,7 +32,7 @@ class Alignment:
     drift: float = 0.0
     """Received samples per sent sample, less one."""
     backoff: int = 0
-    """Samples by which each FFT window opens before the cyclic prefix (CP) ends."""
+    """Samples by which each FFT window opens before the cyclic prefix (CP) ends; -CP to CP."""
 
 
 class Windows(NamedTuple):
@@ -87,20 +89,21 @@ class Demodulator:
     def reach(self, alignment: Alignment) -> tuple[int, int]:
         """Return the first sample that `demodulate` reads, and the one after the last."""
         length = self._ofdm.slot_lengths[alignment.slots[-1]] * (1 + alignment.drift)
+        length -= min(alignment.backoff, 0)
         return int(alignment.starts[0]) - 2, int(alignment.starts[-1] + length) + 4
 
     def demodulate(self, samples: Complex, origin: int, alignment: Alignment, dc: Complex) -> Grids:
         """Demodulate from `samples`, [rx, sample], whose first has index `origin`. `dc` is removed, [rx]."""
         ofdm, count = self._ofdm, len(alignment.slots)
         low, high = self.reach(alignment)
-        if low < origin or high > origin + samples.shape[1] or not 0 <= alignment.backoff <= ofdm.short_cp:
+        if low < origin or high > origin + samples.shape[1] or abs(alignment.backoff) > ofdm.short_cp:
             raise IndexError("the slots lie outside the samples")
         turn = -2 * np.pi * alignment.cfo_hz / ofdm.sample_rate_hz
         windows = self._windows(samples, origin, alignment, dc, turn)
         values = self._values[:count]
         sums = np.empty((count, len(samples), 3 + ofdm.symbols_per_slot), np.complex64)
         backoff, quarter = alignment.backoff, ofdm.short_cp // 4
-        clean_prefix = max(-quarter, backoff - ofdm.short_cp), min(quarter, backoff - backoff // 4)
+        clean_prefix = max(-quarter, backoff - ofdm.short_cp), min(quarter, max(backoff - backoff // 4, 0))
         _demodulate_and_correlate(windows, clean_prefix, sums, self._symbols, values)
 
         sums[~np.isfinite(sums)] = np.nan
@@ -144,12 +147,10 @@ class Demodulator:
 def best_backoff(ofdm: Numerology, delays: Real, powers: Real) -> int:
     """Return the backoff that lets in the least ISI, for paths at `delays` samples."""
     prefix = ofdm.short_cp
-    backoffs = np.arange(prefix + 1)
-    position = delays + backoffs[:, None]
-    # A path that is not on a sample rings, so the prefix's ends count as soft.
-    outside = np.logaddexp(0, -position) + np.logaddexp(0, position - prefix)
-    off_centre = 1e-3 * (position - prefix / 2) ** 2 / prefix
-    return int(np.argmin((outside + off_centre) @ powers))
+    backoffs = np.arange(-prefix, prefix + 1)
+    outside = np.abs(delays + backoffs[:, None] - prefix / 2) - prefix / 2
+    isi = outside.clip(0) + _RINGING / (1 - outside.clip(max=0))
+    return int(backoffs[np.argmin(isi @ powers)])
 
 
 @kernel

@@ -1,12 +1,14 @@
 """Keeping an LMMSE filter matched to the channel: the PDP is learnt again when the residual calls for it."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ota.arrays import Complex, Real
 from ota.rx.estimation.cdm_sets import CdmSet
 from ota.rx.estimation.delay_profile import learn_profile
 from ota.rx.estimation.lmmse import WienerFilter
-from ota.rx.estimation.path_grid import PathGrid
+from ota.rx.estimation.path_grid import PathGrid, Wide
 
 _HISTORY = 128
 """Observations kept to learn from."""
@@ -17,6 +19,9 @@ _MAX_LEARNING_INTERVAL = 64
 _FIRST_ROUNDS, _LATER_ROUNDS, _PROVISIONAL_ROUNDS = 24, 4, 8
 _SAME_NOISE = 0.3, 3.0
 """A residual outside these multiples of the learnt noise means a new channel, so the history is dropped."""
+_CHECKED_SLOTS = 8
+_NEGLIGIBLE_RESIDUAL = 1e-5
+"""Of the received power."""
 _PRECISE_SNR = 2e4
 """Up to this, single precision gives the residual as a difference of energies to within 1%."""
 
@@ -26,14 +31,21 @@ class AdaptiveFilter:
 
     def __init__(self, cdm_set: CdmSet) -> None:
         self._cdm_set = cdm_set
-        self._grid = PathGrid(cdm_set)
+        self._usual_grid = PathGrid(cdm_set, cdm_set.window)
         self.filter: WienerFilter | None = None
         self.forget()
+
+    @cached_property
+    def _wide_grid(self) -> PathGrid:
+        return PathGrid(self._cdm_set, self._cdm_set.wide_window)
 
     def forget(self) -> None:
         """Drop the history, and learn from the next pilots."""
         self._history = np.zeros((0, len(self._cdm_set.subcarriers)), np.complex64)
         self._random = np.random.default_rng(0)
+        self._grid = self._usual_grid
+        self.residual_ratio = 1.0
+        """The residual over the noise in it, at the last learning."""
         self._batches = 0
         self._due = 0
         self._max_misfit = 1.0
@@ -64,6 +76,7 @@ class AdaptiveFilter:
         )
         before = residuals.sum() if np.isfinite(misfit) else np.inf
         weights, residuals = _apply(self.filter, pilots)
+        self.residual_ratio = self._residual_ratio(pilots, weights, self.filter)
         if stale and self._batches > 1:
             # Noise that comes and goes looks like a misfit too, and learning does nothing for it.
             helped = (
@@ -84,15 +97,36 @@ class AdaptiveFilter:
         cdm_set = self._cdm_set
         start = self.filter.profile if self.filter and self._batches > 1 else None
         profile = learn_profile(self._grid, snapshots, start, rounds, ceiling)
+        if profile.is_cut_off and self._grid is self._usual_grid:
+            self._grid = self._wide_grid
+            profile = learn_profile(self._grid, snapshots, None, _FIRST_ROUNDS, ceiling)
         return WienerFilter(profile, cdm_set.subcarriers, cdm_set.covers, cdm_set.width)
 
-    def _noise_ceiling(self, pilots: Complex) -> float:
-        """Return an upper bound on the noise variance: (‖a‖² + ‖b‖²) / 2 - |aᴴb| for successive DMRS."""
+    def _in_time(self, pilots: Complex) -> Wide:
+        """Return [run, DMRS, pilot]: each slot's positions, or with one position, the slots."""
         positions = len(self._cdm_set.positions)
         by_antenna = pilots.reshape(len(pilots), -1, positions, len(self._cdm_set.starts) * pilots.shape[2])
         by_time = by_antenna.swapaxes(1, 2).reshape(len(pilots), positions, -1).astype(np.complex128)
-        if positions == 1:
-            by_time = by_time.swapaxes(0, 1)
+        return by_time.swapaxes(0, 1) if positions == 1 else by_time
+
+    def _residual_ratio(self, pilots: Complex, weights: Complex, wiener: WienerFilter) -> float:
+        """Return E / (E - C), for a residual of energy E and correlation C between successive DMRS.
+
+        Noise does not repeat from one DMRS to the next. A part of the channel that the filter misses does.
+        """
+        pilots, weights = pilots[:_CHECKED_SLOTS], weights[:_CHECKED_SLOTS]
+        received, left = self._in_time(pilots), self._in_time(pilots - weights @ wiener.to_pilots)
+        if left.shape[1] == 1:
+            return 1.0
+        turns = np.exp(-1j * np.angle(np.vecdot(received[:, 1:], received[:, :-1])))
+        energy = np.mean(np.abs(left) ** 2) + _NEGLIGIBLE_RESIDUAL * np.mean(np.abs(received) ** 2) + 1e-300
+        repeated = np.mean(np.vecdot(left[:, 1:], left[:, :-1]) * turns).real / left.shape[2] / energy
+        degrees = left[:, 1:].size * max(wiener.residual_degrees, 0.5) / pilots.shape[2]
+        return float(1 / np.clip(1 - repeated * (repeated > 3 / np.sqrt(degrees)), 1e-6, 1))
+
+    def _noise_ceiling(self, pilots: Complex) -> float:
+        """Return an upper bound on the noise variance: (‖a‖² + ‖b‖²) / 2 - |aᴴb| for successive DMRS."""
+        by_time = self._in_time(pilots)
         if by_time.shape[1] == 1:
             return np.inf
         energies = np.vecdot(by_time, by_time).real

@@ -1,5 +1,6 @@
 """Sorting a slot's DMRS ports into CDM sets: ports that share pilots, and so are estimated jointly."""
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -8,11 +9,10 @@ import numpy as np
 from ota.arrays import Complex, Index
 from ota.plan.frame import Plan
 from ota.plan.grant import Grant, Part, PortPattern
+from ota.rx.estimation.delay_window import DelayWindow, delay_windows
 
 _WIDEST_SEGMENT = 12 * 70
 """Subcarriers filtered at once, which keeps the cost in proportion to the bandwidth."""
-_EARLIEST_PATH, _LATEST_PATH = -0.5, 1.25
-"""In normal prefixes from the slot's start. Their span is just within what length-4 codes tell apart."""
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,17 @@ class CdmSet:
     time_cover: Complex
     """TD-OCC, [symbol of a position]."""
     code_length: int
+    """Pilots after which the comb and every FD-OCC repeat."""
     elements: Index
     """symbol * FFT size + subcarrier, [symbol of a position, position, segment, pilot]."""
     sequences: Complex
     """What is sent on them before the FD-OCC, [slot in frame, ...as `elements`]."""
     power: float
     """Of those values."""
-    delay_limits: tuple[float, float]
-    """In units of 1 / subcarrier spacing, as is the next."""
-    early_guard: float
-    """How far before the first strong path a weak one is still taken for early, where it could be late."""
+    window: DelayWindow
+    wide_window: DelayWindow
+    shaping: float
+    """How far spectral shaping spreads each path either way, in units of 1 / subcarrier spacing."""
 
     @property
     def times(self) -> tuple[float, ...]:
@@ -82,7 +83,7 @@ def estimated_rows(plan: Plan) -> tuple[Row, ...]:
         return tuple(rows)
     ue = plan.ues[receiver.ue]
     groups = {layer.cdm_group for layer in ue.layers} | set(ue.shared_cdm_groups or ())
-    spare = (group for group in range(3) if group not in groups)
+    spare = (group for group in range(ue.pattern.cdm_groups) if group not in groups)
     while len(groups) < ue.cdm_groups_without_data:
         groups.add(next(spare))
     if receiver.co_scheduled == "flags" and ue.shared_cdm_groups is not None:
@@ -108,13 +109,13 @@ def find_cdm_sets(plan: Plan, rows: tuple[Row, ...], slots: list[int]) -> list[C
     for slot in slots:
         for grant in plan.received_grants(slot):
             grants[grant.ue.index].append(grant)
-    sharers: dict[tuple[tuple[int, ...], int, int, int], list[tuple[int, Part]]] = {}
+    sharers: dict[tuple[tuple[int, ...], bytes, tuple[complex, ...]], list[tuple[int, Part]]] = {}
     for index, row in enumerate(rows):
         for grant in grants.get(row.ue, [])[:1]:
             pattern, length = grant.ue.port_patterns[row.port], grant.ue.dmrs_length
-            comb = int(np.packbits(pattern.frequency_cover[:8] != 0)[0])
+            comb = (pattern.frequency_cover != 0).tobytes()
             for part in grant.layout.parts:
-                key = part.dmrs_positions, length, comb, pattern.time_cover[length - 1]
+                key = part.dmrs_positions, comb, pattern.time_cover[:length]
                 sharers.setdefault(key, []).append((index, part))
 
     found: dict[tuple[object, ...], tuple[list[_Member], tuple[int, ...], int, list[int]]] = {}
@@ -122,20 +123,23 @@ def find_cdm_sets(plan: Plan, rows: tuple[Row, ...], slots: list[int]) -> list[C
         edges = sorted(
             {edge for _, part in parts for edge in (part.subcarriers.start, part.subcarriers.stop)}
         )
-        for segment in (segment for span in pairwise(edges) for segment in _segments(*span)):
+        spans = (grants[rows[index].ue][0].ue.port_patterns[rows[index].port].span for index, _ in parts)
+        repeat = math.lcm(24, *spans)
+        for segment in (segment for span in pairwise(edges) for segment in _segments(*span, repeat)):
             present = [index for index, part in parts if segment.start in part.subcarriers]
             for members in _by_sequence(rows, present, grants, positions, segment):
-                shape = (positions, *((member.row, member.cover.round(4).tobytes()) for member in members))
+                comb = (members[0].pattern.frequency_cover[segment.start : segment.stop] != 0).tobytes()
+                shape = (positions, comb, *((each.row, each.cover.round(4).tobytes()) for each in members))
                 found.setdefault(shape, (members, positions, len(segment), []))[3].append(segment.start)
     return [_cdm_set(plan, grants[each[0][0].ue], *each) for each in found.values()]
 
 
-def _segments(start: int, stop: int) -> list[range]:
-    """Cover a span with equal segments, an even number of PRBs apart where that fits."""
+def _segments(start: int, stop: int, repeat: int) -> list[range]:
+    """Cover a span with equal segments, a multiple of `repeat` subcarriers apart."""
     count = -(-(stop - start) // _WIDEST_SEGMENT)
-    if count == 1:
+    stride = repeat * ((stop - start) // repeat // count)
+    if count == 1 or not stride:
         return [range(start, stop)]
-    stride = 24 * ((stop - start) // 24 // count)
     width = stop - start - (count - 1) * stride
     return [range(first, first + width) for first in range(start, start + count * stride, stride)]
 
@@ -192,9 +196,10 @@ def _cdm_set(
     sequences[[grant.slot for grant in grants]] = sent * time_cover[:, None, None, None]
     # Spectral shaping is a filter across the DFT's samples, and so looks like paths either side of each.
     shaping = max(len(plan.ues[member.ue].shaping) for member in members) / (2 * width)
-    prefix = ofdm.short_cp / ofdm.fft_size
-    period = len(subcarriers) / width / max(member.pattern.code_length for member in members)
-    reach = min(prefix, period / (_LATEST_PATH - _EARLIEST_PATH)) if ofdm.extended_cp else prefix
+    period = math.lcm(*(member.pattern.span for member in members))
+    codes = np.array([member.pattern.frequency_cover[:period] for member in members])
+    several_ues = len({member.ue for member in members}) > 1
+    window, wide_window = delay_windows(codes, period, ofdm.short_cp / ofdm.fft_size, shaping, several_ues)
     return CdmSet(
         rows=np.array([member.row for member in members]),
         covers=np.array([member.cover for member in members], np.complex64),
@@ -203,10 +208,11 @@ def _cdm_set(
         starts=np.array(starts),
         positions=positions,
         time_cover=time_cover,
-        code_length=max(member.pattern.code_length for member in members),
+        code_length=int(np.count_nonzero(codes[0])) * -(-period // codes.shape[1]),
         elements=elements,
         sequences=sequences,
         power=float(np.mean(np.abs(sent) ** 2)),
-        delay_limits=(_EARLIEST_PATH * reach - shaping, _LATEST_PATH * reach + shaping),
-        early_guard=reach * (0.03 if len({member.ue for member in members}) == 1 else 0.25),
+        window=window,
+        wide_window=wide_window,
+        shaping=shaping,
     )

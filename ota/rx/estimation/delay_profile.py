@@ -20,6 +20,11 @@ _MIN_LIKELIHOOD_GAIN = 3.0
 """In nats, for a new path."""
 _MIN_DETERMINED = 0.03
 """A path whose gamma, the share of its variance that the pilots reveal, is lower and not rising is pruned."""
+STRONG_PATH = 0.15
+"""Of the strongest path's power."""
+CLEAR_PATH_SNR = 20.0
+"""Over all pilots of one observation: a path that noise could not have made."""
+_CHECKED_OBSERVATIONS = 16
 _FEW_PILOTS = 24
 """Up to here a search from nothing takes much of the channel for noise, so it starts from a smooth decay."""
 
@@ -37,6 +42,15 @@ class DelayProfile:
     """In units of 1 / subcarrier spacing."""
     powers: Real
     noise: float
+    is_cut_off: bool = False
+    """The channel goes on beyond the grid."""
+
+    @property
+    def first_path(self) -> float:
+        """The delay of the first strong path."""
+        return (
+            float(self.delays[self.powers >= STRONG_PATH * self.powers.max()].min()) if len(self.paths) else 0
+        )
 
 
 def learn_profile(
@@ -50,32 +64,36 @@ def learn_profile(
     pilots = snapshots.astype(np.complex128) / np.sqrt(power)
     paths: Index = np.zeros(0, np.int64)
     powers: Real = np.zeros(0)
-    noise = 1.0
+    noise, is_cut_off = 1.0, False
     if grid.pilots <= _FEW_PILOTS:
         paths, powers, noise = fit_smooth(grid, pilots, max(ceiling / power, NOISE_FLOOR))
     elif start is not None:
         paths, powers, noise = start.paths, start.powers / power, start.noise / power
     if grid.pilots > min(2 * grid.ports, _FEW_PILOTS):
-        fit = _Fit(grid, pilots, paths, powers, noise)
+        fit = _Fit(grid, pilots, paths, powers, noise, start.first_path if start else 0)
         fit.update(1)
         for _ in range(rounds):
             if not fit.add_paths():
                 break
             fit.update(3)
         fit.update(4)
-        paths, powers, noise = fit.paths, fit.powers, fit.noise
-    return DelayProfile(paths, paths // grid.steps, grid.delays(paths), powers * power, noise * power)
+        paths, powers, noise, is_cut_off = fit.paths, fit.powers, fit.noise, fit.is_cut_off()
+    return DelayProfile(
+        paths, paths // grid.steps, grid.delays(paths), powers * power, noise * power, is_cut_off
+    )
 
 
 class _Fit:
     """The state of one learning, on pilots scaled to unit power."""
 
-    def __init__(self, grid: PathGrid, pilots: Wide, paths: Index, powers: Real, noise: float) -> None:
+    def __init__(
+        self, grid: PathGrid, pilots: Wide, paths: Index, powers: Real, noise: float, first_path: float
+    ) -> None:
         self._grid, self._conjugates = grid, pilots.conj().T
         self._observations, self._length = pilots.shape
         self._correlations = np.empty((grid.ports * grid.steps, self._observations), np.complex128)
         self._known = np.zeros(grid.ports * grid.steps, bool)
-        self._allowed = grid.allowed_steps(self._correlate)
+        self._allowed = grid.allowed_steps(self._correlate, first_path)
         kept = self._allowed[paths % self._grid.steps]
         self.paths, self.powers, self.noise = paths[kept], powers[kept], max(noise, NOISE_FLOOR)
 
@@ -112,6 +130,18 @@ class _Fit:
             powers = energies / np.maximum(gammas, 1e-12)
             kept = (gammas > _MIN_DETERMINED) | ((powers > self.powers) & (gammas > 1e-6))
             self.paths, self.powers = self.paths[kept], powers[kept]
+
+    def is_cut_off(self) -> bool:
+        """Say whether a path lies outside the grid: it shows in the residual, or as paths at the edge."""
+        grid, residuals = self._grid, self._conjugates.T[:_CHECKED_OBSERVATIONS].conj()
+        if len(self.paths):
+            clear = self.powers * self._length > CLEAR_PATH_SNR * self.noise
+            if (clear & grid.is_at_edge(self.paths)).any() and self._length > _FEW_PILOTS:
+                return True
+            whitener, _ = self._whitener(grid.overlaps(self.paths, self.paths))
+            gains = whitener.conj().T @ (whitener @ self._correlate(self.paths)[:, : len(residuals)])
+            residuals = residuals - gains.T @ grid.patterns(self.paths)
+        return grid.misses_a_path(residuals, self._allowed)
 
     def add_paths(self) -> bool:
         """Add the paths that raise the likelihood by more than chance would; say whether there were any."""

@@ -8,13 +8,15 @@ from ota.arrays import Complex, Index, Mask, Real
 from ota.plan.frame import Plan
 from ota.rx.estimation.adaptation import AdaptiveFilter
 from ota.rx.estimation.cdm_sets import CdmSet, Row, find_cdm_sets
-from ota.rx.estimation.delay_profile import NOISE_FLOOR
+from ota.rx.estimation.delay_profile import CLEAR_PATH_SNR, NOISE_FLOOR
 from ota.rx.estimation.lmmse import WienerFilter
 from ota.rx.estimation.pilots import PilotReader
 from ota.rx.estimation.synthesis import Expansion
 from ota.rx.estimation.time_filter import Modes, Motion, TimeFilter, doppler, interpolation, linear_weights
 from ota.rx.frontend import Alignment
 
+NOTABLE_ISI_DB = -33.0
+"""TDLC300 at 30 kHz, whose last tap is just beyond the CP, stays 7 dB below this."""
 _MIN_INTERFERER_INR = 0.1
 """Another UE's port counts as present from this interference-to-noise ratio."""
 _MIN_NOISE_DEGREES = 24
@@ -44,6 +46,10 @@ class BatchEstimate:
     """Radians a symbol, [row]."""
     active: Mask
     """The rows that are on the air."""
+    isi: Real
+    """Power that leaks between symbols from paths that the CP does not cover, over the row's own, [row]."""
+    residual_ratio: float = 1.0
+    """The residual over the noise in it. Above 1, part of the channel is not modelled."""
     cfo_hz: float = 0.0
     cfo_weight: float = 0.0
     """Of `cfo_hz` in an average; 0 when the DMRS gives no CFO estimate."""
@@ -124,6 +130,7 @@ class JointEstimator:
                 self._speeds[index] = motion.speeds[self._oscillators[cdm_set.rows]].min()
                 weights, errors = time_filter.smooth(index, modes[index], motion.speeds)
                 self._add_statistics(estimate, cdm_set, wiener, weights, errors)
+                estimate.isi[cdm_set.rows] += self._isi(cdm_set, wiener, alignment.backoff) * cdm_set.area
                 estimate.expansions.append(
                     Expansion(weights, wiener.basis, wiener.edges, cdm_set.rows, places, cdm_set.starts)
                 )
@@ -133,6 +140,8 @@ class JointEstimator:
         estimate.cfo_hz /= estimate.cfo_weight or 1
         estimate.delays /= np.maximum(estimate.powers, 1e-300)
         estimate.errors /= self._coverage
+        estimate.isi /= self._coverage
+        estimate.residual_ratio = max(each.residual_ratio for each in self._filters)
         estimate.powers = estimate.powers / self._coverage + estimate.errors
         floor = 10 * NOISE_FLOOR * estimate.powers.sum(axis=1, keepdims=True) + 1e-30
         estimate.noise = np.maximum(estimate.noise, floor)
@@ -155,6 +164,7 @@ class JointEstimator:
             errors=np.zeros(rows),
             dopplers=np.zeros(rows),
             active=self._known,
+            isi=np.zeros(rows),
         )
 
     def _filter_in_frequency(self, pilots: list[Complex], estimate: BatchEstimate) -> list[Modes]:
@@ -194,6 +204,20 @@ class JointEstimator:
             estimate.dopplers = np.maximum(
                 estimate.dopplers, doppler(motion.speeds)[self._oscillators] * rows
             )
+
+    def _isi(self, cdm_set: CdmSet, wiener: WienerFilter, backoff: int) -> Real:
+        """Return each port's ISI and ICI over its power: 2 P d / N for a path d samples outside the CP."""
+        profile, size, cp = wiener.profile, self._ofdm.fft_size, self._ofdm.short_cp
+        doubt = (0.5 / cdm_set.width + cdm_set.shaping) * size
+        outside = (np.abs(profile.delays * size + backoff - cp / 2) - cp / 2 - doubt).clip(0)
+        if not outside.any():
+            return np.zeros(len(cdm_set.rows))
+        pilots = len(cdm_set.subcarriers)
+        clear = profile.powers * (profile.powers * pilots > CLEAR_PATH_SNR * profile.noise)
+        leaks, powers = (
+            np.bincount(profile.ports, each, len(cdm_set.rows)) for each in (clear * outside, profile.powers)
+        )
+        return np.asarray(2 * leaks / size / np.maximum(powers, 1e-300))
 
     def _add_statistics(
         self, estimate: BatchEstimate, cdm_set: CdmSet, wiener: WienerFilter, weights: Complex, errors: Real

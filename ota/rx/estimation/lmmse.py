@@ -28,7 +28,9 @@ class WienerFilter:
             gram = paths.conj().T @ paths
             energies, vectors = np.linalg.eigh(gram)
             kept = energies * len(subcarriers) / width > _WEAKEST_MODE * profile.noise
-            left_out[port] = energies[~kept].clip(0).sum() / width
+            # Where no path is found, a weaker one may still be there.
+            weakest = _WEAKEST_MODE * profile.noise / len(subcarriers)
+            left_out[port] = energies[~kept].clip(0).sum() / width if own.any() else weakest
             vectors = vectors[:, kept]
             bases.append(paths @ vectors)
             delay_moments.append(vectors.conj().T @ (gram * delays) @ vectors / width)

@@ -12,21 +12,24 @@ from numpy.typing import NDArray
 
 from ota.arrays import Index, Mask, Real
 from ota.rx.estimation.cdm_sets import CdmSet
+from ota.rx.estimation.delay_window import DelayWindow
 
 Wide = NDArray[np.complex128]
 
 _STEPS_PER_CELL = 16
 """Grid points in 1 / bandwidth. A path between two of them costs the filter one dimension more."""
 _COARSE_STRIDE = _STEPS_PER_CELL // 2
+_PATH_CONTRAST, _CHANCE_CONTRAST = 5.0, 10.0
+"""A periodogram of n observations shows a path where it is the first + the second / n times its mean."""
 
 
 class PathGrid:
-    def __init__(self, cdm_set: CdmSet) -> None:
+    def __init__(self, cdm_set: CdmSet, window: DelayWindow) -> None:
         self._subcarriers, self._covers = cdm_set.subcarriers, cdm_set.covers.astype(np.complex128)
         self.ports, self.pilots = self._covers.shape
         self.energies: Real = (np.abs(self._covers) ** 2).sum(axis=1)
         self._period = _STEPS_PER_CELL * max(cdm_set.width, 48)
-        earliest, latest = cdm_set.delay_limits
+        earliest, latest = window.limits
         self._first_step = int(np.floor(earliest * self._period))
         self.steps = int(np.ceil(latest * self._period)) - self._first_step + 1
         self.origin = -self._first_step
@@ -38,10 +41,12 @@ class PathGrid:
         spread[:, :, self._subcarriers] = self._covers.conj()[:, None] * self._covers
         overlaps = scipy.fft.ifft(spread, norm="forward")
         self._overlaps = overlaps[:, :, np.arange(1 - self.steps, self.steps)].ravel()
-        self._alias = self._period * self.pilots // (cdm_set.width * cdm_set.code_length)
-        confused = np.abs(overlaps[:, :, self._alias]).max() > 0.3 * self.pilots
-        self._is_aliased = confused and self._alias < self.steps - _STEPS_PER_CELL
-        self._guard = round(cdm_set.early_guard * self._period)
+        self._alias, self._guard, self._slack = (
+            round(each * self._period) for each in (window.period, window.guard, window.slack)
+        )
+        wide = cdm_set.wide_window
+        widest = -wide.guard, wide.period - wide.guard
+        self._beyond = np.arange(*(round(each * self._period / _COARSE_STRIDE) for each in widest))
 
     def delays(self, paths: Index) -> Real:
         return np.asarray((paths % self.steps + self._first_step) / self._period)
@@ -62,22 +67,38 @@ class PathGrid:
         patterns *= self._fine[ports, fine]
         return patterns
 
-    def allowed_steps(self, correlate: Callable[[Index], Wide]) -> Mask:
+    def allowed_steps(self, correlate: Callable[[Index], Wide], first_path: float) -> Mask:
         """Return the delays that paths may take, given their correlations with the pilots.
 
-        With eType2 codes a late path of one port looks just like an early path of another. Then only one
-        period of that likeness is allowed: the one that makes the profile most front-loaded, like real ones.
+        They span one alias period. Where that is hardly more than the CP, it begins near `first_path`, at
+        the place that makes the PDP most front-loaded, like real ones.
         """
-        steps = np.arange(self.steps)
-        if not self._is_aliased:
-            return np.ones(self.steps, bool)
-        folded = steps[self.origin % (_COARSE_STRIDE // 2) : self._alias : _COARSE_STRIDE // 2]
-        powers = np.abs(correlate(np.add.outer(np.arange(self.ports) * self.steps, folded).ravel())) ** 2
-        profile = powers.reshape(self.ports, len(folded), -1).sum(axis=(0, 2))
-        profile = (profile - np.median(profile)).clip(0)
-        cut = folded[np.argmin((folded - folded[:, None]) % self._alias @ profile)]
-        first = np.clip(cut - self._guard, 0, self.steps - self._alias)
-        return np.asarray((steps >= first) & (steps < first + self._alias - _COARSE_STRIDE // 2))
+        steps, cut, stride = np.arange(self.steps), self.origin, _COARSE_STRIDE // 2
+        if self._slack:
+            folded = steps[self.origin % stride : self._alias : stride]
+            powers = np.abs(correlate(np.add.outer(np.arange(self.ports) * self.steps, folded).ravel())) ** 2
+            profile = powers.reshape(self.ports, len(folded), -1).sum(axis=(0, 2))
+            profile = (profile - np.median(profile)).clip(0)
+            lead = max(self._slack - stride, 0) + max(-round(first_path * self._period), 0)
+            cuts = self.origin - np.arange(0, min(lead, self.origin) + 1, stride)
+            cut = cuts[np.argmin((folded - cuts[:, None]) % self._alias @ profile)]
+        first = max(cut - self._guard, 0)
+        return np.asarray((steps >= first) & (steps < first + self._alias - stride))
+
+    def misses_a_path(self, residuals: Wide, allowed: Mask) -> bool:
+        """Say whether the periodogram of residuals[observation, pilot] peaks at a delay not allowed."""
+        steps = self._beyond * _COARSE_STRIDE + self.origin
+        spread = np.zeros((self.ports, len(residuals), self._period // _COARSE_STRIDE), np.complex64)
+        spread[:, :, self._subcarriers] = self._covers.conj()[:, None] * residuals
+        spectra = scipy.fft.ifft(spread, norm="forward", overwrite_x=True)[:, :, self._beyond]
+        powers = ((spectra.real**2 + spectra.imag**2).sum(axis=1) / self.energies[:, None]).max(axis=0)
+        mean = np.vdot(residuals, residuals).real / self.pilots
+        contrast = _PATH_CONTRAST + _CHANCE_CONTRAST / len(residuals)
+        return bool(powers[~np.isin(steps, np.flatnonzero(allowed))].max(initial=0) > contrast * mean)
+
+    def is_at_edge(self, paths: Index) -> Mask:
+        steps = paths % self.steps
+        return (steps < _COARSE_STRIDE // 2) | (steps >= self.steps - _COARSE_STRIDE // 2)
 
     def candidates(self, paths: Index, allowed: Mask) -> Index:
         """Return a coarse grid of paths for every port, and the fine neighbours of `paths`."""

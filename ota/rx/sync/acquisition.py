@@ -1,16 +1,16 @@
 """Acquisition: a slot's start, its number and the CFO, from the samples alone."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
 from ota.arrays import Complex
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
-from ota.rx.frontend import best_backoff
-from ota.rx.sync.aliases import AliasResolver, Position
-from ota.rx.sync.excerpt import Excerpt
+from ota.rx.sync.aliases import AliasResolver
+from ota.rx.sync.excerpt import Excerpt, Position
+from ota.rx.sync.first_path import FirstPathFinder
 from ota.rx.sync.scan import MARGIN_STEPS, Candidate, Scanner
 from ota.rx.sync.signature import (
     LOCK_SCORE,
@@ -35,9 +35,9 @@ _TIMING_DOUBT = 0.3
 """Of the scan's coarse start, in FFT sizes."""
 _MIN_SYMBOL_SHARE = 0.15
 """Of the mean correlation energy, in the weakest DMRS symbol."""
-_STRONG_PATH = 0.15
-"""Of the strongest path's power."""
-_MIN_PATH_SNR = 6.0
+_PROMISING_SHORT_SCORE = 6.0
+"""What a short payload reaches in spite of the ICI from a quarter of a subcarrier."""
+_CFO_BISECTIONS = 8
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Lock:
 
     slot: int
     start_sample: int
-    """Of the first strong path."""
+    """Of the first path."""
     cfo_hz: float
     backoff: int
     score: float
@@ -56,13 +56,12 @@ class Lock:
 
 @dataclass(frozen=True)
 class _Trial:
-    lock: Lock
+    position: Position
+    """Of the strongest path."""
+    score: float
+    by_payload: bool
     merit: float
     """The score with the log-likelihoods of whatever else speaks for it."""
-
-    @property
-    def position(self) -> Position:
-        return Position(self.lock.slot, self.lock.start_sample, self.lock.cfo_hz)
 
 
 class Acquirer:
@@ -72,6 +71,7 @@ class Acquirer:
         self._plan, self._ofdm = plan, plan.ofdm
         self._payload = KnownPayload(plan, payload or Payload(plan))
         self._low_papr = any(ue.transform_precoding for ue in plan.received_ues)
+        self._first_paths = FirstPathFinder(plan)
         self.best_score = 0.0
         """The highest score of any search so far; a lock needs `LOCK_SCORE`."""
 
@@ -136,22 +136,24 @@ class Acquirer:
                 excerpt.samples[:, skipped:], starts, _WEAK_CANDIDATES if many else _CANDIDATES
             )
             trials = [
-                self._refine(excerpt, signature.slots[guess.slot], Position(guess.slot, start, guess.cfo_hz))
+                self._refine(excerpt, signature.slots[guess.slot], position)
                 for guess in guesses
-                for start in excerpt.likely_starts(guess.slot, self._starts(guess, signature.lag, skipped))
+                for position in excerpt.likely(self._positions(guess, signature.lag, skipped))
             ]
             ranked = sorted(filter(None, trials), key=lambda trial: -trial.merit)
             if not ranked:
                 continue
             # A stronger UE in the same CDM group lowers the score, but not the scan's strength.
-            promising = max(ranked[0].lock.score, guesses[0].strength) > _PRESENT_SCORE
-            lock = self._resolve_aliases(excerpt, ranked) if promising else ranked[0].lock
-            may_be_shifted = self._low_papr and not lock.by_payload
-            if may_be_shifted and not excerpt.shows_prefixes(lock.slot, lock.start_sample):
+            promising = max(ranked[0].score, guesses[0].strength) > _PRESENT_SCORE
+            best = self._resolve_aliases(excerpt, ranked) if promising else ranked[0]
+            if self._low_papr and not best.by_payload and not excerpt.shows_prefixes(best.position):
                 continue
-            self.best_score = max(self.best_score, lock.score)
-            if lock.score > LOCK_SCORE:
-                return replace(lock, start_sample=lock.start_sample + earliest - self.margin)
+            self.best_score = max(self.best_score, best.score)
+            if best.score > LOCK_SCORE:
+                slot, start, cfo_hz = best.position
+                delay, backoff = self._first_paths.find(excerpt, best.position)
+                start += delay + earliest - self.margin
+                return Lock(slot, start, cfo_hz, backoff, best.score, best.by_payload)
         return None
 
     def is_present(self, grid: Complex, slot: int) -> bool:
@@ -177,58 +179,60 @@ class Acquirer:
         centre = self._ofdm.subcarriers // 2
         return (low - centre) / self._ofdm.fft_size, (high - centre) / self._ofdm.fft_size
 
-    def _starts(self, guess: Candidate, lag: int, skipped: int) -> list[int]:
+    def _positions(self, guess: Candidate, lag: int, skipped: int) -> list[Position]:
         """Return each start near a guess's coarse one that its fine one allows."""
         period = self._ofdm.fft_size / lag
         nearest = guess.fine_start + period * round((guess.start - guess.fine_start) / period)
         starts = nearest + period * np.arange(-lag, lag + 1)
-        return [
-            round(start) + skipped
-            for start in starts
-            if abs(start - guess.start) <= _TIMING_DOUBT * self._ofdm.fft_size
-        ]
+        near = starts[np.abs(starts - guess.start) <= _TIMING_DOUBT * self._ofdm.fft_size]
+        return [Position(guess.slot, round(start) + skipped, guess.cfo_hz) for start in near]
 
-    def _resolve_aliases(self, excerpt: Excerpt, ranked: list[_Trial]) -> Lock:
+    def _resolve_aliases(self, excerpt: Excerpt, ranked: list[_Trial]) -> _Trial:
         """Return the best guess or the right one of its aliases, refined once more."""
         best = ranked[0]
-        position, by_payload = best.position, best.lock.by_payload
+        position, by_payload = best.position, best.by_payload
         if not by_payload and (rivals := self._aliases.rivals(excerpt, position)):
             # Each shift of a low-PAPR sequence was a guess of its own.
             others = ranked[1:] if self._low_papr else []
-            shifted = [trial.position for trial in others if trial.lock.score > _PRESENT_SCORE]
+            shifted = [trial.position for trial in others if trial.score > _PRESENT_SCORE]
             if confirmed := self._aliases.by_payload(excerpt, rivals + shifted):
                 position, by_payload = confirmed, True
-            elif best.lock.score > _PRESENT_SCORE:
+            elif best.score > _PRESENT_SCORE:
                 position = self._aliases.by_dmrs(excerpt, rivals)
             else:
-                return best.lock
+                return best
         streams = self._payload.streams(position.slot) if by_payload else None
-        fits = excerpt.likely_starts(position.slot, [position.start])
-        again = self._refine(excerpt, streams or self._dmrs.slots[position.slot], position) if fits else None
-        if again and (by_payload or position != best.position or again.lock.score > 0.9 * best.lock.score):
-            return again.lock
-        return best.lock
+        again = self._refine(excerpt, streams or self._dmrs.slots[position.slot], position)
+        if again and (by_payload or position != best.position or again.score > 0.9 * best.score):
+            return again
+        return best
 
     def _refine(self, excerpt: Excerpt, streams: Streams, guess: Position) -> _Trial | None:
-        """Refine a guess and score it."""
-        slot, start, is_payload = guess.slot, guess.start, not streams.one_sequence
-        prefix_cfo_hz, merit = excerpt.prefix_evidence(slot, start, guess.cfo_hz)
-        cfo_hz = guess.cfo_hz if is_payload else prefix_cfo_hz
-        grid = excerpt.grid(slot, start, cfo_hz)
-        fit = match(grid, streams, self._ofdm.short_cp if is_payload else self._dmrs.reach(self._ofdm))
-        if is_payload:
-            cfo_hz += self._residual_cfo_hz(fit, streams, prefix_cfo_hz - cfo_hz)
-        elif self._low_papr:
+        """Refine a guess's CFO and timing, and score it."""
+        is_payload = not streams.one_sequence
+        reach = self._ofdm.short_cp if is_payload else self._dmrs.reach(self._ofdm)
+        cfo_hz, merit = excerpt.prefix_evidence(guess)
+        grid = excerpt.grid(guess if is_payload else guess._replace(cfo_hz=cfo_hz))
+        fit = match(grid, streams, reach)
+        if is_payload and (step_hz := self._residual_cfo_hz(fit, streams)) is not None:
+            cfo_hz = guess.cfo_hz + step_hz
+        elif streams.is_short and fit.score > _PROMISING_SHORT_SCORE:
+            cfo_hz = self._best_cfo_hz(excerpt, streams, guess._replace(start=guess.start + fit.delay))
+        elif self._low_papr and not is_payload:
             # A Zadoff-Chu sequence is the same in every symbol, and a shift in frequency looks like a delay.
             strengths = np.bincount(streams.symbols, (np.abs(fit.peaks) ** 2).sum(axis=0))[streams.symbols]
             if strengths.min() < _MIN_SYMBOL_SHARE * strengths.mean():
                 return None
-            merit += excerpt.band_evidence(grid, slot)
-        delay, backoff = self._first_path(fit)
-        return _Trial(Lock(slot, start + delay, cfo_hz, backoff, fit.score, is_payload), merit + fit.score)
+            merit += excerpt.band_evidence(grid, guess.slot)
+        position = Position(guess.slot, guess.start + fit.delay, cfo_hz)
+        if not excerpt.fits(position):
+            return None
+        if streams.is_short and fit.score > _PROMISING_SHORT_SCORE:
+            fit = match(excerpt.grid(position), streams, reach)
+        return _Trial(position, fit.score, is_payload, merit + fit.score)
 
-    def _residual_cfo_hz(self, fit: Match, streams: Streams, fallback_hz: float) -> float:
-        """Return the CFO from the correlation's phase step between adjacent symbols."""
+    def _residual_cfo_hz(self, fit: Match, streams: Streams) -> float | None:
+        """Return the CFO from the correlation's phase step between adjacent symbols, if there are enough."""
         order = np.argsort(streams.symbols, kind="stable")
         per_symbol = np.bincount(streams.symbols).max()
         earlier, later = order[:-per_symbol], order[per_symbol:]
@@ -236,26 +240,21 @@ class Acquirer:
             streams.firsts[later] == streams.firsts[earlier]
         )
         if len(set(streams.symbols[later][paired].tolist())) < 2:
-            return fallback_hz
+            return None
         turn = np.vdot(fit.peaks[:, earlier[paired]], fit.peaks[:, later[paired]])
         symbol_s = (self._ofdm.fft_size + self._ofdm.short_cp) / self._ofdm.sample_rate_hz
         return float(np.angle(turn)) / (2 * np.pi * symbol_s)
 
-    def _first_path(self, fit: Match) -> tuple[int, int]:
-        """Return the delay of the first strong path, and the backoff that suits the paths after it."""
-        excess = fit.profile - min(float(np.median(fit.profile)), 1.0)
-        strongest = int(np.argmax(excess))
-        padded = np.pad(excess, 1, constant_values=np.inf)
-        strong = (
-            (excess >= padded[:-2])
-            & (excess >= padded[2:])
-            & (excess > max(_STRONG_PATH * excess[strongest], _MIN_PATH_SNR))
-        )
-        strong &= fit.delays > fit.delays[strongest] - self._ofdm.short_cp / 2
-        strong[strongest] = True
-        delay = round(float(fit.delays[np.argmax(strong)]))
-        # Weak late paths are unseen so far, and likelier than early ones.
-        backoff = min(
-            best_backoff(self._ofdm, fit.delays[strong] - delay, excess[strong]), self._ofdm.short_cp // 4
-        )
-        return delay, backoff
+    def _best_cfo_hz(self, excerpt: Excerpt, streams: Streams, guess: Position) -> float:
+        """Return the CFO that leaves the least ICI, for a grant too short to show it in any other way."""
+        if not excerpt.fits(guess):
+            return guess.cfo_hz
+
+        @cache
+        def score(cfo_hz: float) -> float:
+            return match(excerpt.grid(guess._replace(cfo_hz=cfo_hz)), streams, self._ofdm.short_cp).score
+
+        cfo_hz = guess.cfo_hz
+        for step_hz in self._ofdm.scs_hz / 2 ** np.arange(2, 2 + _CFO_BISECTIONS):
+            cfo_hz = max(cfo_hz - step_hz, cfo_hz, cfo_hz + step_hz, key=score)
+        return float(cfo_hz)

@@ -4,23 +4,12 @@ The CDM groups share one sequence, so a shift by the distance between two groups
 a delay turns one FD-OCC into another (TS 38.211 6.4.1.1.3, 7.4.1.1.2).
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ota.arrays import Complex
 from ota.plan.frame import Plan
-from ota.rx.sync.excerpt import Excerpt
+from ota.rx.sync.excerpt import Excerpt, Position
 from ota.rx.sync.signature import LOCK_SCORE, KnownPayload, Signature, match
-
-
-@dataclass(frozen=True)
-class Position:
-    """Where a slot may lie in an excerpt."""
-
-    slot: int
-    start: int
-    cfo_hz: float
 
 
 class AliasResolver:
@@ -42,16 +31,16 @@ class AliasResolver:
         turns = sorted(range(-(lag // 2), lag // 2 + 1), key=abs)
         starts = [found.start + round(turn * ofdm.fft_size / lag) for turn in turns]
         rivals = []
-        for start in excerpt.likely_starts(found.slot, starts):
-            cfo_hz, _ = excerpt.prefix_evidence(found.slot, start, found.cfo_hz)
-            rivals += [Position(found.slot, start, cfo_hz + shift * ofdm.scs_hz) for shift in self._shifts]
+        for rival in excerpt.likely([found._replace(start=start) for start in starts]):
+            cfo_hz, _ = excerpt.prefix_evidence(rival)
+            rivals += [rival._replace(cfo_hz=cfo_hz + shift * ofdm.scs_hz) for shift in self._shifts]
         return rivals
 
     def by_payload(self, excerpt: Excerpt, rivals: list[Position]) -> Position | None:
         """Return the rival that carries the experiment's payload, under the slot number that this shows."""
         best, best_score = None, LOCK_SCORE
         for rival in rivals:
-            grid = excerpt.grid(rival.slot, rival.start, rival.cfo_hz)
+            grid = excerpt.grid(rival)
             for slot in self._dmrs.alike(rival.slot):
                 streams = self._payload.streams(slot)
                 score = match(grid, streams, self._dmrs.reach(self._ofdm)).score if streams else 0.0
@@ -67,7 +56,7 @@ class AliasResolver:
         """Return the likeliest rival when the payload is unknown."""
         scores, merits = [], []
         for rival in rivals:
-            grid = excerpt.grid(rival.slot, rival.start, rival.cfo_hz)
+            grid = excerpt.grid(rival)
             own = match(grid, self._dmrs.slots[rival.slot], self._dmrs.reach(self._ofdm))
             scores.append(own.score)
             # A paired UE may be the stronger, so power counts for little. But an empty comb holds a faint
@@ -75,7 +64,7 @@ class AliasResolver:
             power_db = 10 * np.log10(np.vdot(own.peaks, own.peaks).real + 1e-30)
             merits.append(
                 2 * power_db
-                + excerpt.prefix_evidence(rival.slot, rival.start, rival.cfo_hz)[1]
+                + excerpt.prefix_evidence(rival._replace(cfo_hz=rivals[0].cfo_hz))[1]
                 + excerpt.band_evidence(grid, rival.slot)
                 + self._group_evidence(grid, rival.slot)
             )

@@ -1,9 +1,11 @@
 """A stretch of samples under search, and its blind evidence: CP correlation and band edges."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.fft
 
-from ota.arrays import Complex, Real
+from ota.arrays import Complex, Index, Mask, Real
 from ota.plan.frame import Plan
 from ota.plan.grant import Part
 from ota.rx.frontend import Alignment, Demodulator
@@ -12,9 +14,31 @@ _CP_VETO = 20.0
 """Log-likelihood by which the CP correlation must prefer one timing for another to be dropped."""
 _MIN_CP_MERIT = 3.0
 """Below this, the CP correlation says nothing of the CFO."""
+_QUIET = 0.1
+"""Of the allocation's level: what is weaker may be its own side lobes."""
+_CP_CORRELATIONS = 1 - np.geomspace(0.95, 1e-3, 16)
 _WIDEST_EDGE = 28
 _TONE_CONTRAST = 4.0
 """A bin this far above the band's 90th percentile in amplitude is a tone."""
+
+
+class Position(NamedTuple):
+    """Where a slot may lie in an excerpt."""
+
+    slot: int
+    start: int
+    cfo_hz: float
+
+
+class _OwnBand(NamedTuple):
+    """The samples on a slot's own PRBs, summed over the antennas."""
+
+    products: Complex
+    """x[n + N] conj(x[n])."""
+    energies: Real
+    """(|x[n + N]|² + |x[n]|²) / 2."""
+    share: float
+    """Of the FFT's bins."""
 
 
 class Excerpt:
@@ -23,38 +47,85 @@ class Excerpt:
     def __init__(self, plan: Plan, samples: Complex, band: tuple[float, float]) -> None:
         """`samples` is [rx, sample] and finite; `band` is in cycles a sample."""
         self._plan, self._ofdm = plan, plan.ofdm
-        self._bandwidth = min(band[1] - band[0], 1)
-        self.samples = _band_filtered(samples, band)
-        size = self._ofdm.fft_size
-        self._products = (self.samples[:, size:] * self.samples[:, :-size].conj()).sum(axis=0)
+        self._spectra, inside = _spectra_without_tones(samples, band)
+        self.samples = np.ascontiguousarray(scipy.fft.ifft(self._spectra * inside)[:, : samples.shape[1]])
         self._demodulator = Demodulator(self._ofdm, len(samples), 1)
+        self._bands: dict[tuple[frozenset[range], int], _OwnBand] = {}
 
-    def likely_starts(self, slot: int, starts: list[int]) -> list[int]:
-        """Return those starts at which the slot fits, less any that the cyclic prefixes rule out."""
-        last = self.samples.shape[1] - self._ofdm.slot_lengths[slot] - 4
-        merits = {start: self.prefix_evidence(slot, start, 0)[1] for start in starts if 2 <= start <= last}
-        return [start for start, merit in merits.items() if merit > max(merits.values()) - _CP_VETO]
+    def fits(self, position: Position) -> bool:
+        return bool(2 <= position.start <= self.samples.shape[1] - self._ofdm.slot_lengths[position.slot] - 4)
 
-    def grid(self, slot: int, start: int, cfo_hz: float) -> Complex:
+    def likely(self, positions: list[Position]) -> list[Position]:
+        """Return those positions at which the slot fits, less any that the CP correlation rules out."""
+        merits = {each: self.prefix_evidence(each)[1] for each in positions if self.fits(each)}
+        return [each for each, merit in merits.items() if merit > max(merits.values()) - _CP_VETO]
+
+    def grid(self, position: Position) -> Complex:
         """Return [rx, symbol, bin], with windows in the middle of the prefix; overwrites the last one."""
+        slot, start, cfo_hz = position
         backoff = self._ofdm.short_cp // 2
         alignment = Alignment(np.array([slot]), np.array([float(start)]), cfo_hz, backoff=backoff)
         no_dc = np.zeros(len(self.samples), np.complex64)
         return self._demodulator.demodulate(self.samples, 0, alignment, no_dc).values[0]
 
-    def prefix_evidence(self, slot: int, start: int, cfo_hz: float) -> tuple[float, float]:
-        """Return the CFO near `cfo_hz` from the CP correlation (van de Beek), and its log-likelihood."""
-        ofdm = self._ofdm
-        bodies = start + ofdm.body_starts[slot, self._symbols(slot), None]
-        chosen = self._products.take(bodies + np.arange(-ofdm.short_cp, 0), mode="clip")
-        correlation = complex(chosen.sum())
-        merit = self._bandwidth * abs(correlation) ** 2 / max(float((np.abs(chosen) ** 2).sum()), 1e-30)
-        shift = (np.angle(correlation) / (2 * np.pi) - cfo_hz / ofdm.scs_hz + 0.5) % 1 - 0.5
-        return cfo_hz + (float(shift) * ofdm.scs_hz if merit > _MIN_CP_MERIT else 0.0), merit
+    def prefix_evidence(self, position: Position) -> tuple[float, float]:
+        """Return the nearest CFO that fits the CP correlation (van de Beek), and its log-likelihood."""
+        scs_hz, cfo_hz = self._ofdm.scs_hz, position.cfo_hz
+        band = self._own_band(position)
+        terms = band.products.take(self._places(position, np.arange(-self._ofdm.short_cp, 0)), mode="clip")
+        correlation = complex(terms.sum())
+        merit = band.share * abs(correlation) ** 2 / max(float((np.abs(terms) ** 2).sum()), 1e-30)
+        shift = (np.angle(correlation) / (2 * np.pi) - cfo_hz / scs_hz + 0.5) % 1 - 0.5
+        return cfo_hz + (float(shift) * scs_hz if merit > _MIN_CP_MERIT else 0.0), merit
 
-    def shows_prefixes(self, slot: int, start: int) -> bool:
+    def cp_likelihoods(self, position: Position, offsets: Index, shapes: Real) -> Real:
+        """Return the log-likelihood of each shape[hypothesis, offset] of the CP correlation.
+
+        Offsets count from the symbols' bodies. x[n] and x[n + N] are Gaussian, with a correlation r that is
+        the shape times the likeliest scale: ln p = -ln(1 - r²) - 2 (energy - r product) / (1 - r²).
+        """
+        band, places = self._own_band(position), self._places(position, offsets)
+        products = band.products.take(places, mode="clip").sum(axis=0, dtype=np.complex128)
+        energies = band.energies.take(places, mode="clip").sum(axis=0, dtype=np.float64) + 1e-30
+        coherences = products / energies
+        # The offsets with the least ISI give the CFO's phase.
+        phase = np.angle(np.sum(coherences / (1.001 - np.abs(coherences) ** 2) ** 2))
+        r = _CP_CORRELATIONS[:, None, None] * shapes
+        terms = -np.log(1 - r**2) - 2 * (1 - r * (coherences * np.exp(-1j * phase)).real) / (1 - r**2)
+        return np.asarray(terms.sum(axis=2).max(axis=0) * len(places) * band.share)
+
+    def shows_prefixes(self, position: Position) -> bool:
         """Say whether the prefixes bear out this timing, as they do not that of a shifted chirp."""
-        return self.prefix_evidence(slot, start, 0)[1] > len(self._symbols(slot)) / 2
+        return self.prefix_evidence(position)[1] > len(self._symbols(position.slot)) / 2
+
+    def _places(self, position: Position, offsets: Index) -> Index:
+        """Return [symbol, offset]."""
+        return (
+            position.start
+            + self._ofdm.body_starts[position.slot, self._symbols(position.slot), None]
+            + offsets
+        )
+
+    def _own_band(self, position: Position) -> _OwnBand:
+        """Leave out other UEs and carriers, whose timing and CFO are not ours."""
+        ofdm, size = self._ofdm, self._ofdm.fft_size
+        spans = frozenset(part.subcarriers for part in self._parts(position.slot))
+        half_shifts = round(2 * position.cfo_hz / ofdm.scs_hz)
+        if (spans, half_shifts) not in self._bands:
+            subcarriers = scipy.fft.fftfreq(self._spectra.shape[1]) * size - half_shifts / 2
+            prbs = ((subcarriers + ofdm.subcarriers // 2 + 12.5) % size // 12).astype(np.int64)
+            levels = np.bincount(prbs, (np.abs(self._spectra) ** 2).sum(axis=0))
+            own = np.isin(np.arange(len(levels)), [1 + k // 12 for span in spans for k in span[::12]])
+            # Without its side lobes a CP no longer equals its symbol's end, so what is quiet is kept.
+            beside = np.convolve(own, [1, 0, 1], "same") > 0
+            kept = own | (beside & (levels < _QUIET * levels[own].mean()))
+            share = min(12 * kept.sum() / size, 1)
+            kept |= levels[~own].sum() < _QUIET * levels[own].sum()
+            samples = scipy.fft.ifft(self._spectra * kept[prbs], overwrite_x=True)[:, : self.samples.shape[1]]
+            powers = (samples.real**2 + samples.imag**2).sum(axis=0)
+            products = (samples[:, size:] * samples[:, :-size].conj()).sum(axis=0)
+            self._bands[spans, half_shifts] = _OwnBand(products, (powers[size:] + powers[:-size]) / 2, share)
+        return self._bands[spans, half_shifts]
 
     def band_evidence(self, grid: Complex, slot: int) -> float:
         """Return a log-likelihood that falls when subcarriers at the allocation's edges are empty."""
@@ -85,7 +156,8 @@ def _emptiness(energies: Real) -> float:
     return float((counts * compared / (counts + compared) * (ratios - 1 - np.log(ratios))).max())
 
 
-def _band_filtered(samples: Complex, band: tuple[float, float]) -> Complex:
+def _spectra_without_tones(samples: Complex, band: tuple[float, float]) -> tuple[Complex, Mask]:
+    """Return [rx, bin], and which bins lie in the band."""
     heard = samples.any(axis=0)
     samples = samples / np.abs(samples.view(np.float32)).max()
     samples -= samples.sum(axis=1, keepdims=True) / int(heard.sum()) * heard
@@ -93,7 +165,5 @@ def _band_filtered(samples: Complex, band: tuple[float, float]) -> Complex:
     low, high = band
     inside = (scipy.fft.fftfreq(spectra.shape[1]) - low) % 1 < high - low
     levels = np.abs(spectra)
-    spectra *= inside & (
-        levels <= _TONE_CONTRAST * np.quantile(levels[:, inside], 0.9, axis=1, keepdims=True)
-    )
-    return np.ascontiguousarray(scipy.fft.ifft(spectra)[:, : samples.shape[1]], np.complex64)
+    spectra *= levels <= _TONE_CONTRAST * np.quantile(levels[:, inside], 0.9, axis=1, keepdims=True)
+    return np.asarray(spectra, np.complex64), inside

@@ -1,10 +1,12 @@
 """The known symbols of each slot, and the matched filter that scores a grid against them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 from scipy.special import betainc, gammaincc
 
 from ota.arrays import Complex, Index, Real
@@ -19,6 +21,9 @@ LOCK_SCORE = 32.0
 _MAX_SUBCARRIERS = 768
 """Subcarriers looked at; more would add time and no useful certainty."""
 _PAYLOAD_SUBCARRIERS, _PAYLOAD_ELEMENTS, _PAYLOAD_STREAMS = 288, 1200, 24
+_SHORT_SUBCARRIERS = 48
+_CFO_SEARCH_COST = 3.0
+"""Of a short payload's score, since the CFO is tuned to raise it."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,25 @@ class Streams:
     """No two streams of a symbol share energy, as the ports of one UE do not."""
     one_sequence: bool
     """The streams of a symbol are one sequence under several cover codes and on several combs."""
+
+    @property
+    def is_short(self) -> bool:
+        """Whether these are data on so few subcarriers that the channel is flat, and the energy is little."""
+        return not self.one_sequence and self.values.shape[1] <= _SHORT_SUBCARRIERS
+
+    @cached_property
+    def subspaces(self) -> list[tuple[int, Index, Complex]]:
+        """For each symbol, the subcarriers in use and an orthonormal basis [vector, subcarrier] of them."""
+        subspaces = []
+        for symbol in np.unique(self.symbols).tolist():
+            own = np.flatnonzero(self.symbols == symbol)
+            rows = np.zeros((len(own), self.firsts.max() + self.values.shape[1]), np.complex128)
+            np.put_along_axis(
+                rows, self.firsts[own, None] + np.arange(self.values.shape[1]), self.values[own], 1
+            )
+            used = np.flatnonzero(rows.any(axis=0))
+            subspaces.append((symbol, used, scipy.linalg.orth(rows[:, used].T).T))
+        return subspaces
 
 
 @dataclass(frozen=True)
@@ -78,6 +102,11 @@ class Match:
     peaks: Complex
     """The correlation at the strongest delay, [rx, stream]."""
 
+    @property
+    def delay(self) -> int:
+        """Of the strongest path."""
+        return round(float(self.delays[np.argmax(self.profile)]))
+
 
 def dmrs_signature(plan: Plan) -> Signature:
     """Return the DMRS of every known port."""
@@ -88,8 +117,7 @@ def dmrs_signature(plan: Plan) -> Signature:
         for grant in grants:
             for layer in grant.ue.layers:
                 pattern = grant.ue.port_patterns[layer.port]
-                used = np.flatnonzero(pattern.frequency_cover[:12])
-                lag = max(lag, pattern.code_length * 12 // len(used))
+                lag = math.lcm(lag, pattern.span)
                 for index, symbol in enumerate(grant.layout.dmrs_symbols):
                     # Ports that differ only in the time cover look alike within a symbol.
                     row = grant.dmrs_sequence[layer.cdm_group, index] * pattern.frequency_cover
@@ -130,6 +158,8 @@ def _data_rows(plan: Plan, payload: Payload, grant: Grant) -> list[tuple[int, Co
     for codeword, transmission in zip(grant.layout.codewords, scheduled(plan, grant), strict=True):
         layers = slice(codeword.layers.start, codeword.layers.stop)
         grid[layers, codeword.elements] = payload.symbols(grant, codeword, transmission)
+    for port, values in zip(grant.layout.ptrs, grant.ptrs_values, strict=True):
+        grid[port.layer, port.elements] = values
     rows: list[tuple[int, Complex]] = []
     elements, most_rows = 0, max(_PAYLOAD_STREAMS // len(plan.received_layers), 2) * len(grid)
     for symbol, layer_rows in enumerate(grid.reshape(len(grid), ofdm.symbols_per_slot, -1).swapaxes(0, 1)):
@@ -192,7 +222,31 @@ def match(grid: Complex, streams: Streams, reach: float) -> Match:
         else:
             chance = _gamma_score(shape, looks * gathered)
         score, paths = max(score, chance), 2 * paths
+    if streams.is_short:
+        score = max(score, _subspace_score(grid, streams, steps[np.argmax(profile)] / length, looks))
     return Match(score, steps * size / length, profile, peaks)
+
+
+def _subspace_score(grid: Complex, streams: Streams, delay: float, looks: float) -> float:
+    """Return the score of the share of each symbol's energy that lies in the span of its streams.
+
+    The correlation's score cannot exceed the number of known symbols, whereas this grows with the SNR.
+    `delay` is in units of 1 / subcarrier spacing.
+    """
+    delays = delay + np.linspace(-0.5, 0.5, 17) / streams.values.shape[1]
+    fitted, dimensions, shares = 0, 0, np.zeros(len(delays))
+    for symbol, used, basis in streams.subspaces:
+        received = grid[:, symbol, used].astype(np.complex128)
+        projections = (received[:, None] * basis.conj()) @ np.exp(2j * np.pi * np.outer(used, delays))
+        energy = max(np.vdot(received, received).real, 1e-300)
+        shares += len(used) * (np.abs(projections) ** 2).sum(axis=(0, 1)) / energy
+        fitted, dimensions = fitted + len(basis), dimensions + len(used)
+    if fitted == dimensions:
+        return 0.0
+    return (
+        _beta_score(looks * fitted, looks * (dimensions - fitted), shares.max() / dimensions)
+        - _CFO_SEARCH_COST
+    )
 
 
 def _independent_antennas(products: Complex) -> float:

@@ -1,0 +1,130 @@
+"""Placing a lock on the channel's first path, so that all others lie in the cyclic prefix (CP) after it.
+
+The DMRS gives the power delay profile (PDP) only modulo the alias period of its FD-OCCs, which can be as
+short as 1.2 CPs. The CP correlation, which is the true PDP convolved with the CP, says where each path lies.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ota.arrays import Complex, Real
+from ota.plan.frame import Plan
+from ota.plan.grant import Layout
+from ota.rx.estimation.cdm_sets import CdmSet, estimated_rows, find_cdm_sets
+from ota.rx.estimation.delay_profile import STRONG_PATH, learn_profile
+from ota.rx.estimation.path_grid import PathGrid
+from ota.rx.estimation.pilots import PilotReader
+from ota.rx.frontend import best_backoff
+from ota.rx.sync.excerpt import Excerpt, Position
+
+_MAX_SUBCARRIERS, _MAX_OBSERVATIONS, _ROUNDS = 288, 16, 6
+"""Bounds on the work of learning the PDP."""
+_MIN_CELLS = 3
+"""Resolution cells in an alias period, below which paths cannot be told apart."""
+_WEAKEST_PATH = 1e-3
+"""Of the strongest path's power."""
+_PATH_SNR, _CHANCE_SNR = 4.0, 16.0
+"""With n observations, a path counts whose SNR over all pilots is the first + the second / n."""
+_CLUSTER_CELLS = 0.7
+_SPAN_COST, _EARLY_COST, _FITTED_REWARD = 4.0, 1.0, 3.0
+"""Log-priors: for each CP that the paths span, for a path before the strongest, and for the DMRS's fit."""
+_LEAD_CP, _LONGEST_LEAD_CP = 0.2, 1.05
+"""A weak path takes the lock if it is the first before the strong ones, and within the second of them."""
+
+
+class _Paths(NamedTuple):
+    delays: Real
+    """Samples."""
+    powers: Real
+
+
+class _Sounder:
+    """Learns the paths about the strongest, for the slots that share a layout."""
+
+    def __init__(self, cdm_sets: list[CdmSet], fft_size: int) -> None:
+        self.reader, self._size = PilotReader(cdm_sets), fft_size
+        self._cdm_sets = cdm_sets
+        self._grids = [PathGrid(_narrowed(each), each.wide_window.centred()) for each in cdm_sets]
+        self.cell = fft_size / min(max(each.width for each in cdm_sets), _MAX_SUBCARRIERS)
+        self.period = fft_size * min(each.window.period for each in cdm_sets)
+        self.is_resolving = all(each.wide_window.period > each.window.period for each in cdm_sets)
+        """Whether the aliases are only partial, so that the DMRS has a say."""
+        self.guard = fft_size * min(each.window.guard for each in cdm_sets)
+
+    def paths(self, pilots: list[Complex]) -> _Paths:
+        """Return the paths that stand above the noise, with those within a cell of a stronger one merged."""
+        found = []
+        for cdm_set, grid, own in zip(self._cdm_sets, self._grids, pilots, strict=True):
+            rows = own.reshape(-1, own.shape[-1])[:, : grid.pilots]
+            rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MAX_OBSERVATIONS)).astype(int)]
+            profile = learn_profile(grid, rows, None, _ROUNDS, np.inf)
+            snrs = profile.powers * grid.pilots / profile.noise / (_PATH_SNR + _CHANCE_SNR / len(rows))
+            found.append([profile.delays * self._size, profile.powers * cdm_set.area, snrs])
+        delays, powers, snrs = np.hstack(found)
+        merged = []
+        while powers.any():
+            near = np.abs(delays - delays[np.argmax(powers)]) < _CLUSTER_CELLS * self.cell
+            if snrs[near].sum() > 1:
+                merged.append((np.average(delays[near], weights=powers[near]), powers[near].sum()))
+            delays, powers, snrs = delays[~near], powers[~near], snrs[~near]
+        delays, powers = np.array(merged or [(0.0, 1.0)]).T
+        kept = powers > _WEAKEST_PATH * powers.max()
+        return _Paths(delays[kept], powers[kept] / powers[kept].sum())
+
+
+def _narrowed(cdm_set: CdmSet) -> CdmSet:
+    kept = cdm_set.subcarriers < _MAX_SUBCARRIERS
+    width = min(cdm_set.width, _MAX_SUBCARRIERS)
+    return replace(
+        cdm_set, subcarriers=cdm_set.subcarriers[kept], covers=cdm_set.covers[:, kept], width=width
+    )
+
+
+class FirstPathFinder:
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._ofdm = plan, plan.ofdm
+        self._sounders: dict[tuple[Layout, ...], _Sounder] = {}
+
+    def find(self, excerpt: Excerpt, strongest: Position) -> tuple[int, int]:
+        """Return the first path's delay after the strongest, and the FFT window's backoff from it."""
+        cp, sounder = self._ofdm.short_cp, self._sounder(strongest.slot)
+        # Weak late paths are unseen so far, and likelier than early ones.
+        usual_backoff = cp // 4
+        if sounder.period < _MIN_CELLS * sounder.cell:
+            return 0, usual_backoff
+        fitted = sounder.paths(sounder.reader.read(excerpt.grid(strongest)[None], np.array([strongest.slot])))
+        delays, powers = self._unaliased(excerpt, strongest, fitted, sounder), fitted.powers
+        first = delays[powers >= STRONG_PATH * powers.max()].min()
+        lead = max(min(_LEAD_CP * cp, sounder.guard), sounder.cell)
+        first = delays[(delays < first - lead) & (delays >= -_LONGEST_LEAD_CP * cp)].min(initial=first)
+        first = round(first) if abs(first) > _CLUSTER_CELLS * sounder.cell else 0
+        return first, min(best_backoff(self._ofdm, delays - first, powers), usual_backoff)
+
+    def _sounder(self, slot: int) -> _Sounder:
+        plan = self._plan
+        layouts = [tuple(grant.layout for grant in plan.received_grants(n)) for n in range(len(plan.slots))]
+        if layouts[slot] not in self._sounders:
+            slots = [n for n, each in enumerate(layouts) if each == layouts[slot]]
+            cdm_sets = find_cdm_sets(plan, estimated_rows(plan), slots)
+            self._sounders[layouts[slot]] = _Sounder(cdm_sets, self._ofdm.fft_size)
+        return self._sounders[layouts[slot]]
+
+    def _unaliased(self, excerpt: Excerpt, strongest: Position, fitted: _Paths, sounder: _Sounder) -> Real:
+        """Return the likeliest delays: as fitted, or in an alias period that begins at one of the paths."""
+        cp, period = self._ofdm.short_cp, sounder.period
+        own = fitted.delays[np.argmin(np.abs((fitted.delays + period / 2) % period - period / 2))]
+        own = (own + period / 2) % period - period / 2
+        firsts = own - (own - fitted.delays[:, None] + 1e-6) % period
+        hypotheses = np.vstack([fitted.delays, firsts + (fitted.delays - firsts) % period])
+        is_fitted = np.abs(hypotheses - fitted.delays).max(axis=1) < 1
+        priors = -_SPAN_COST * np.ptp(hypotheses, axis=1) / cp - _EARLY_COST * (
+            hypotheses.min(axis=1) < own - 1
+        )
+        priors += _FITTED_REWARD * is_fitted * sounder.is_resolving
+
+        offsets = np.arange(int(hypotheses.min()) - cp, int(hypotheses.max()))
+        inside = cp / 2 - np.abs(offsets + 0.5 + cp / 2 - hypotheses[:, :, None])
+        shapes = fitted.powers @ (inside / max(sounder.cell / 2, 1.5)).clip(0, 1)
+        return np.asarray(hypotheses[np.argmax(priors + excerpt.cp_likelihoods(strongest, offsets, shapes))])
