@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ota.analysis import constellation_fit as fit
+from ota.analysis import profiles
 from ota.plan.frame import Plan
 from ota.results.advice import on_loopback
 from ota.results.findings import Doubt
@@ -32,9 +33,12 @@ MIN_GAIN_DB = 0.25
 EXPLAINED = 2.0
 """A hypothesis holds if it leaves at most this many times the predicted error power."""
 MIN_SYMBOL_POINTS = 12
+MIN_SOUNDED_ELEMENTS = 400
 FEW_SLOTS = 1.4
 """An RMS EVM this many times the median comes from a few slots."""
 MODULATIONS = {1: "pi/2-BPSK", 2: "QPSK", 4: "16QAM", 6: "64QAM", 8: "256QAM", 10: "1024QAM"}
+UNBIASED_ESTIMATORS, UNBIASED_EQUALIZERS = ("joint", "despread", "ls"), ("mmse", "zf", "irc")
+"""A gain or a turn in the constellation of any other block may be that block's own."""
 OF_DATA = ["evm_percent", "measured_sinr_db"]
 SHARED_SETTINGS = "carrier.phase_compensation, carrier.frequency_hz, dmrs.power_db and the UE's mcs"
 
@@ -46,7 +50,7 @@ def find_doubts(plan: Plan, summary: Summary, kept: Sequence[SlotResult]) -> lis
         for index, port in enumerate(summary["ports"])
         if port["sinr_db"] is not None and port["measured_sinr_db"] is not None
     ]
-    doubts: list[Doubt | None] = []
+    doubts = [] if ports else [_sounded_gain(plan, kept)]
     for ue in plan.received_ues:
         if own := [port for port in ports if port.row["ue"] == ue.index]:
             worst = max(own, key=lambda port: abs(port.gap_db))
@@ -57,6 +61,38 @@ def find_doubts(plan: Plan, summary: Summary, kept: Sequence[SlotResult]) -> lis
         doubts.append(next(filter(None, (port.saturation() for port in ports)), None))
     first_of_kind = {doubt.kind: doubt for doubt in reversed(doubts) if doubt}
     return [doubt for doubt in doubts if doubt and first_of_kind[doubt.kind] is doubt]
+
+
+def _dmrs_power(plan: Plan, ue: int, gain_db: float, exact: bool) -> Doubt:
+    """The data is `gain_db` stronger than the DMRS says."""
+    assumed_db = 20 * math.log10(plan.ues[ue].dmrs_amplitude)
+    found = f"{assumed_db - gain_db:z.1f}"
+    key = "dmrs.power_db" + f" (ue.{ue}.dmrs.power_db)" * (len(plan.ues) > 1)
+    text = (
+        f"The DMRS is {'' if exact else 'about '}{found} dB above the data, where {assumed_db:z.1f} dB is "
+        f"assumed, so EVM, SINR and power are wrong. Set {key} = {found}."
+    )
+    return Doubt(kind="dmrs-power", metrics=[*OF_DATA, "sinr_db", "power_db", "nmse_db"], message=text)
+
+
+def _sounded_gain(plan: Plan, kept: Sequence[SlotResult]) -> Doubt | None:
+    """With no equalizer, the data's power is held against the sum of the ports' channels and the noise."""
+    gains_db = []
+    for result in kept:
+        grants, detail = plan.slots[result.slot], result.detail
+        # Only there do the same layers share every data element.
+        alike = all(grant.layout.parts == grants[0].layout.parts for grant in grants)
+        if detail is None or not alike or plan.experiment.receiver.ue is not None:
+            continue
+        elements = grants[0].layout.codewords[0].elements
+        channel = np.nansum(profiles.frequency_response(detail.h), axis=0)[
+            elements % plan.ofdm.subcarriers
+        ].mean()
+        data, noise = detail.grid_power.take(elements).mean(), detail.noise_power.mean()
+        if len(elements) >= MIN_SOUNDED_ELEMENTS and channel > 10 * noise:
+            gains_db.append(10 * math.log10(max(data - noise, noise) / channel))
+    gain_db = float(np.median(gains_db or 0))
+    return _dmrs_power(plan, grants[0].ue.index, gain_db, exact=False) if abs(gain_db) > SUSPECT_DB else None
 
 
 def sinr_gap_db(predicted_db: float, measured_db: float) -> float:
@@ -76,6 +112,8 @@ class _Port:
         self.name = port_name(self.summary, self.row)
         self.gap_db = sinr_gap_db(self.row["sinr_db"], self.row["measured_sinr_db"])
         self.is_ours = self.summary["evm_reference"] == "sent"
+        estimator, equalizer = self.summary["estimator"], self.summary["equalizer"]
+        self.other_blocks = estimator not in ("joint", "ideal") or equalizer not in UNBIASED_EQUALIZERS
         self.both_ends_ours = on_loopback(self.summary) and self.summary["radio"] != "recording"
 
     @cached_property
@@ -115,6 +153,8 @@ class _Port:
         if (
             self.points
             and not self.both_ends_ours
+            and self.summary["estimator"] in UNBIASED_ESTIMATORS
+            and self.summary["equalizer"] in UNBIASED_EQUALIZERS
             and (doubt := self._wrong_gain() or self._wrong_modulation() or self._turning())
         ):
             return doubt
@@ -165,14 +205,7 @@ class _Port:
         gain_db = 20 * math.log10(gain)
         if abs(gain_db) < max(MIN_GAIN_DB, 4 * spread_db, 1.0 * (spread_db > 0)):
             return None
-        assumed_db = 20 * math.log10(self.plan.ues[self.row["ue"]].dmrs_amplitude)
-        found = f"{assumed_db - gain_db:z.1f}"
-        key = "dmrs.power_db" + f" (ue.{self.row['ue']}.dmrs.power_db)" * (len(self.plan.ues) > 1)
-        text = (
-            f"The DMRS is {'about ' * (spread_db > 0)}{found} dB above the data, where "
-            f"{assumed_db:z.1f} dB is assumed, so EVM, SINR and power are wrong. Set {key} = {found}."
-        )
-        return Doubt(kind="dmrs-power", metrics=[*OF_DATA, "sinr_db", "power_db", "nmse_db"], message=text)
+        return _dmrs_power(self.plan, self.row["ue"], gain_db, exact=spread_db == 0)
 
     def _wrong_modulation(self) -> Doubt | None:
         for order in () if self.is_ours else (2, 4, 6, 8):
@@ -219,11 +252,7 @@ class _Port:
 
     def _likeliest_cause(self) -> str:
         summary, loopback = self.summary, self.both_ends_ours
-        if summary["estimator"] not in ("joint", "ideal") or summary["equalizer"] not in (
-            "mmse",
-            "zf",
-            "irc",
-        ):
+        if self.other_blocks:
             return (
                 f"The prediction rests on the noise and error that {summary['estimator']} and "
                 f"{summary['equalizer']} report, and these are not what the data meets. Go by the EVM."

@@ -7,10 +7,14 @@ import pytest
 
 import ota
 from ota.analysis import constellation_fit as fit
+from ota.analysis.inspection import Inspection
 from ota.nodes.run import carry_out
 from ota.nr.modulation import constellation
 from ota.pipeline.setup import load_plan, load_radio
+from ota.results.folder import create_run_folder
+from ota.results.writer import RunWriter
 from tests.support import campaign, spoil
+from tests.support.synthetic import slot_result, two_layers
 
 
 def settings(mcs=19, table="qam64", ports=(0,), **sections):
@@ -58,6 +62,17 @@ def test_another_dmrs_power_is_named_with_its_value(told, power_db, snr_db, ours
     assert kinds(summary) == ["dmrs-power"]
     named = re.search(r"dmrs\.power_db = (-?\d+\.\d)", summary["warnings"][0])
     assert float(named[1]) == pytest.approx(power_db, abs=within_db)
+
+
+def test_another_dmrs_power_is_named_when_the_ports_are_only_sounded():
+    def one_antenna(x):
+        return np.array([[1, 0.5j]]) @ x
+
+    right, wrong = (
+        received(settings(ports=(0, 2)), {"dmrs.power_db": db}, spoiled=one_antenna) for db in (3, 0)
+    )
+    assert right["evm_percent"] is None and (kinds(right), kinds(wrong)) == ([], ["dmrs-power"])
+    assert float(re.search(r"= (-?\d\.\d)", wrong["warnings"][0])[1]) == pytest.approx(0, abs=0.3)
 
 
 @pytest.mark.parametrize(
@@ -115,3 +130,22 @@ def test_the_nearest_point_is_that_of_a_full_search_and_reads_true_until_it_satu
         assert np.allclose(fit.nearest(values, order), searched)
         error = fit.error_power(values, order)
         assert fit.is_resolved(error, order) == (error > 0.9 * evm**2) == reads_true
+
+
+@pytest.mark.parametrize(
+    ("residual_db", "isi_db", "words"),
+    [
+        (2, -40, None),
+        (9, -40, "9.0 dB above the noise"),
+        (0, -18, "port 1 has paths beyond the cyclic prefix of 2,344 ns"),
+    ],
+)
+def test_the_estimators_fit_is_judged_by_most_slots(tmp_path, residual_db, isi_db, words):
+    plan = two_layers()
+    writer = RunWriter(create_run_folder(tmp_path, ""), plan, "bench", inspector=Inspection(plan))
+    writer.add(slot_result(plan, residual_db=30, port_isi_db=np.zeros(2)))
+    for count in range(1, 300):
+        writer.add(slot_result(plan, count, residual_db=residual_db, port_isi_db=np.array([np.nan, isi_db])))
+    summary = writer.close(0)
+    assert [words in warning for warning in summary["warnings"]] == [True] * bool(words)
+    assert kinds(summary) == ["residual"] * (residual_db > 3)
