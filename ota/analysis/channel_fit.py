@@ -33,7 +33,7 @@ def paths_beyond_prefix(plan: Plan, summary: Summary, fits: Sequence[ChannelFit]
     """Yield a warning, and no doubt: the ISI is really there, and the EVM rightly includes it."""
     known = [isi_db for _, isi_db in fits if isi_db is not None]
     isi_db = np.ma.median(np.ma.masked_invalid(known), axis=0).filled(-np.inf) if known else np.zeros(0)
-    if late := np.count_nonzero(isi_db > NOTABLE_ISI_DB):
+    if late := int((isi_db > NOTABLE_ISI_DB).sum()):
         name = port_name(summary, summary["ports"][isi_db.argmax()])
         prefix_ns = 1e9 * plan.ofdm.short_cp / plan.ofdm.sample_rate_hz
         yield (

@@ -99,6 +99,6 @@ def symbol_gains(points: Points) -> tuple[Index, Complex, float]:
     for index, symbol in enumerate(symbols):
         values = points.values[:, points.symbols == symbol]
         sizes = gain_from_power(values, 0)[0] * np.linspace(0.85, 1.15, 9)
-        gains[index] = fit_gain(values, points.order, (sizes[:, None] * turns).ravel())
+        gains[index] = fit_gain(values, points.order, np.outer(sizes, turns).ravel().astype(np.complex64))
         error += error_power(values / gains[index], points.order) * values.size
     return symbols, gains, error / points.values.size

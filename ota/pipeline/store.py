@@ -10,6 +10,7 @@ from ota.analysis.inspection import Inspection
 from ota.errors import RunError
 from ota.pipeline.failure import describe_failure
 from ota.pipeline.link import Link, Scored
+from ota.pipeline.precompile import compile_ahead
 from ota.pipeline.progress import Progress
 from ota.radio.base import Block
 from ota.results.tally import labels_of
@@ -33,6 +34,7 @@ class StoredLink:
     def __init__(
         self, link: Link, folder: Path, radio: str, profile: Mapping[str, Any], record: bool
     ) -> None:
+        compile_ahead(link.plan.experiment.receiver.decode)
         self._link = link
         status = link.source.status()
         self._writer = RunWriter(folder, link.plan, radio, profile, status, inspector=Inspection(link.plan))

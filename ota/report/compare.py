@@ -46,7 +46,7 @@ class Comparison:
                 f"{len(runs)} runs were named, and at most {len(LETTERS)} can be compared. Name fewer."
             )
         self.runs = dict(zip(LETTERS, runs, strict=False))
-        self._summaries = [
+        self._summaries: list[dict[str, Any]] = [
             run.summary | {key: count_of(run.summary, key) for key in ("events", "port_faults")}
             for run in runs
         ]

@@ -92,7 +92,7 @@ class RunWriter:
 
     def note_block(self, block: Block) -> None:
         """Store where a capture begins, and when."""
-        if block.new_capture:
+        if block.new_capture or block.time_s is not None:
             line = json_line({"start_sample": block.start, "time_s": block.time_s})
             try:
                 with contextlib.closing(AppendedFile(self.folder / names.CAPTURES)) as file:

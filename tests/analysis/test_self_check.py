@@ -143,7 +143,7 @@ def test_the_nearest_point_is_that_of_a_full_search_and_reads_true_until_it_satu
 def test_the_estimators_fit_is_judged_by_most_slots(tmp_path, residual_db, isi_db, words):
     plan = two_layers()
     writer = RunWriter(create_run_folder(tmp_path, ""), plan, "bench", inspector=Inspection(plan))
-    writer.add(slot_result(plan, residual_db=30, port_isi_db=np.zeros(2)))
+    writer.add(slot_result(plan, residual_db=30, port_isi_db=np.array([np.nan, 0])))
     for count in range(1, 300):
         writer.add(slot_result(plan, count, residual_db=residual_db, port_isi_db=np.array([np.nan, isi_db])))
     summary = writer.close(0)
