@@ -29,9 +29,11 @@ __all__ = [
     "analyze",
     "calibrate",
     "compile_plan",
+    "dataset",
     "generate",
     "load_experiment",
     "load_plugin",
+    "measure",
     "mmse",
     "open_radio",
     "open_run",
@@ -60,9 +62,11 @@ _MODULES = {
     "analyze": "pipeline.analyze",
     "calibrate": "analysis.chains",
     "compile_plan": "api",
+    "dataset": "studies.dataset",
     "generate": "api",
     "load_experiment": "experiment.loader",
     "load_plugin": "plugins",
+    "measure": "nodes.measure",
     "mmse": "rx.equalization.mmse",
     "open_radio": "api",
     "open_run": "results.run",
@@ -78,6 +82,7 @@ if TYPE_CHECKING:
     from ota.errors import InputError, OtaError, RunError
     from ota.experiment.loader import load_experiment
     from ota.experiment.schema import Experiment
+    from ota.nodes.measure import measure
     from ota.nodes.run import run
     from ota.pipeline.analyze import analyze
     from ota.pipeline.outcome import RunFailed
@@ -89,6 +94,7 @@ if TYPE_CHECKING:
     from ota.rx.interface import ChannelEstimate, ReceivedSlot
     from ota.rx.receiver import Receiver
     from ota.rx.result import SlotResult
+    from ota.studies.dataset import dataset
     from ota.studies.sweep import sweep
     from ota.studies.table import SweepResult
     from ota.tx.transmitter import Transmitter

@@ -22,7 +22,7 @@ from ota.nodes.environment import ONE_BLAS_THREAD
 from ota.nodes.stop import Stopped, signal_name
 
 COMMANDS = {
-    "Run a link": ("run", "sweep", "study"),
+    "Run a link": ("run", "sweep", "study", "measure"),
     "Explain an experiment": ("presets", "show", "ports", "papr"),
     "Files": ("generate", "analyze", "export", "report"),
     "Radios": ("radios", "doctor", "calibrate", "mute"),

@@ -23,6 +23,8 @@ SIGNATURES = {
     "sweep": "source=None, vary=(), *, overrides=(), radio='loopback', slots=None, errors=None, quick=False, "
     "out=None, workers=None, scheduler=None, progress=None",
     "calibrate": "run, out",
+    "dataset": "experiment, drops, out, *, overrides=(), workers=None, scheduler=None",
+    "measure": "recording=None, experiment=None, *, radio=None, slots=None, overrides=(), out=None",
     "open_run": "path",
     "load_experiment": "source=None, overrides=()",
     "compile_plan": "experiment=None, overrides=()",
@@ -84,6 +86,8 @@ FLAGS = {
     "radio": "--json --keys --listen --radio --role --set --stay",
     "rx": "--connect --json --keys --live --out --record --set --slots --wait",
     "keys": "--json",
+    "measure": "--baseline --experiment --json --junit --out --radio --set",
+    "dataset": "--drops --json --out --set",
     "mute": "--json --radio --set",
 }
 SMALL = {"slots": 2, "carrier": {"prbs": 6}, "ue": [{"ports": [0]}], "channel": {"model": "AWGN"}}

@@ -64,6 +64,9 @@ class Measured:
     power_db: Real
     delay_s: Real
     noise_power: list[float]
+    residual_db: float
+    isi_db: Real
+    """[layer]. It and the residual are the joint estimator's, whichever is in use."""
 
 
 class SlotProcessor:
@@ -125,6 +128,8 @@ class SlotProcessor:
             power_db=10 * np.log10(np.maximum(estimate.powers[:, : self._layers], 1e-30) * absent),
             delay_s=(estimate.delays[:, : self._layers] / ofdm.scs_hz + fractions) * absent,
             noise_power=estimate.noise.mean(axis=1).tolist(),
+            residual_db=float(10 * np.log10(slots.estimate.residual_ratio)),
+            isi_db=10 * np.log10(np.maximum(slots.estimate.isi[: self._layers], 1e-10)),
         )
 
     def _equalize(
@@ -181,6 +186,8 @@ class SlotProcessor:
             port_sinr_db=measured.sinr_db[index],
             port_power_db=measured.power_db[index],
             port_delay_s=measured.delay_s[index],
+            residual_db=measured.residual_db,
+            port_isi_db=measured.isi_db,
         )
         if data.reception:
             for grant in self._grants[data.slot]:

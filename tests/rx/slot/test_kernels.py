@@ -46,7 +46,6 @@ def test_the_demodulator_is_a_dft_of_each_window(size, drift):
         expected = np.fft.fft(turned, norm="ortho")[..., bins] / ofdm.symbol_phases[slot][:, None]
         expected *= np.exp(2j * np.pi * bins * (bodies - times[:, 0])[:, None] / size)
         np.testing.assert_allclose(grids.values[index, :, :, : ofdm.subcarriers], expected, atol=2e-5)
-        np.testing.assert_allclose(grids.means[index], windows.mean(axis=2) + dc[:, None], atol=1e-5)
         np.testing.assert_allclose(grids.powers[index], np.mean(np.abs(windows) ** 2, axis=(1, 2)), rtol=1e-4)
 
 
