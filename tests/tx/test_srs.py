@@ -164,3 +164,13 @@ def test_show(cli):
     text = cli("show", "ul-1layer", "--set", "ue.0.srs.ports=4", "--set", "ue.0.symbols=0").out
     assert "SRS of UE 0: slots 0,5,10,15, PRBs 0-23" in text
     assert "R   R   R" in text
+
+
+def test_generate_writes_the_ports_of_all_ues(cli):
+    Path("x.toml").write_text(
+        "ue = [{ symbols = 0, srs = { ports = 2 } }, { symbols = 0, srs = { offset_slots = 1 } }]"
+    )
+    assert cli("generate", "x.toml", "--out", "x.npz", "--slots", 3).status == 0
+    written = np.load("x.npz")
+    assert written["srs"].any(axis=(2, 3)).tolist() == [[1, 1, 0], [0, 0, 1], [0, 0, 0]]
+    np.testing.assert_array_equal(written["srs"], written["grid"])
