@@ -116,7 +116,8 @@ class Board:
         text = '<context name="network"><context-attribute name="hw_model" value="Emulated AD936x"/>'
         for device, members in channels.items():
             text += f'<device id="{device}" name="{names[device]}">'
-            for (direction, channel), attributes in members.items():
+            # iiod lists the scan elements first, and libiio 1 relies on that.
+            for (direction, channel), attributes in sorted(members.items(), key=lambda m: "alt" in m[0][1]):
                 text += f'<channel id="{channel}" type="{direction.lower()}">'
                 if device in ("dac0", "adc0") and channel.startswith("voltage"):
                     bits = 16 if device == "dac0" else 12

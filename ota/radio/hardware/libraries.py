@@ -68,14 +68,10 @@ def check_pluto() -> Finding:
             fix = (f"{_APT} libiio0", *(install,) * new_bindings)
             return Finding(name, False, "the libiio library is not installed.", fix)
         detail = f"pylibiio {bindings} does not match the installed libiio ({error})."
-        if new_bindings:
-            return Finding(name, False, detail, (install,))
-        return Finding(name, False, f"{detail} Remove libiio 1, so that 0.x is found.", (f"{_APT} libiio0",))
+        return Finding(name, False, detail, (install if new_bindings else _pip('"pylibiio>=1"'),))
     detail = (
         f"pyadi-iio {_version('pyadi-iio')}, pylibiio {bindings}, libiio {iio.version[0]}.{iio.version[1]}"
     )
-    if iio.version[0] >= 1:
-        return Finding(name, False, f"{detail}: ota needs libiio 0.x.", (f"{_APT} libiio0", install))
     return Finding(name, True, detail)
 
 

@@ -1,5 +1,6 @@
 """pyadi-iio's sample buffers, which libiio 0 and libiio 1 hold in different ways."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,33 @@ _MIN_REPETITION = 0.3
 """Normalized correlation that counts as the same frame again."""
 
 
-def push_cyclic(sdr: Any, samples: Any) -> None:
-    sdr.tx_cyclic_buffer = True
-    sdr.tx(samples)
+def push_cyclic(sdr: Any, channels: list[int], steps: Complex) -> None:
+    """Have the DAC repeat [channel, sample], in its own units, on channels in ascending order."""
+    iio = import_module("iio")
+
+    sdr.tx_enabled_channels, sdr.tx_cyclic_buffer = channels, True
+    if iio.version[0] == 0:
+        sdr.tx(list(steps) if len(channels) > 1 else steps[0])
+        return
+    # pyadi 0.0.21 gives libiio 1 the block's size in samples for bytes, and so sends a quarter of the frame.
+    data = bytearray(np.ascontiguousarray(steps.T, np.complex64).view(np.float32).astype("<i2").tobytes())
+    sdr.disable_dds()
+    mask = iio.ChannelsMask(sdr._txdac)
+    mask.channels = [
+        sdr._txdac.find_channel(f"voltage{2 * c + rail}", True) for c in channels for rail in (0, 1)
+    ]
+    stream = sdr._txdac.get_buffer().open(mask)
+    sdr._tx_block = iio.Block(stream, len(data))
+    sdr._tx_block.write(data)
+    sdr._tx_block.enqueue(cyclic=True)
+    stream.started = True
+    # The upload runs in a thread of libiio's, and this waits for it.
+    sdr._tx_block.dequeue()
 
 
 def close_tx(sdr: Any) -> None:
     """With libiio 1, pyadi's own call leaves the block that the DAC repeats."""
-    sdr._tx_block = sdr._tx_buf_stream = None
+    sdr._tx_block = None
     sdr.tx_destroy_buffer()
 
 

@@ -106,8 +106,7 @@ class Pluto:
         steps = np.rint(period[np.argsort(channels)] * (fir_gain * (_ADC_FULL_SCALE - 1))) * _DAC_STEP
         with self._doing("starting the transmitter"):
             buffers.close_tx(sdr)
-            sdr.tx_enabled_channels = sorted(channels)
-            buffers.push_cyclic(sdr, list(steps) if len(channels) > 1 else steps[0])
+            buffers.push_cyclic(sdr, sorted(channels), steps)
             gain = self._profile.tx_gain_db
             self._set_gains("tx", channels, MIN_TX_GAIN_DB if gain is None else gain)
         self._flushed = False

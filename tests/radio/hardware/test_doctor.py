@@ -30,7 +30,7 @@ def fail_import(monkeypatch):
             "not match",
             "pylibiio>=0.25,<1",
         ),
-        (AttributeError("undefined symbol"), "0.25", "libiio.so.1", "Remove libiio 1", "libiio0"),
+        (AttributeError("undefined symbol"), "0.25", "libiio.so.1", "not match", "pylibiio>=1"),
         (AttributeError("undefined symbol"), "0.25", None, "library is not installed", "libiio0"),
         (ModuleNotFoundError(name="iio"), "", "libiio.so.0", "iio is not installed", "pyadi-iio"),
     ],
@@ -79,7 +79,7 @@ def test_doctor_reports_the_real_stacks(cli, iiod, soapy):
     assert pluto["ok"]
     assert bindings["ok"]
     assert "soapysdr-module-uhd" in uhd["fix"][0]
-    assert "libiio 0." in cli("doctor").out
+    assert "libiio " in cli("doctor").out
 
 
 def test_a_run_without_the_driver_prints_the_fix(cli, fail_import):

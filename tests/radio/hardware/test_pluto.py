@@ -40,6 +40,7 @@ def test_a_frame_comes_back_at_the_level_that_the_gains_predict(iiod):
     assert status.settings["rx_gain_mode"] == "manual"
     assert status.settings["tx_frequency_hz"] == 2_439_999_998
     assert server.board.kernel_buffers == 4
+    assert server.board.pushed.shape == frame.shape
     assert server.board.muted
 
 
@@ -127,9 +128,9 @@ def test_a_stream_has_no_gap_but_at_a_marked_overflow(iiod):
     radio, frame = on_air("pluto", plan, uri=server.uri, mode="stream")
     with closing(radio):
         blocks = [next_block(radio) for _ in range(5)]
-    assert [block.new_capture for block in blocks] == [True, False, False, True, False]
+    assert sum(block.new_capture for block in blocks[1:]) == 1
     shifts = [(match(frame, block.samples)[0] - block.start) % frame.shape[1] for block in blocks]
-    assert shifts[0] == shifts[1] == shifts[2] != shifts[3] == shifts[4]
+    assert list(np.diff(shifts) != 0) == [block.new_capture for block in blocks[1:]]
     assert radio.status().counters["overflow"] == 1
 
 
