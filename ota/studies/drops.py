@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,7 +49,7 @@ class OnAir:
 class Drops:
     """Iterate for the drops, and close when enough are in. `status` is then the radio's."""
 
-    def __init__(self, plan: Plan, stop: StopSection, radio: OnAir | Profile | None) -> None:
+    def __init__(self, plan: Plan, stop: StopSection, radio: OnAir | None) -> None:
         self._plan, self._stop = plan, stop
         self._drops = self._over_the_air(radio) if radio else self._simulated()
         self.status = RadioStatus()
@@ -84,13 +84,11 @@ class Drops:
             fades = math.inf if doppler_hz is None else 1 + 2 * doppler_hz * slot_s * (slots - 1)
             yield Drop(scored, slots - len(scored), float(fades))
 
-    def _over_the_air(self, on_air: OnAir | Profile) -> Generator[Drop, None, None]:
+    def _over_the_air(self, on_air: OnAir) -> Generator[Drop, None, None]:
         """One run, cut into drops. If the signal is not found the rest is lost, which is a result too."""
         stop = self._stop
+        radio = on_air.keeper.open(on_air.profile, self._plan)
         with ExitStack() as stack:
-            if isinstance(on_air, Profile):
-                on_air = OnAir(on_air, stack.enter_context(closing(RadioKeeper())))
-            radio = on_air.keeper.open(on_air.profile, self._plan)
             stack.callback(end_run, radio)
             link = run_link(self._plan, radio, stop.settle_slots + sum(_sizes(stop)))
             stream, silence, lost_before = itertools.islice(link, stop.settle_slots, None), [], 0

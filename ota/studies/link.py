@@ -8,7 +8,6 @@ import numpy as np
 
 from ota.analysis.self_check import GAP_DB, sinr_gap_db
 from ota.plan.frame import Plan
-from ota.radio.profile import Profile
 from ota.results.header import describe
 from ota.results.metrics import METRICS, sinr_from_evm
 from ota.results.statistics import BlockCounts
@@ -98,7 +97,7 @@ class _Sums:
         return {"blocks": self.blocks, "block_errors": self.errors} | intervals.columns(estimates)
 
 
-def measure_link(plan: Plan, stop: StopSection, radio: OnAir | Profile | None = None) -> Outcome:
+def measure_link(plan: Plan, stop: StopSection, radio: OnAir | None = None) -> Outcome:
     header = describe(plan, radio="")
     whole = _Sums(plan, header.scheduled_slots_per_s, None)
     codewords = dict.fromkeys((layer.ue, layer.codeword) for layer in plan.received_layers)

@@ -11,6 +11,8 @@ from ota.experiment.overrides import Overrides, parse_overrides
 from ota.experiment.problems import fold
 from ota.pipeline.blocks import check_blocks, is_bound_to_this_process, users_blocks
 from ota.pipeline.setup import ProfileSource
+from ota.radio.base import Radio, ReusableRadio
+from ota.radio.open import RadioKeeper, split_radio
 from ota.radio.profile import load_profile
 from ota.studies import executors
 from ota.studies.axes import parse_axes
@@ -30,7 +32,7 @@ def sweep(
     vary: Overrides = (),
     *,
     overrides: Overrides = (),
-    radio: ProfileSource = "loopback",
+    radio: ProfileSource | Radio = "loopback",
     slots: int | None = None,
     errors: int | None = None,
     quick: bool = False,
@@ -41,11 +43,13 @@ def sweep(
 ) -> SweepResult:
     """Measure a sweep file, a study, or an experiment over `vary`, like `{"channel.snr_db": [0, 10]}`.
 
-    With an `out` that holds part of the same sweep, only the missing points are measured.
+    With an `out` that holds part of the same sweep, only the missing points are measured. A radio is
+    opened once, and retuned only for a point that needs it; one from `open_radio` is left open.
     """
     executors.check_options(workers, scheduler)
     stop = {key: value for key, value in {"slots": slots, "errors": errors}.items() if value is not None}
     load_sections(StopSection, stop, where="stop")
+    radio, lent = split_radio(radio)
     loaded, profile = load_sweep(source), load_profile(radio, {})
     keys = {fold(key): value for key, value in parse_overrides(overrides).items()}
     parts = expand(loaded, Options(keys, parse_axes(vary), stop, radio, quick))
@@ -70,7 +74,7 @@ def sweep(
         tell = progress or (lambda *_: None)
         try:
             tell(len(journal.outcomes), len(points), journal.folder)
-            with contextlib.closing(_measured(waiting, workers, scheduler)) as finished:
+            with contextlib.closing(_measured(waiting, workers, scheduler, lent)) as finished:
                 for point, outcome in finished:
                     journal.add(point, outcome)
                     tell(len(journal.outcomes), len(points), journal.folder)
@@ -91,7 +95,7 @@ def sweep(
 
 
 def _measured(
-    points: list[Point], workers: int | None, scheduler: str | None
+    points: list[Point], workers: int | None, scheduler: str | None, lent: ReusableRadio | None
 ) -> Generator[tuple[Point, Outcome], None, None]:
     here = [point for point in points if point.radio or (scheduler is None and _needs_this_process(point))]
     keys = {point.key for point in here}
@@ -105,10 +109,12 @@ def _measured(
         yield from _outcomes(executors.on_cores(anywhere, workers))
     else:
         here = anywhere + here
-    for point in here:
-        from ota.studies.worker import measure
+    with contextlib.closing(RadioKeeper(lent=lent)) as keeper:
+        for point in here:
+            from ota.studies.drops import OnAir
+            from ota.studies.worker import measure
 
-        yield point, measure(point.task, point.radio)
+            yield point, measure(point.task, OnAir(point.radio, keeper) if point.radio else None)
 
 
 def _outcomes(finished: executors.Finished[Point]) -> Iterator[tuple[Point, Outcome]]:

@@ -58,6 +58,7 @@ class Board:
         """Reads that hold no signal."""
         self.gain_step_at = math.inf
         """The read in the middle of which the path loses 6 dB for good."""
+        self.mirrored = False
         self.clipped = False
         self._fir_gain = 1.0
         self.values = {key: value for key, value in _attributes(chains).items() if not key.endswith(without)}
@@ -209,6 +210,7 @@ class Board:
             signal[:, samples // 2 * (self.reads == self.gain_step_at) :] /= 2
         gains = 10 ** (np.array([self.gain_db("INPUT", chain) for chain in chains], np.float32) / 20)
         signal = signal * gains[:, None] + np.complex64(self.dc)
+        signal = signal.conj() if self.mirrored else signal
         for row in signal:
             noise = np.roll(self._noise, self._rng.integers(self._noise.size))
             row += np.resize(noise, samples) * 10 ** (self.noise_dbfs / 20)

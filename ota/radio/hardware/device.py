@@ -7,6 +7,7 @@ from ota.arrays import Complex
 from ota.errors import InputError, RunError
 from ota.radio.base import Block, RadioStatus
 from ota.radio.drivers import DRIVERS
+from ota.radio.hardware.libraries import Finding
 from ota.radio.profile import Profile, Role
 
 if TYPE_CHECKING:
@@ -32,6 +33,10 @@ class Device(Protocol):
     @staticmethod
     def parse_address(text: str, profile: Profile, way_out: str) -> str:
         """Complete an address. Raises ValueError for one that would make the driver search for devices."""
+
+    @staticmethod
+    def library() -> Finding:
+        """Return the state and the version of the driver beneath it."""
 
     @staticmethod
     def mute_at(address: str) -> None:

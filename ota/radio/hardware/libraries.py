@@ -83,7 +83,8 @@ def check_soapy(root: Path = Path("/")) -> Finding:
     except ImportError as error:
         failure = error
     else:
-        return Finding(name, True, f"library {soapy.getLibVersion()}")
+        modules = ", ".join(Path(module).name for module in soapy.listModules())
+        return Finding(name, True, f"library {soapy.getLibVersion()}" + f", with {modules}" * bool(modules))
     if failure.name not in ("SoapySDR", "_SoapySDR") or not isinstance(failure, ModuleNotFoundError):
         return Finding(
             name, False, f"it does not load ({failure}).", (f"{_APT} --reinstall python3-soapysdr",)
@@ -115,7 +116,7 @@ def check_uhd() -> Finding:
         return Finding(name, False, "it needs SoapySDR first.", (f"{_APT} soapysdr-module-uhd",))
     modules = [Path(module).name for module in load_soapy().listModules()]
     if any("uhd" in module.lower() for module in modules):
-        return Finding(name, True, f"modules: {', '.join(modules)}")
+        return Finding(name, True, "the module is installed")
     others = f" Other modules: {', '.join(modules)}." if modules else ""
     fix = (f"{_APT} soapysdr-module-uhd uhd-host", "sudo uhd_images_downloader")
     return Finding(name, False, f"the module is not installed.{others}", fix)

@@ -262,6 +262,7 @@ class HardwareRadio:
     def _label(self) -> None:
         status = self._status
         status.settings["mode"] = "stream" if self.tuning.stream else "capture"
+        status.settings["dc_removed"] = str(self._profile.remove_dc).lower()
         if self._turns:
             status.labels.append(
                 f"virtual array: spatial channel emulated, {self._turns.antennas} antennas "

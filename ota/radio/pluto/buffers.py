@@ -21,6 +21,10 @@ def push_cyclic(sdr: Any, channels: list[int], steps: Complex) -> None:
 
     sdr.tx_enabled_channels, sdr.tx_cyclic_buffer = channels, True
     if iio.version[0] == 0:
+        # pyadi leaves the channels of an earlier buffer enabled, which would interleave the samples wrongly.
+        for channel in sdr._txdac.channels:
+            if channel.scan_element:
+                channel.enabled = False
         sdr.tx(list(steps) if len(channels) > 1 else steps[0])
         return
     # pyadi 0.0.21 gives libiio 1 the block's size in samples for bytes, and so sends a quarter of the frame.

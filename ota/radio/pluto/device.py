@@ -14,7 +14,7 @@ from ota.arrays import Complex
 from ota.errors import OtaError, RunError
 from ota.radio.base import Block, RadioStatus
 from ota.radio.hardware.device import Logbook
-from ota.radio.hardware.libraries import load_pluto
+from ota.radio.hardware.libraries import check_pluto, load_pluto
 from ota.radio.hardware.tuning import Tuning
 from ota.radio.pluto import ad936x, buffers
 from ota.radio.pluto.ad936x import MIN_TX_GAIN_DB, RX_LO, TX_LO, attribute, number
@@ -48,6 +48,7 @@ class Pluto:
     HAS_TIMESTAMPS = False
     REPEATS_BY_ITSELF = True
     parse_address = staticmethod(ad936x.parse_address)
+    library = staticmethod(check_pluto)
     mute_at = staticmethod(ad936x.mute_at)
 
     def __init__(self, uri: str, profile: Profile, tuning: Tuning, status: RadioStatus) -> None:

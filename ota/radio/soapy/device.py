@@ -12,7 +12,7 @@ from ota.arrays import Complex
 from ota.errors import OtaError, RunError
 from ota.radio.base import Block, RadioStatus
 from ota.radio.hardware.device import Logbook
-from ota.radio.hardware.libraries import load_soapy
+from ota.radio.hardware.libraries import check_soapy, load_soapy
 from ota.radio.hardware.tuning import Tuning
 from ota.radio.profile import Profile
 from ota.radio.soapy.address import parse_address, parse_arguments
@@ -40,6 +40,7 @@ class SoapyDevice:
     ADDRESS_FORM = "serial=SERIAL or addr=IP"
     HAS_TIMESTAMPS = True
     REPEATS_BY_ITSELF = False
+    library = staticmethod(check_soapy)
     parse_address = staticmethod(parse_address)
 
     @staticmethod

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 from ota.errors import RunError
-from ota.radio.open import mute_radio, open_radio
+from ota.radio.open import open_radio
 from ota.radio.pluto import ad936x
 from ota.radio.profile import load_profile
+from ota.tx.transmitter import Transmitter
 from tests.support.radios import experiment, match, next_block, on_air, small_plan, wait_for
 
 
@@ -101,6 +102,20 @@ def test_each_antenna_uses_the_channel_listed_for_it(iiod, name, chains):
             abs(matrix) / abs(matrix).max(), cable[rx_channels][:, rx_channels], atol=0.01
         )
         assert server.board.muted
+
+
+def test_an_open_radio_goes_on_with_fewer_channels_in_the_same_tuning(iiod):
+    server = iiod(chains=2)
+    radio, _ = on_air("pluto-2r2t", small_plan(2), uri=server.uri)
+    with closing(radio):
+        phases, frame = server.board.lo_phases.copy(), Transmitter(small_plan()).frame()
+        radio.restart(
+            radio.profile.model_copy(update={"tx_channels": (1,), "rx_channels": (1,)}), small_plan()
+        )
+        assert server.board.silent
+        radio.send(frame)
+        assert match(frame, next_block(radio).samples)[2] < -38
+        assert server.board.lo_phases == phases
 
 
 def test_two_channels_on_a_plain_pluto_name_the_way_out(iiod):
@@ -290,13 +305,6 @@ def test_closing_lets_go_of_the_device(iiod, name, chains):
     next_block(radio)
     radio.close()
     wait_for(lambda: all(connection.fileno() < 0 for connection in server.connections), 10)
-
-
-def test_muting_from_outside(iiod):
-    server = iiod(chains=4)
-    assert not server.board.muted
-    mute_radio(load_profile("fmcomms5", {"uri": server.uri}))
-    assert server.board.muted
 
 
 def test_a_refused_connection_says_so(iiod):

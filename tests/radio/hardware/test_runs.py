@@ -82,6 +82,35 @@ def test_slots_in_an_overflow_are_counted_as_lost(soapy, tmp_path):
     assert summary["bler"] == 0
 
 
+@pytest.mark.parametrize(
+    ("fault", "kind"),
+    [({"empty_at": {3}}, "silence"), ({"torn_at": {3}}, "timing-jump"), ({"gain_step_at": 3}, "gain-step")],
+)
+def test_a_plutos_stream_fault_is_an_event_and_spoils_no_other_slot(iiod, tmp_path, no_report, fault, kind):
+    server = iiod(ppm=10, leakage_dbc=-30)
+    vars(server.board).update(fault)
+    summary = run_here(tmp_path, experiment(), "pluto", slots=200, uri=server.uri).summary
+    assert [event["kind"] for event in summary["events"]] == [kind]
+    assert (summary["slots_lost"] > 70) == (kind == "silence")
+    assert summary["evm_median_percent"] < 2
+    assert summary["carrier_leakage_dbc"] == pytest.approx(-30, abs=1)
+
+
+@pytest.mark.parametrize(("fault", "kind"), [("dead_air@4", "silence"), ("gain_step@5", "gain-step")])
+def test_a_usrps_stream_fault_is_an_event(soapy, tmp_path, no_report, fault, kind):
+    uri = f"driver=otatest,serial=1,loss=96,faults={fault}"
+    summary = run_here(tmp_path, experiment(), "b210", slots=200, uri=uri, mode="capture").summary
+    assert [event["kind"] for event in summary["events"]] == [kind]
+    assert (summary["slots_lost"] > 70) == (kind == "silence")
+
+
+def test_spoiled_captures_fail_the_run(cli, soapy, experiment_file, no_report):
+    keys = ("--set", "radio.uri=driver=otatest,serial=1,link=4e6", "--set", "radio.mode=capture")
+    outcome = cli("run", experiment_file(2), "--radio", "b210", *keys, "--one-process", "--json")
+    assert (outcome.status, outcome.json["slots_received"]) == (1, 0)
+    assert "captures in a row were spoiled" in outcome.json["error"]
+
+
 def test_a_pulled_cable_keeps_what_was_measured(cli, iiod, experiment_file):
     server = iiod()
     server.drop_at_read = 3

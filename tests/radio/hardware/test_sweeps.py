@@ -2,9 +2,10 @@
 
 import pytest
 
+import ota
 from ota.errors import InputError, RunError
 from ota.studies.sweep import sweep
-from tests.support.radios import experiment
+from tests.support.radios import assert_muted, experiment, small_plan
 
 STOP = {"slots": 40, "drop_slots": 10}
 
@@ -23,6 +24,20 @@ def test_gain_is_swept_and_a_point_with_no_signal_is_a_result(iiod, tmp_path, mo
     assert (none["slots_lost"], none["bler"]) == (40, 1)
     assert "simulated" not in strong["labels"]
     assert server.board.muted
+
+
+def test_a_sweep_retunes_only_for_a_point_that_needs_it(soapy, tmp_path):
+    log = tmp_path / "log"
+    keys = {"radio.uri": f"driver=otatest,serial=1,loss=96,log={log}", "radio.lead_time_s": 0.01}
+    document = {"experiment": experiment(), "stop": {"slots": 10, "drop_slots": 10}}
+    vary = {"carrier.frequency_hz": [2.41e9, 2.44e9], "ue.0.mcs": [4, 20], "radio.tx_gain_db": [40, 50]}
+    rows = sweep(document, vary, radio="b210", overrides=keys, out=tmp_path / "a").rows
+    assert [row["bler"] for row in rows] == [0] * 8
+    assert log.read_text().count("open") == 2
+    with ota.open_radio("b210", small_plan(), keys) as radio:
+        sweep(document, {"ue.0.mcs": [4, 20]}, radio=radio, out=tmp_path / "b")
+        assert (log.read_text().count("open"), log.read_text().count("close")) == (3, 2)
+    assert_muted(log, 1)
 
 
 def test_a_lost_radio_keeps_the_finished_points(iiod, tmp_path):

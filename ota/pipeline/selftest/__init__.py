@@ -1,0 +1,1 @@
+"""`ota selftest`: what a cabled radio really does, step by step."""
