@@ -13,13 +13,13 @@ from threadpoolctl import threadpool_limits
 from ota import log, plugins
 from ota.errors import OtaError, RunError
 from ota.plan.compile import compile_plan
-from ota.radio.profile import Profile
 from ota.studies import dataset, link, required_snr, sequences, waveform
+from ota.studies.drops import OnAir
 from ota.studies.metrics import Outcome
 from ota.studies.points import Task
 
 
-def measure(task: Task, radio: Profile | None = None) -> Outcome:
+def measure(task: Task, radio: OnAir | None = None) -> Outcome:
     # Threads would add up in an order of their own, and the numbers would differ between machines.
     with threadpool_limits(1):
         if task.sequences:

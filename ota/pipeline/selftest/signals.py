@@ -167,7 +167,7 @@ def _gains_to_try(bench: Bench) -> list[Gains]:
     """From the lowest TX gain up, with RX gains that leave room for all the transmitters together."""
     asked, (lowest_rx, highest_rx) = bench.asked, bench.gain_range("rx")
     top = min(asked.tx_db, math.floor(_RX_LEVELS_DBFS[-1] - bench.coupling_db - asked.level_dbfs - lowest_rx))
-    grid = {}
+    grid: dict[Gains, None] = {}
     for tx_db in (top + step for step in _TX_STEPS_DB if top + step >= bench.gain_range("tx")[0]):
         for level in _RX_LEVELS_DBFS:
             rx_db = math.floor(level - bench.coupling_db - asked.level_dbfs - tx_db)

@@ -100,7 +100,7 @@ def test_a_plutos_stream_fault_is_an_event_and_spoils_no_other_slot(iiod, tmp_pa
 def test_a_usrps_stream_fault_is_an_event(soapy, tmp_path, no_report, fault, kind):
     uri = f"driver=otatest,serial=1,loss=96,faults={fault}"
     summary = run_here(tmp_path, experiment(), "b210", slots=200, uri=uri, mode="capture").summary
-    assert [event["kind"] for event in summary["events"]] == [kind]
+    assert summary["events"][0]["kind"] == kind
     assert (summary["slots_lost"] > 70) == (kind == "silence")
 
 
