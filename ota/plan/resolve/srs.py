@@ -38,7 +38,8 @@ def resolve_srs(experiment: Experiment, ue: int, antennas: int) -> SrsResource |
         f"Use 0 to {shifts - 1}",
     )
     per_hop = section.repetition * (1 + section.tdm)
-    symbols = section.symbols or next((count for count in _SYMBOL_COUNTS if count % per_hop == 0), 1)
+    fewest = next((count for count in _SYMBOL_COUNTS if count % per_hop == 0), 1)
+    symbols: int = section.symbols or fewest
     require(
         symbols % per_hop == 0,
         ".repetition" if section.repetition > 1 else ".symbols",
