@@ -65,9 +65,8 @@ def resolve_srs(experiment: Experiment, ue: int, antennas: int) -> SrsResource |
     shift = section.frequency_shift - carrier.first_crb * (carrier.first_crb <= section.frequency_shift)
     widest = max((c for c, row in enumerate(BANDWIDTHS) if shift + row[0] <= carrier.prbs), default=0)
     keys = {field.name: getattr(section, field.name) for field in fields(SrsResource)}
-    return SrsResource(
-        **keys
-        | {
+    keys.update(
+        {
             "ports": ports,
             "symbols": symbols,
             "first_symbol": first_symbol,
@@ -76,3 +75,4 @@ def resolve_srs(experiment: Experiment, ue: int, antennas: int) -> SrsResource |
             "sequence_id": carrier.cell_id if section.sequence_id is None else section.sequence_id,
         }
     )
+    return SrsResource(**keys)
