@@ -40,8 +40,8 @@ RADIO = "recording"
 CHECKPOINT_S = 0.2
 FIRST_DOUBT_S = 0.05
 """After this much signal without a lock, and each time eight times as much, other tunings are tried."""
-RATE_CHECK_SLOTS, MAX_RATE_CORRECTIONS = 16, 2
-"""Slots whose spacing is checked against the sample rate before any is stored."""
+TRIAL_SLOTS, MAX_CORRECTIONS = 16, 3
+"""Slots from which the sample rate and the channel filter are checked, before any is stored."""
 CLEARLY_WORSE = 1.1
 """A ratio of two EVMs."""
 NOTHING_DECODED = (
@@ -208,7 +208,7 @@ class Analysis:
     def _batches(self) -> Iterator[list[SlotResult]]:
         """Yield results a few at a time, up to the last slot that the recorded run reported."""
         wanted = self._origin.slots_received or sys.maxsize
-        for results in filter(None, self._at_the_true_rate()):
+        for results in filter(None, self._corrected()):
             results = results[: wanted - self._received]
             self._received += len(results)
             for result in results:
@@ -217,23 +217,28 @@ class Analysis:
             if self._received == wanted:
                 return
 
-    def _at_the_true_rate(self) -> Iterator[list[SlotResult]]:
-        """Begin again at a corrected sample rate, if the spacing of the first slots shows another."""
+    def _corrected(self) -> Iterator[list[SlotResult]]:
+        """Yield the results, beginning again for as long as the first ones show a better way to play them."""
         for corrections in itertools.count():
             batches = self._receive()
             try:
-                while len(self._early) < RATE_CHECK_SLOTS and (results := next(batches, None)) is not None:
+                while len(self._early) < TRIAL_SLOTS and (results := next(batches, None)) is not None:
                     self._early += results
             except InputError:
                 yield self._early
                 raise
-            ppm = self._receiver.report.rate_error_ppm
-            if not ppm or self._is_replay or corrections == MAX_RATE_CORRECTIONS:
+            if self._is_replay or corrections == MAX_CORRECTIONS or not self._correct_playback():
                 break
-            self.playback.correct_rate(ppm)
             self._restart()
         yield self._early
         yield from batches
+
+    def _correct_playback(self) -> bool:
+        if ppm := self._receiver.report.rate_error_ppm:
+            self.playback.correct_rate(ppm)
+            return True
+        offsets = [abs(result.cfo_hz) for result in self._early]
+        return bool(offsets) and self.playback.narrow_filter(max(offsets), self.tuning)
 
     def _receive(self) -> Iterator[list[SlotResult]]:
         played_s, examined_s, doubt_s = 0.0, 0.0, FIRST_DOUBT_S

@@ -45,6 +45,7 @@ class Playback:
         self.recording, self.plan = recording, plan
         self.rate_hz = recording.rate_hz or plan.ofdm.sample_rate_hz
         self._skip_nans, self._stated_rate_hz = skip_nans, self.rate_hz
+        self._cfo_bound_hz = plan.experiment.receiver.max_cfo_hz
         self._acquirer = Acquirer(plan)
         self._low_hz, self._high_hz = allocated_band_hz(plan)
         self._check_rate()
@@ -145,16 +146,33 @@ class Playback:
 
         A signal that is not on our subcarriers and timing leaks into them through the FFT's sidelobes.
         """
-        ofdm = self.plan.ofdm
-        passband_hz = ofdm.subcarriers / 2 * ofdm.scs_hz + self.plan.experiment.receiver.max_cfo_hz
-        stopband_hz = passband_hz + max(
-            TRANSITION_SUBCARRIERS * ofdm.scs_hz, TRANSITION_SHARE * ofdm.sample_rate_hz
-        )
+        passband_hz, stopband_hz = self._filter_edges_hz(self._cfo_bound_hz)
         # Beyond this, resampling stops it anyway.
-        reach_hz = min(self.rate_hz, ofdm.sample_rate_hz) - self._passband_hz
+        reach_hz = min(self.rate_hz, self.plan.ofdm.sample_rate_hz) - self._passband_hz
+        is_narrowed = self._cfo_bound_hz < self.plan.experiment.receiver.max_cfo_hz
+        return (
+            (passband_hz, stopband_hz)
+            if is_narrowed or self._has_neighbour(tuning, stopband_hz, reach_hz)
+            else None
+        )
+
+    def narrow_filter(self, cfo_hz: float, tuning: Tuning) -> bool:
+        """Give up the room that the filter leaves for any CFO, if a neighbour lies in it; say whether so."""
+        bound_hz = abs(cfo_hz) + self.plan.ofdm.scs_hz
+        narrow_hz, wide_hz = (self._filter_edges_hz(each)[1] for each in (bound_hz, self._cfo_bound_hz))
+        if narrowed := self._has_neighbour(tuning, narrow_hz, wide_hz - self.plan.ofdm.scs_hz):
+            self._cfo_bound_hz = bound_hz
+        return narrowed
+
+    def _filter_edges_hz(self, cfo_hz: float) -> tuple[float, float]:
+        ofdm = self.plan.ofdm
+        passband_hz = ofdm.subcarriers / 2 * ofdm.scs_hz + cfo_hz
+        transition_hz = max(TRANSITION_SUBCARRIERS * ofdm.scs_hz, TRANSITION_SHARE * ofdm.sample_rate_hz)
+        return passband_hz, passband_hz + transition_hz
+
+    def _has_neighbour(self, tuning: Tuning, from_hz: float, to_hz: float) -> bool:
         centre_hz = self.offset_hz(self._segments[0], tuning) * (-1 if tuning.conjugate else 1)
-        edges = (each / self.rate_hz for each in (centre_hz, stopband_hz, reach_hz))
-        return (passband_hz, stopband_hz) if self._overview.has_neighbour(*edges) else None
+        return self._overview.has_neighbour(*(each / self.rate_hz for each in (centre_hz, from_hz, to_hz)))
 
     def raw(self, excerpt: Segment) -> Complex:
         return self._joined(read_blocks(self.recording, [excerpt], self._block_samples, self._skip_nans))

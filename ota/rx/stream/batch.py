@@ -1,6 +1,6 @@
 """A batch of slots on a known timing: which of them are there, and their results."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import partial
 from itertools import pairwise
@@ -22,7 +22,7 @@ from ota.rx.stream.buffer import SampleBuffer
 from ota.rx.stream.monitor import Monitor
 from ota.rx.sync.acquisition import Acquirer
 from ota.rx.sync.spurs import SpurCanceller
-from ota.rx.sync.tracking import ClockTracker, FrequencyTracker, LevelTracker
+from ota.rx.sync.tracking import ClockTracker, FadingTracker, FrequencyTracker, LevelTracker
 from ota.rx.workers import Workers
 
 _PRESENT_COHERENCE = 20.0
@@ -51,6 +51,7 @@ class Track:
     backoff: int
     usual_delay: float | None = None
     settled: bool = False
+    fading: FadingTracker = field(default_factory=FadingTracker)
 
 
 @dataclass(frozen=True)
@@ -213,7 +214,9 @@ class BatchProcessor:
             estimated = self._estimate(batch, found)
             track.frequency.refine(*_dmrs_cfo(estimated))
             self._read_profiles()
-            track.clock.revise(batch.counts[found], self._delays_in_order(estimated), self._delay_jitter)
+            track.clock.revise(
+                batch.counts[found], self._delays_in_order(estimated), self._delay_jitter, track.fading.depth
+            )
         offsets = batch.alignment.starts - track.clock.nominal_starts(batch.counts)
         tracked = Tracked(batch.alignment.slots, offsets, track.frequency.cfo_hz, track.clock.ppm)
         self.workers.finish(partial(self._results, batch, found, tracked, estimated))
@@ -251,8 +254,13 @@ class BatchProcessor:
     def _update(self, track: Track, batch: Batch, found: Mask, estimated: list[Estimated]) -> bool:
         """Update the track; say whether it moved so far that the batch should be done again."""
         self._read_profiles()
+        for chain, places, pilots in batch.pilots:
+            if len(kept := np.flatnonzero(found[places])):
+                track.fading.update(id(chain), pilots[0][kept[[0, -1]]])
         moved = track.frequency.update(batch.grids, batch.alignment, found, *_dmrs_cfo(estimated))
-        moved |= track.clock.update(batch.counts[found], self._delays_in_order(estimated), self._delay_jitter)
+        moved |= track.clock.update(
+            batch.counts[found], self._delays_in_order(estimated), self._delay_jitter, track.fading.depth
+        )
         moved |= not track.settled and track.backoff - self._backoff > self._ofdm.short_cp / 8
         track.backoff, track.settled = self._backoff, True
         return moved

@@ -21,6 +21,7 @@ _SUSPECT_DB, _SUSPECT_SPREADS = 0.5, 3.0
 _OUTLIER_DB, _OUTLIER_SPREADS = 5.0, 8.0
 """The same for a slot that is disturbed, whatever happens next to it."""
 _NEGLIGIBLE_EVM_DB = -46.0
+_FADED = 0.3
 _STEP_DB, _STEP_SPREADS = 0.5, 10.0
 """A gain step is at least this large, and this many times the usual change from slot to slot."""
 _SLIP_SAMPLES, _SLIP_SPREADS = 0.6, 10.0
@@ -99,7 +100,7 @@ class Monitor:
                     self.ledger.tear()
                     continue
             self.ledger.add(result)
-            if outlier[index] and index not in steps:
+            if outlier[index] and index not in steps and not _in_deep_fade(series, index):
                 self._note_interference(series, index, result)
             self._previous = result
             whole.append(result)
@@ -233,6 +234,13 @@ def _unusual(series: Real) -> tuple[Mask, Mask]:
     suspect = excess[:, _DISTURBANCE] > max(_SUSPECT_DB, _SUSPECT_SPREADS * spread[_DISTURBANCE])
     rare_failure = (series[:, _FAILED] > 0) & (3 * series[:, _FAILED].sum() < len(series))
     return outlier | suspect | rare_failure, outlier
+
+
+def _in_deep_fade(series: Real, index: int) -> bool:
+    """At the bottom of a fade the channel turns too fast for its estimate, which also spoils the EVM."""
+    powers = (series[:, _AMPLITUDES:] ** 2).sum(axis=1)
+    faded, around = _FADED * np.median(powers), powers[max(index - 1, 0) : index + 2]
+    return bool(powers[index] < faded and powers[index] == around.min() and around.max() < 3 * faded)
 
 
 def _quantiles(values: Real) -> Real:

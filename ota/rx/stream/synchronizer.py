@@ -297,7 +297,8 @@ class Synchronizer:
                 self._signal_power = float(batch.grids.powers[found[scheduled]].mean())
                 self._look_for_payload(batch, int(np.flatnonzero(found[scheduled])[0]))
             self._processor.accept(track, batch, found[scheduled])
-            if found.sum() > 1:
+            # Fast fading has a Doppler shift of its own, which the two see differently.
+            if found.sum() > 1 and track.fading.depth < 1:
                 self._disagreeing += 1 if track.frequency.disagreement_hz else -1
                 self._disagreement_hz = track.frequency.disagreement_hz or self._disagreement_hz
         self._move_to(track, int(counts[-1]) + 1)

@@ -23,6 +23,7 @@ _BURST_POWER = 20.0
 """A slot's power over the usual, from which it is under an interference burst."""
 _SIGNAL_CP_CORRELATION = 0.3
 """A normalized CP correlation above this shows that a slot's power is OFDM on our timing."""
+_FADING_PER_CHANGE = 2.0
 _FINE_DRIFT = 1e-6
 """A drift that could be larger than this and go unseen is reported as unknown."""
 
@@ -190,10 +191,10 @@ class ClockTracker:
         frame, within = divmod(time + self._lock_time, self._ofdm.frame_samples)
         return int(frame) * self._ofdm.slots_per_frame + int(np.searchsorted(self._ofdm.slot_starts, within))
 
-    def update(self, counts: Index, delays: Real, jitter: float) -> bool:
+    def update(self, counts: Index, delays: Real, jitter: float, fading: float) -> bool:
         """Take in the mean delay of some slots, in samples; say whether they are worth demodulating again.
 
-        `jitter` is how far fading may move that delay.
+        `jitter` is how far fading may move that delay, and `fading` the share of that which has been seen.
         """
         self._before_update = copy(self._trend), self._last
         times = self._times(counts)
@@ -203,23 +204,22 @@ class ClockTracker:
         if self._reference_delay is None:
             self._reference_delay = float(delays[0])
         before = self.drift
-        slope, chance = self._trend.slope(jitter + 0.002 * resolution)
+        slope, chance = self._trend.slope(fading * jitter + 0.002 * resolution)
         self.drift = min(max(slope, -MAX_DRIFT), MAX_DRIFT) if abs(slope) > chance else 0.0
         self.ppm = 1e6 * self.drift if self.drift or chance < _FINE_DRIFT else np.nan
         self._anchor_time, self._anchor_offset = float(times.mean()), float(offsets.mean())
         strayed = float(delays.mean()) - self._reference_delay
         bend = abs(self.drift - before) * float(times[-1] - times[0])
-        if (before == 0 and bend > 0.02 * resolution) or abs(strayed) > max(
-            1.5 * jitter, self._ofdm.short_cp / 8
-        ):
+        tolerance = max(1.5 * fading * jitter, self._ofdm.short_cp / 8)
+        if (before == 0 and bend > 0.02 * resolution) or abs(strayed) > tolerance:
             self._anchor_offset += strayed if self.drift else round(strayed)
             return True
         return bend > 0.1 * resolution
 
-    def revise(self, counts: Index, delays: Real, jitter: float) -> None:
+    def revise(self, counts: Index, delays: Real, jitter: float, fading: float) -> None:
         """Replace the last update's delays with the less biased ones of its slots demodulated again."""
         self._trend, self._last = self._before_update
-        self.update(counts, delays, jitter)
+        self.update(counts, delays, jitter, fading)
 
     def _follow(self, times: Real, positions: Real, jitter: float) -> None:
         """Add to the trend, starting a new line wherever samples were dropped or inserted unannounced."""
@@ -232,6 +232,24 @@ class ClockTracker:
             self._trend.break_line()
             times, positions = times[jumps[-1] :], positions[jumps[-1] :]
         self._trend.add(times, positions)
+
+
+class FadingTracker:
+    """How far the channel has faded since the lock, from the pilots' magnitudes, which no clock moves."""
+
+    def __init__(self) -> None:
+        self._first: dict[int, Real] = {}
+        self.depth = 0.0
+        """From 0 for a still channel with no noise, to 1 for one that may have changed altogether."""
+
+    def update(self, layout: int, pilots: Complex) -> None:
+        """Take in the pilots of slots with one layout, [slot, ...]."""
+        if self.depth < 1:
+            last = np.abs(pilots[-1]).ravel()
+            first = self._first.setdefault(layout, np.abs(pilots[0]).ravel())
+            # A change in gain alone moves no delay.
+            likeness = float(first @ last) ** 2 / (float(first @ first) * float(last @ last) + 1e-300)
+            self.depth = min(max(self.depth, _FADING_PER_CHANGE * max(1 - likeness, 0) ** 0.5), 1.0)
 
 
 class LevelTracker:
