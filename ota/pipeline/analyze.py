@@ -21,6 +21,7 @@ from ota.pipeline.blocks import with_blocks
 from ota.pipeline.failure import describe_failure
 from ota.pipeline.outcome import Gate, Outcome, settle
 from ota.pipeline.playback import Playback, Tuning
+from ota.pipeline.precompile import compile_ahead
 from ota.pipeline.progress import Progress, ignore_progress
 from ota.pipeline.setup import PlanSource, load_plan
 from ota.plan.compile import compile_plan
@@ -59,6 +60,7 @@ def analyze(
     channels: int | None = None,
     center: float | str | None = None,
     variable: str | None = None,
+    header_bytes: int | None = None,
     conjugate: bool = False,
     skip_nans: bool = False,
     overrides: Overrides = (),
@@ -78,6 +80,7 @@ def analyze(
         channels: how many are interleaved in a raw file.
         center: the frequency that the recorder was tuned to.
         variable: which array of a .mat or .npz file, or which recording of an archive.
+        header_bytes: the length of a header before a raw file's samples.
         conjugate: undo an inverted spectrum.
         skip_nans: treat samples that are not finite as gaps, instead of stopping.
         estimator, equalizer: a function or a name, in place of the experiment's.
@@ -90,7 +93,9 @@ def analyze(
     """
     gate = Gate(baseline, junit)
     overrides = with_blocks(overrides, estimator, equalizer)
-    with open_recording(recording, Hints.parse(format, rate, channels, center, variable)) as opened:
+    with open_recording(
+        recording, Hints.parse(format, rate, channels, center, variable, header_bytes)
+    ) as opened:
         analysis = Analysis(opened, plan_for(opened, experiment, overrides), conjugate, skip_nans)
         return gate.apply(analysis.carry_out(out)).run_or_raise()
 
@@ -155,6 +160,7 @@ class Analysis:
 
     def carry_out(self, out: str | Path | None, progress: Progress = ignore_progress) -> Outcome:
         """Leave a run folder with a summary and a report."""
+        compile_ahead(self._plan.experiment.receiver.decode)
         folder = create_run_folder(out, Path(self._plan.experiment.name or self._recording.name).stem)
         return settle(self._plan, RADIO, folder, lambda: self.store(folder, progress))
 
@@ -244,7 +250,7 @@ class Analysis:
         played_s, examined_s, doubt_s = 0.0, 0.0, FIRST_DOUBT_S
         better = None
         for block in self.playback.blocks(self.tuning):
-            if block.new_capture:
+            if block.new_capture or block.time_s is not None:
                 self._captures.append(replace(block, samples=block.samples[:, :0].copy()))
             yield self._receiver.push(block.samples, block.start, block.new_capture)
             played_s += block.samples.shape[1] / self._plan.ofdm.sample_rate_hz

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -24,9 +25,10 @@ def read_blocks(
 
     They stay in the file's memory order, since the receiver copies them anyway.
     """
-    seen_complex = False
+    seen_complex, is_first = False, True
     for segment in segments:
         new_capture = segment.before == "gap"
+        time_s, is_first = segment.time_s if new_capture or is_first else None, False
         for done in range(0, segment.count, block_samples):
             samples = recording.samples.read(segment.first + done, min(block_samples, segment.count - done))
             spans = [(0, samples.shape[1])]
@@ -38,8 +40,8 @@ def read_blocks(
                 spans, samples[:, invalid] = _valid_spans(invalid), 0
             seen_complex = seen_complex or _is_complex(recording.name, samples)
             for first, stop in spans:
-                yield Block(samples[:, first:stop], segment.start + done + first, new_capture)
-                new_capture = False
+                yield Block(samples[:, first:stop], segment.start + done + first, new_capture, time_s)
+                new_capture, time_s = False, None
 
 
 def _invalid(samples: Complex) -> Mask | None:
@@ -84,7 +86,7 @@ def shift(blocks: Iterable[Block], cycles: float, conjugate: bool) -> Iterator[B
         if cycles:
             rotation = _phasors(cycles, 1 << (samples.shape[1] - 1).bit_length())[: samples.shape[1]]
             samples = samples * (rotation * np.complex64(np.exp(2j * np.pi * (cycles * block.start % 1))))
-        yield Block(samples, block.start, block.new_capture)
+        yield replace(block, samples=samples)
 
 
 @lru_cache(maxsize=2)
@@ -106,13 +108,13 @@ def resample(
     from ota.dsp.resampling import Resampler
 
     resampler = Resampler(rate_in, rate_out, passband_hz, stopband_hz)
-    expected, new_capture = None, False
+    expected, new_capture, time_s = None, False, None
 
     def emit(samples: Complex) -> Iterator[Block]:
-        nonlocal new_capture
+        nonlocal new_capture, time_s
         if samples.size:
-            yield Block(samples, resampler.next_output - samples.shape[1], new_capture)
-            new_capture = False
+            yield Block(samples, resampler.next_output - samples.shape[1], new_capture, time_s)
+            new_capture, time_s = False, None
 
     for block in blocks:
         if block.new_capture or block.start != expected:
@@ -120,6 +122,7 @@ def resample(
                 yield from emit(resampler.flush())
             resampler.restart(block.start, len(block.samples))
             new_capture = new_capture or block.new_capture
+            time_s = time_s if block.time_s is None else block.time_s
         expected = block.start + block.samples.shape[1]
         yield from emit(resampler.push(block.samples))
     if expected is not None:

@@ -42,7 +42,8 @@ _PAYLOAD_CHECKS = 2
 _COMPENSATION_WARNING = (
     "The DMRS shows a frequency offset {:+.0f} Hz from the one that the cyclic prefixes show, so cfo_hz is "
     "not to be trusted. The transmitter's phase compensation (TS 38.211 5.4) is probably not the "
-    "experiment's: check carrier.frequency_hz and carrier.phase_compensation."
+    "experiment's: check carrier.frequency_hz and carrier.phase_compensation. Or else the channel "
+    "changes too fast for the DMRS."
 )
 
 
