@@ -227,7 +227,8 @@ def run_trial(seed):
         width_hz = 1.15 * ofdm.subcarriers * ofdm.scs_hz
         side = -np.sign(off_centre_hz) or 1
         y = spoil.with_neighbour(y, other, faults["neighbour"], side * width_hz, 0.96 * width_hz, 2 * rate)
-    y = spoil.shifted(y, off_centre_hz, wide * rate) + spoil.white(
+    true_rate = wide * rate * (1 + 1e-6 * faults.get("rate", 0))
+    y = spoil.shifted(y, off_centre_hz, true_rate) + spoil.white(
         y.shape, noise_db + 10 * np.log10(wide), seed
     )
     if "dc" in faults:
