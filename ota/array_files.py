@@ -4,7 +4,7 @@ import math
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -105,7 +105,7 @@ def _check_mat_sizes(out: Path, large: Mapping[str, Large]) -> None:
         if array.bytes > MAX_MAT_BYTES:
             raise InputError(
                 f"{out}: {name} takes {array.bytes / 2**30:.1f} GiB, and a .mat variable holds 2 GiB.\n"
-                "Write .npz or .h5 instead."
+                "Export to .npz or .h5."
             )
 
 
@@ -118,3 +118,58 @@ def _write_mat(path: Path, small: Mapping[str, Any], large: Mapping[str, Large],
             whole[name][first : first + len(block)] = block
     with path.open("wb") as file:
         savemat(file, {**whole, **small})
+
+
+def read_arrays(path: Path, names: Sequence[str], max_bytes: int) -> dict[str, np.ndarray]:
+    """Return those of these arrays and attributes that a file has. Damage raises its library's error."""
+
+    def check(size: int) -> None:
+        if size > max_bytes:
+            raise InputError(
+                f"{path}: holds an array of {size / 2**30:.1f} GiB, over the limit of {max_bytes / 2**30:g}."
+            )
+
+    suffix = path.suffix.lower()
+    if suffix in HDF5_SUFFIXES:
+        import h5py
+
+        with h5py.File(path) as file:
+            own = {
+                name: file[name] for name in names if isinstance(file.get(name, getlink=True), h5py.HardLink)
+            }
+            check(
+                max(
+                    [
+                        0,
+                        *(
+                            np.prod(array.shape, dtype=float) * 8
+                            for array in own.values()
+                            if hasattr(array, "shape")
+                        ),
+                    ]
+                )
+            )
+            found = {name: file.attrs[name] for name in names if name in file.attrs}
+            return {
+                name: np.asarray(value)
+                for name, value in (found | {name: own[name][()] for name in own}).items()
+            }
+    if suffix == ".mat":
+        from scipy.io import loadmat
+        from scipy.io.matlab import MatReadError
+
+        check(path.stat().st_size)
+        try:
+            return {
+                name: value for name, value in loadmat(path, variable_names=names).items() if name in names
+            }
+        except (MatReadError, NotImplementedError) as error:
+            raise ValueError(error) from None
+    if suffix != ".npz":
+        raise InputError(f"{path}: the suffix must name the format: .npz, .mat or .h5.")
+    with zipfile.ZipFile(path) as archive:
+        members = {name: f"{name}.npy" for name in names if f"{name}.npy" in archive.namelist()}
+        check(max([0, *(archive.getinfo(member).file_size for member in members.values())]))
+        return {
+            name: npy.read_array(archive.open(member), allow_pickle=False) for name, member in members.items()
+        }

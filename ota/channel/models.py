@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ota.arrays import Complex, Real
-from ota.channel import cdl, profiles
+from ota.channel import cdl, profiles, replay
 from ota.channel.cdl_angles import ANGLES
 from ota.channel.fading import Cables, Fading, cabling
 from ota.channel.seeds import Stream, generator
@@ -93,6 +93,7 @@ MODELS: dict[str, ChannelModel] = {
     ),
     **dict.fromkeys(ANGLES, ChannelModel(cdl.Clusters, _CLUSTERED, cdl.rx_antennas, cdl.doubts)),
     "taps": ChannelModel(_own_taps, (*_MOVING, "correlation", "delays_ns", "powers_db", "k_factor_db")),
+    "file": ChannelModel(replay.Replay, ("file",), replay.rx_antennas, replay.doubts),
 }
 
 
@@ -101,7 +102,9 @@ def rx_antennas(plan: Plan) -> int:
     paths = [sender.keys for sender in senders(plan)]
     settled = [plan.experiment.channel.rx_antennas, *(MODELS[keys.model].rx_antennas(keys) for keys in paths)]
     cabled = all(keys.model == "AWGN" for keys in paths)
-    return next(filter(None, settled), plan.antennas if cabled else len(plan.received_layers))
+    return next(
+        filter(None, settled), plan.antennas if cabled else len(plan.received_layers) or plan.antennas
+    )
 
 
 def idle_keys(ours: list[Sender]) -> list[str]:

@@ -61,8 +61,19 @@ def transmit_power(plan: Plan, gains: Mapping[int, float]) -> float:
     return _mean_power(plan, energy)[0]
 
 
+def srs_power(plan: Plan, gains: Mapping[int, float]) -> tuple[float, float]:
+    """Return what `signal_power` does for a plan with no data, from the SRS of the UEs received."""
+    ofdm, slots = plan.ofdm, len(plan.slots)
+    energy = np.zeros((slots, ofdm.symbols_per_slot * ofdm.subcarriers))
+    for ue in plan.received_ues:
+        for slot, signal in plan.srs_of(ue.index).items():
+            energy[slot, signal.elements] += gains[ue.index] * (np.abs(signal.values) ** 2).sum(axis=0)
+    symbols = energy.reshape(-1, ofdm.subcarriers).any(axis=1).sum()
+    return float(energy[energy > 0].mean()), float(energy.sum() / (symbols * ofdm.fft_size))
+
+
 def antenna_powers(plan: Plan) -> Real:
-    """Return the mean power of a sample on each antenna, in its fullest symbol."""
+    """Return the mean power of a sample on each antenna, in its fullest symbol of data, or else of SRS."""
     powers = np.zeros(plan.antennas)
     for slot, *_ in _slots_by_layout(plan):
         by_symbol = np.zeros((plan.ofdm.symbols_per_slot, plan.antennas))
@@ -70,6 +81,10 @@ def antenna_powers(plan: Plan) -> Real:
             weights = np.repeat((np.abs(grant.ue.precoder) ** 2).sum(axis=2), 12, axis=0)
             by_symbol[:, grant.ue.antennas] += _allocation(plan, [grant]) @ weights
         powers = np.maximum(powers, by_symbol.max(axis=0))
+    for signal in (signal for signals in plan.signals for signal in signals if signal.kind == "srs"):
+        symbols = signal.elements // plan.ofdm.subcarriers
+        fullest = [np.bincount(symbols, np.abs(values) ** 2).max() for values in signal.values]
+        powers[signal.ports] = np.where(powers[signal.ports] > 0, powers[signal.ports], fullest)
     return powers / plan.ofdm.fft_size
 
 

@@ -25,7 +25,8 @@ DEFAULT_BACKOFF_DB = 15.0
 
 def slowest_doppler_hz(plan: Plan) -> float | None:
     """Return the Doppler shift of the path that fades most slowly, or None if none fades."""
-    return min((s.doppler_hz for s in senders(plan) if s.keys.model != "AWGN"), default=None)
+    fading = [sender for sender in senders(plan) if sender.keys.model != "AWGN"]
+    return min((s.doppler_hz * ("doppler_hz" in MODELS[s.keys.model].keys) for s in fading), default=None)
 
 
 class Scene:
@@ -157,11 +158,15 @@ class Scene:
         keys, plan = self.keys, self.plan
         # In the downlink all UEs share the one sender.
         paths = {ue.index: self._paths[min(ue.index, len(self._ours) - 1)] for ue in plan.ues}
-        per_element, self.signal_power = power.signal_power(
-            plan, {ue: own.tx_covariance.astype(complex) for ue, own in paths.items()}
-        )
-        if power.snr_reference(plan.experiment) == "transmit":
-            per_element = power.transmit_power(plan, {ue: own.nominal_gain for ue, own in paths.items()})
+        covariances = {ue: own.tx_covariance.astype(complex) for ue, own in paths.items()}
+        nominal = {ue: own.nominal_gain for ue, own in paths.items()}
+        transmit = power.snr_reference(plan.experiment) == "transmit"
+        if not plan.received_layers:
+            gains = nominal if transmit else {ue: np.diag(own).real.mean() for ue, own in covariances.items()}
+            per_element, self.signal_power = power.srs_power(plan, gains)
+        else:
+            per_element, self.signal_power = power.signal_power(plan, covariances)
+            per_element = power.transmit_power(plan, nominal) if transmit else per_element
         self.noise_power = per_element / 10 ** (keys.snr_db / 10)
         """Per sample and so per resource element, before the converter's gain."""
         self.has_converter = keys.adc_backoff_db is not None or keys.adc_bits is not None

@@ -68,9 +68,9 @@ class FrontEnd:
 def _envelope(plan: Plan, ue: int) -> Real:
     """Return typical powers of the samples of a UE's data symbols, with a mean of 1."""
     own = plan.ues[ue]
-    if not own.transform_precoding:  # Many subcarriers add up to Gaussian noise.
+    if not (own.transform_precoding and own.layers):  # Many subcarriers add up to Gaussian noise.
         return -np.log((np.arange(_ENVELOPE_SAMPLES) + 0.5) / _ENVELOPE_SAMPLES)
-    layout = next(grant.layout for grants in plan.slots for grant in grants if grant.ue.index == ue)
+    layout = plan.grants_of(ue)[0].layout
     order, width = layout.codewords[0].transport.modulation_order, len(layout.parts[0].subcarriers)
     bits = np.random.default_rng(0).integers(
         2, size=order * width * (_ENVELOPE_SAMPLES // width), dtype=np.uint8

@@ -14,10 +14,11 @@ def command(
         Path,
         typer.Option(
             metavar="FILE",
-            help=".npz or .mat for the channel, .csv for a row per slot and port.",
+            help=".h5, .npz or .mat for the channel, .csv for a row per slot and port.",
             show_default=False,
         ),
     ],
+    raw: Annotated[bool, typer.Option("--raw", help="Add the least-squares estimates, as ls.")] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Export a run's channel estimates or its per-slot results."""
@@ -25,7 +26,7 @@ def command(
     from ota.results.run import open_run
 
     opened = open_run(run)
-    content = export(opened, out.expanduser())
+    content = export(opened, out.expanduser(), raw)
     labels, error = opened.summary["labels"], opened.summary["error"]
     print_notes([error] if error else [], kind="The run ended early")
     if as_json:

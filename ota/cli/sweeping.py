@@ -43,7 +43,7 @@ def run_and_print(source: str | Path | None, as_json: bool, **options: Any) -> N
     from ota.results.folder import REPORT
     from ota.studies.sweep import sweep
 
-    with _showing_progress() as progress:
+    with showing_progress("points") as progress:
         result = sweep(source, progress=progress, **options)
     if as_json:
         print_json(result.summary)
@@ -55,7 +55,7 @@ def run_and_print(source: str | Path | None, as_json: bool, **options: Any) -> N
 
 
 @contextmanager
-def _showing_progress() -> Iterator["Progress"]:
+def showing_progress(unit: str) -> Iterator["Progress"]:
     """Draw a bar on a terminal, and elsewhere log a line now and then."""
     from rich import progress as bars
 
@@ -64,7 +64,7 @@ def _showing_progress() -> Iterator["Progress"]:
         bars.SpinnerColumn(),
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
-        "points",
+        unit,
         bars.TimeElapsedColumn(),
     )
     bar = bars.Progress(*columns, console=errors, transient=True, redirect_stdout=False)
@@ -75,13 +75,13 @@ def _showing_progress() -> Iterator["Progress"]:
         bar.update(task, completed=done, total=total)
         if due is None:
             resumed = f", of which {done} are already finished" if done else ""
-            errors.print(printable(f"{total} points{resumed}, in {folder}"), soft_wrap=True)
+            errors.print(printable(f"{total} {unit}{resumed}, in {folder}"), soft_wrap=True)
             if errors.is_interactive:
                 bar.start()
         elif errors.is_interactive or (time.monotonic() < due and done < total):
             return
         else:
-            errors.print(f"{done} of {total} points")
+            errors.print(f"{done} of {total} {unit}")
         due = time.monotonic() + LOG_EVERY_S
 
     try:

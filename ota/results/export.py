@@ -1,52 +1,83 @@
 """A run's results for NumPy, MATLAB and spreadsheets."""
 
-import math
-import zipfile
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib import format as npy
 
+from ota.array_files import HDF5_SUFFIXES, Large, Rows, write_arrays
 from ota.arrays import Complex
+from ota.channel.snapshots import shaping_gains
 from ota.errors import InputError
-from ota.files import replacing
+from ota.files import json_line
 from ota.results.header import FORMAT_VERSION
 from ota.results.run import Run, pad_positions
 from ota.results.statistics import decibels
 from ota.results.tables import write_csv
 
-MAX_MAT_BYTES = 2**31 - 2**20
-"""MATLAB's limit on one variable of a level 5 file, less room for its header."""
-
 CSV_COLUMNS = (
     *("index", "slot", "start_sample", "ue", "layer", "port", "cdm_group", "codeword", "ptrs_port"),
     *("sinr_db", "evm_percent", "power_db", "delay_ns", "nmse_db", "crc_ok", "cfo_hz", "clock_ppm"),
-    *("evm_reference", "name", "radio", "labels", "format_version"),
+    *("evm_reference", "name", "radio", "labels", "format_version", "time_s", "capture"),
 )
+GAINS = "tx_gain_db", "rx_gain_db", "tx_scale"
+AXES = {
+    **dict.fromkeys(("h", "ls"), "slot rx port dmrs_position subcarrier"),
+    **dict.fromkeys(("slot", "index", "start_sample", "time_s", "capture", "cfo_hz"), "slot"),
+    **dict.fromkeys(("port", "ue", "path_gain_db"), "port"),
+    "noise_power": "slot rx",
+    "dmrs_symbol": "slot dmrs_position",
+    "subcarrier": "subcarrier",
+    "precoder": "tx port subcarrier",
+}
 
 
-def export(run: Run, out: Path) -> str:
-    """Write the format that the suffix of `out` names, and return what was written, in words."""
+def export(run: Run, out: Path, raw: bool = False) -> str:
+    """Write the format that the suffix of `out` names, and return what was written, in words.
+
+    `raw` adds the least-squares estimates.
+    """
     suffix = out.suffix.lower()
-    if suffix == ".csv":
+    if suffix == ".csv" and not raw:
         write_csv(out, _rows(run), CSV_COLUMNS)
         return f"a row for each of {run.summary['slots_received']} slots and {len(run.header.ports)} ports"
-    if suffix not in (".npz", ".mat"):
-        raise InputError(
-            f"{out}: the suffix must name the format: .npz or .mat for the channel, .csv for a table."
-        )
+    if suffix not in (".npz", ".mat", *HDF5_SUFFIXES):
+        table = "" if raw else ", .csv for a table"
+        raise InputError(f"{out}: the suffix must name the format: .h5, .npz or .mat for the channel{table}.")
     shape, variables = _describe_channel(run)
-    with replacing(out) as partial:
-        (_write_npz if suffix == ".npz" else _write_mat)(partial, run, shape, variables)
-    return f"h[slot, rx, port, dmrs_symbol, subcarrier] of shape {shape}"
+    large = dict.fromkeys(("h", "ls") if raw else ("h",), Large(shape))
+    write_arrays(out, variables, large, _channel_slots(run, shape, raw), AXES)
+    return f"{' and '.join(large)}[slot, rx, port, dmrs_symbol, subcarrier] of shape {shape}"
+
+
+class Clock:
+    """Tells the time of a sample, though the count of samples runs on across the pauses between captures."""
+
+    def __init__(self, run: Run) -> None:
+        self._rate_hz, captures = run.header.sample_rate_hz, run.captures()
+        # A run that counted several captures and listed none cannot say where they began.
+        self._is_known = bool(captures) or run.summary["radio_settings"].get("captures", 0) in (0, 1)
+        if not captures or captures[0][0] > 0:
+            captures.insert(0, (0, None))
+        self._starts = np.array([start for start, _ in captures])
+        stamps = np.array([time_s for _, time_s in captures], float)
+        self.origin_s = float(stamps[0])
+        """Since 1970; NaN if not known."""
+        self._times_s = np.r_[0, stamps[1:] - stamps[0]]
+
+    def __call__(self, sample: int) -> tuple[float, int]:
+        """Return the seconds since the run's first sample and the capture's number, or else NaN and -1."""
+        if not self._is_known:
+            return np.nan, -1
+        capture = max(int(np.searchsorted(self._starts, sample, "right")) - 1, 0)
+        return float(self._times_s[capture] + (sample - self._starts[capture]) / self._rate_hz), capture
 
 
 def _describe_channel(run: Run) -> tuple[tuple[int, ...], dict[str, Any]]:
     """Return the shape of h and every other variable."""
-    header = run.header
+    header, summary, clock = run.header, run.summary, Clock(run)
     slots = [
         (kept.index, kept.slot, kept.start_sample, kept.cfo_hz, kept.dmrs_positions, kept.noise_power)
         for kept in run.details()
@@ -54,10 +85,14 @@ def _describe_channel(run: Run) -> tuple[tuple[int, ...], dict[str, Any]]:
     if not slots:
         raise run.no_channel()
     index, slot, start_sample, cfo_hz, positions, noise_power = zip(*slots, strict=True)
+    time_s, capture = zip(*map(clock, start_sample), strict=True)
     most = max(map(len, positions))
     shape = (len(slots), len(noise_power[0]), len(header.ports), most, len(header.allocated_subcarriers))
+    gains = {name: summary["radio_settings"].get(name) for name in GAINS}
     return shape, {
         "start_sample": np.array(start_sample, dtype=np.int64),
+        "time_s": np.array(time_s),
+        "capture": np.array(capture),
         "index": np.array(index),
         "slot": np.array(slot),
         "cfo_hz": np.array(cfo_hz),
@@ -66,51 +101,51 @@ def _describe_channel(run: Run) -> tuple[tuple[int, ...], dict[str, Any]]:
         "subcarrier": np.array(header.allocated_subcarriers),
         "ue": np.array([layer.ue for layer in header.ports]),
         "port": np.array([layer.port for layer in header.ports]),
+        "path_gain_db": np.array([port.get("path_gain_db") for port in summary["ports"]], float),
+        "precoder": _precoder(run)[..., header.allocated_subcarriers],
+        **{name: float(gain) if isinstance(gain, int | float) else np.nan for name, gain in gains.items()},
+        "origin_s": clock.origin_s,
         "sample_rate_hz": header.sample_rate_hz,
         "scs_hz": 1e3 * header.scs_khz,
+        "prbs": header.prbs,
+        "extended_cp": int(run.plan.ofdm.extended_cp),
         "frequency_hz": header.frequency_hz,
         "radio": header.radio,
-        "labels": "; ".join(run.summary["labels"]),
+        "labels": "; ".join(summary["labels"]),
+        "tags": json_line(run.experiment.tags).decode().strip(),
         "format_version": FORMAT_VERSION,
     }
 
 
-def _channel_slots(run: Run, shape: tuple[int, ...]) -> Iterator[Complex]:
-    subcarriers = np.array(run.header.allocated_subcarriers)
-    for _, kept in zip(range(shape[0]), run.details(), strict=False):
-        yield pad_positions(kept.h[..., subcarriers], shape[3])
+def _precoder(run: Run) -> Complex:
+    """Return all that the transmitter puts between a port and the antennas, [antenna, port, subcarrier]."""
+    plan = run.plan
+    weights = np.zeros((plan.antennas, len(plan.received_layers), plan.ofdm.subcarriers), np.complex64)
+    for port, layer in enumerate(plan.received_layers):
+        ue = plan.ues[layer.ue]
+        weights[ue.antennas, port] = np.repeat(ue.precoder[:, :, layer.layer].T, 12, axis=1)
+    return weights * shaping_gains(plan)
 
 
-def _write_npz(path: Path, run: Run, shape: tuple[int, ...], variables: dict[str, Any]) -> None:
-    """As numpy.savez, but a slot at a time: h may be larger than the memory."""
-    with zipfile.ZipFile(path, "w") as archive:
-        with archive.open("h.npy", "w", force_zip64=True) as file:
-            npy.write_array_header_1_0(file, {"descr": "<c8", "fortran_order": False, "shape": shape})
-            for h in _channel_slots(run, shape):
-                file.write(h.tobytes())
-        for name, value in variables.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                npy.write_array(file, np.asarray(value), allow_pickle=False)
+def _channel_slots(run: Run, shape: tuple[int, ...], raw: bool) -> Rows:
+    from ota.results.least_squares import LeastSquares
 
-
-def _write_mat(path: Path, run: Run, shape: tuple[int, ...], variables: dict[str, Any]) -> None:
-    from scipy.io import savemat
-
-    size = 8 * math.prod(shape)
-    if size > MAX_MAT_BYTES:
-        raise InputError(
-            f"{run.path}: its channel takes {size / 2**30:.1f} GiB, and a .mat variable holds 2 GiB.\n"
-            "Export to .npz, or repeat the run with a larger record.channel_every."
-        )
-    h = np.empty(shape, np.complex64)
-    for position, one in enumerate(_channel_slots(run, shape)):
-        h[position] = one
-    with path.open("wb") as file:
-        savemat(file, {"h": h, **variables})
+    subcarriers, least_squares = (
+        np.array(run.header.allocated_subcarriers),
+        LeastSquares(run.plan) if raw else None,
+    )
+    for row, kept in zip(range(shape[0]), run.details(), strict=False):
+        if raw and kept.pilots is None:
+            raise InputError(
+                f"{run.path}: kept no pilots, so it has no raw estimates.\n"
+                "Repeat the run, or analyze its recording again."
+            )
+        arrays = {"h": kept.h} | ({"ls": least_squares(kept)} if least_squares else {})
+        yield row, {name: pad_positions(h[..., subcarriers], shape[3])[None] for name, h in arrays.items()}
 
 
 def _rows(run: Run) -> Iterator[dict[str, Any]]:
-    header = run.header
+    header, clock = run.header, Clock(run)
     whole_run = {
         "name": header.name,
         "radio": header.radio,
@@ -122,11 +157,14 @@ def _rows(run: Run) -> Iterator[dict[str, Any]]:
         passed = {(block.ue, block.codeword): block.crc_ok for block in result.blocks}
         with np.errstate(divide="ignore", invalid="ignore"):
             nmse_db = None if nmse is None else decibels(nmse[0] / nmse[1])
+        time_s, capture = clock(result.start_sample)
         for port, layer in enumerate(layers):
             yield layer | {
                 "index": index,
                 "slot": result.slot,
                 "start_sample": result.start_sample,
+                "time_s": time_s,
+                "capture": capture,
                 "sinr_db": result.port_sinr_db[port],
                 "evm_percent": result.port_evm_percent[port],
                 "power_db": result.port_power_db[port],

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from ota.array_files import HDF5_SUFFIXES, Large, write_arrays
 from ota.arrays import Complex
 from ota.channel.simulator import Simulator
+from ota.channel.snapshots import shaping_gains
 from ota.channel.truth import Truth
 from ota.errors import InputError
 from ota.experiment.loader import dump_experiment
@@ -83,6 +84,8 @@ def dataset(
         raise InputError(f"--drops: {drops} is too few. Ask for at least 1.")
     if out.suffix.lower() not in (".npz", *HDF5_SUFFIXES):
         raise InputError(f"{out}: the suffix must name the format, .npz or .h5.")
+    if not plan.received_layers:
+        raise InputError("ue.symbols: is 0, and a data set holds DMRS. Give the UE symbols for data.")
     if plan.experiment.channel.event:
         raise InputError(
             "channel.event: a drop of a data set is one slot, with no mid-run. Remove the events."
@@ -162,9 +165,11 @@ def _drop(plan: Plan, index: int) -> Arrays:
     pieces = list(iter(simulator.pull, None))
     received = np.concatenate([samples for _, samples in pieces], axis=1)[:, start - pieces[0][0] :]
     truth = Truth(plan, simulator.scene)
+    dmrs = sender.reference_signals(slot)[0][[plan.layers.index(own) for own in plan.received_layers]]
+    shaping = shaping_gains(plan)[:, None]
     return {
         "grid": _demodulate(plan, slot, received),
-        "dmrs": sender.reference_signals(slot)[0][[plan.layers.index(own) for own in plan.received_layers]],
+        "dmrs": dmrs / np.where(shaping, shaping, 1),
         "h": np.nan_to_num(truth.channel(slot, start, keys.cfo_hz), copy=False),
         "noise_variance": np.array(truth.noise_power, np.float32),
         "slot": np.array(slot),

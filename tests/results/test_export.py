@@ -66,7 +66,7 @@ def test_text_never_becomes_a_formula_or_another_cell(tmp_path_factory, text):
 def test_what_cannot_be_exported_is_refused_and_leaves_no_file(cli, tmp_path, monkeypatch):
     write_run(tmp_path / "run", two_layers())
     write_run(tmp_path / "bare", make_plan(record={"channel_every": 0}))
-    monkeypatch.setattr("ota.results.export.MAX_MAT_BYTES", 1000)
+    monkeypatch.setattr("ota.array_files.MAX_MAT_BYTES", 1000)
     for run, out, hint in [
         ("run", "h.xlsx", ".npz or .mat"),
         ("bare", "h.npz", "channel_every"),

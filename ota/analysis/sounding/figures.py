@@ -1,0 +1,187 @@
+"""All sounding figures of a run."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ota.analysis.sounding import record as records
+from ota.analysis.sounding import space
+from ota.analysis.sounding.delay import DelayFigures, delay_figures, looks_of
+from ota.analysis.sounding.doppler import DopplerFigures, doppler_figures
+from ota.arrays import Real
+from ota.errors import InputError
+from ota.experiment.document import read_document
+from ota.experiment.sounding import SoundingSection
+from ota.results.folder import PROFILE
+from ota.results.run import Run
+from ota.results.statistics import decibels
+
+PORT_KEYS = (
+    *("path_gain_db", "power_dbm", "delay_spread_ns", "coherence_bandwidth_hz"),
+    *("doppler_hz", "k_factor_db", "angle_deg"),
+)
+TRUSTED_SNR_DB = 5
+TRUSTED_FADES = 100
+LOWEST_K_FACTOR = 0.5
+"""Moments cannot tell less than this from Rayleigh fading."""
+
+
+@dataclass(eq=False)
+class Sounding:
+    """Per-port lists follow the run's ports. What was not measured is None."""
+
+    ports: list[dict[str, float | None]]
+    limits: dict[str, list[int]] = field(default_factory=dict)
+    """What noise or a short record does to the figures, and at which ports."""
+    delays: list[DelayFigures] = field(default_factory=list)
+    dopplers: list[DopplerFigures] = field(default_factory=list)
+    eigenvalues: Real | None = None
+    """Of H^H H, on the scale of the path gain, [sample, descending]."""
+    capacity_bits: float | None = None
+    normalized_capacity_bits: float | None = None
+
+    def note(self, port: int, *limits: str) -> None:
+        for limit in limits:
+            self.limits.setdefault(limit, []).append(port)
+
+    def summary(self, run: Run) -> dict[str, Any]:
+        """Return the keys of the run's summary that sounding adds to."""
+        names = run.header.port_names
+        singular = (
+            None if self.eigenvalues is None else decibels(self.eigenvalues.mean(axis=0) + 1e-30).tolist()
+        )
+        return {
+            "ports": [port | own for port, own in zip(run.summary["ports"], self.ports, strict=True)],
+            "singular_values_db": singular,
+            "capacity_bits": self.capacity_bits,
+            "normalized_capacity_bits": self.normalized_capacity_bits,
+            "sounding_notes": [
+                text if len(ports) == len(names) else f"{', '.join(names[port] for port in ports)}: {text}"
+                for text, ports in self.limits.items()
+            ],
+        }
+
+
+def sound(run: Run, array: SoundingSection | None = None) -> Sounding:
+    """Work out the figures, with the run's own [sounding] unless another is given."""
+    sounding = Sounding([dict.fromkeys(PORT_KEYS) for _ in run.header.ports])
+    if not run.summary["slots_received"]:
+        return sounding
+    scales = _gains(run, sounding)
+    if next(run.details(), None) is None:
+        return sounding
+    survey, series = records.survey(run), records.series(run)
+    noise = float(survey.noise.mean())
+    for port, layer in enumerate(run.header.ports):
+        looks = looks_of(survey, port, records.bands_of(run, layer.ue))
+        delay = delay_figures(looks, noise, run.plan.ofdm.scs_hz)
+        doppler = DopplerFigures(None, [])
+        if delay.spread_ns is not None:
+            doppler = doppler_figures(series, port, _pair_s(run, layer.ue))
+            _k_factor(run, sounding, port, looks, delay, doppler)
+            _angle(run, sounding, port, looks, array or run.experiment.sounding, noise)
+        sounding.ports[port] |= {
+            "delay_spread_ns": delay.spread_ns,
+            "coherence_bandwidth_hz": delay.coherence_bandwidth_hz,
+            "doppler_hz": doppler.highest_hz,
+        }
+        sounding.delays.append(delay)
+        sounding.dopplers.append(doppler)
+        sounding.note(port, *delay.limits, *doppler.limits)
+    matrices = space.matrices_of(survey.h[:, :, :, 0])
+    if matrices.any():
+        sounding.eigenvalues = gains = space.eigenvalues(matrices / np.sqrt(scales))
+        whitened = matrices / np.sqrt(np.maximum(survey.noise, 1e-30))[:, None]
+        sounding.capacity_bits = space.capacity_bits(space.eigenvalues(whitened))
+        at_reference = 10 ** (space.REFERENCE_SNR_DB / 10) * matrices.shape[1] / gains.sum(axis=1).mean()
+        sounding.normalized_capacity_bits = space.capacity_bits(gains * at_reference)
+    return sounding
+
+
+def _gains(run: Run, sounding: Sounding) -> Real:
+    """Fill in path gain and power, and return each port's |h|^2 over its path gain."""
+    plan, summary = run.plan, run.summary
+    settings = {
+        key: value for key, value in summary["radio_settings"].items() if isinstance(value, int | float)
+    }
+    rx_gain_db, noise_db = settings.get("rx_gain_db", 0), summary["noise_power_db"]
+    radio_db = 20 * math.log10(settings.get("tx_scale") or 1) + settings.get("tx_gain_db", 0) + rx_gain_db
+    profile = read_document(run.path / PROFILE) if (run.path / PROFILE).is_file() else {}
+    scales = np.ones(len(sounding.ports))
+    for port, (layer, measured) in enumerate(zip(run.header.ports, summary["ports"], strict=True)):
+        parts = plan.grants_of(layer.ue)[0].layout.parts
+        subcarriers = np.concatenate([part.subcarriers for part in parts if part.symbols == parts[0].symbols])
+        weights = plan.ues[layer.ue].precoder[subcarriers // 12, :, layer.layer]
+        scales[port] = 10 ** (radio_db / 10) * np.mean(np.abs(weights) ** 2) * weights.shape[1]
+        if (power_db := measured["power_db"]) is None:
+            continue
+        sounding.ports[port]["path_gain_db"] = power_db - float(decibels(scales[port]))
+        if isinstance(offset := profile.get("rx_full_scale_dbm"), int | float):
+            occupied_db = 10 * math.log10(len(subcarriers) / plan.ofdm.fft_size)
+            sounding.ports[port]["power_dbm"] = power_db + occupied_db - rx_gain_db + offset
+        if "tx_scale" not in settings and "simulated" not in summary["labels"]:
+            sounding.note(
+                port, "The transmitter's level is unknown, so path gain is against a grid of unit power."
+            )
+        if noise_db is not None and power_db - noise_db < TRUSTED_SNR_DB:
+            sounding.note(
+                port, f"Under {TRUSTED_SNR_DB} dB of SNR, noise biases the path gain and the K factor."
+            )
+    return scales
+
+
+def _pair_s(run: Run, ue: int) -> float | None:
+    grant, ofdm = run.plan.grants_of(ue)[0], run.plan.ofdm
+    bodies = ofdm.body_starts[grant.slot, list(grant.layout.parts[0].dmrs_positions)]
+    return float(bodies[1] - bodies[0]) / ofdm.sample_rate_hz if len(bodies) > 1 else None
+
+
+def _k_factor(
+    run: Run, sounding: Sounding, port: int, looks: np.ndarray, delay: DelayFigures, doppler: DopplerFigures
+) -> None:
+    """By the moments of |h|^2 over time and frequency: K = s / (1 - s), with s^2 = 1 - variance / mean^2."""
+    power = np.abs(looks).astype(float) ** 2
+    means = power.mean(axis=(0, 2))
+    steady = math.sqrt(max(1 - power.var(axis=(0, 2)).sum() / (means @ means), 0))
+    factor = steady / max(1 - steady, 1e-6)
+    sounding.ports[port]["k_factor_db"] = 10 * math.log10(factor) if factor > LOWEST_K_FACTOR else None
+    duration_s = run.summary["slots_received"] / run.header.scheduled_slots_per_s
+    moments = min(1 + 2 * (doppler.highest_hz or 0) * duration_s, len(looks))
+    cells = 1 + 4e-9 * (delay.spread_ns or 0) * looks.shape[2] * records.STRIDE * run.plan.ofdm.scs_hz
+    if moments * cells * looks.shape[1] < TRUSTED_FADES:
+        sounding.note(
+            port,
+            f"The run holds fewer than {TRUSTED_FADES} independent fades, so the K factor is rough, and "
+            "the other figures are those of this place and moment.",
+        )
+
+
+def _angle(
+    run: Run, sounding: Sounding, port: int, looks: np.ndarray, array: SoundingSection, noise: float
+) -> None:
+    if not array.antennas_m:
+        return
+    check_array(array, looks.shape[1])
+    calibrated = looks * np.exp(-1j * np.radians(array.rx_phase_deg or [0]))[:, None]
+    azimuth, aliases = space.angle_of_arrival(
+        calibrated, np.array(array.antennas_m), run.header.frequency_hz, noise
+    )
+    sounding.ports[port]["angle_deg"] = azimuth
+    if aliases:
+        others = " or ".join(f"{alias:.0f}" for alias in aliases[:4])
+        sounding.note(port, f"The array cannot tell this angle from {others} degrees.")
+    if not (array.rx_phase_deg or {"simulated", "chain calibration applied"} & set(run.summary["labels"])):
+        sounding.note(
+            port,
+            "The angle assumes chains of equal phase. Give radio.calibration or sounding.rx_phase_deg.",
+        )
+
+
+def check_array(array: SoundingSection, rx_antennas: int) -> None:
+    if array.antennas_m and len(array.antennas_m) != rx_antennas:
+        raise InputError(
+            f"sounding.antennas_m: has {len(array.antennas_m)} positions for {rx_antennas} antennas.\n"
+            "Give [x, y] in metres for each, in the order of the receive channels."
+        )
