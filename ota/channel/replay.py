@@ -11,7 +11,7 @@ import numpy as np
 from ota.array_files import read_arrays
 from ota.arrays import Complex, Real
 from ota.channel.senders import Sender
-from ota.channel.snapshots import COHERENT, Snapshots, mean_delay_s
+from ota.channel.snapshots import Snapshots, mean_delay_s
 from ota.dsp.spectrum import line_spectrum
 from ota.errors import InputError
 from ota.experiment.channel import ChannelSection
@@ -21,6 +21,8 @@ from ota.plan.frame import Plan
 MAX_BYTES = 1 << 30
 MAX_CONDITION = 30
 """Of a precoder that is undone."""
+COHERENT = 0.5
+"""The correlation above which the slots share one turn of phase, which is frequency offset."""
 SMOOTH = 0.8
 """The correlation of neighbouring slots above which the channel between them can be interpolated."""
 _RANGE_DB = 50

@@ -12,9 +12,6 @@ from ota.nr.modulation import shaping_response
 from ota.nr.ofdm import Numerology
 from ota.plan.frame import Plan
 
-COHERENT = 0.5
-"""The correlation above which one snapshot tells the phase of the next."""
-
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
@@ -49,21 +46,11 @@ class Snapshots:
         def centred(values: np.ndarray) -> Real:
             return np.asarray(values - (np.bincount(stretches, values) / np.bincount(stretches))[stretches])
 
-        def delayed(h: Complex, delays_s: Real) -> Complex:
-            turns = np.exp(-2j * np.pi * np.outer(delays_s, frequencies)).astype(np.complex64)
-            return h * turns.reshape(len(h), *[1] * (h.ndim - 2), -1)
-
         counts = centred(self.counts())
         drift = float(counts @ arrivals) / max(float(counts @ counts), 1e-9)
-        h = delayed(h, centred(arrivals) - drift * counts - self.delays_s)
-        # Fading moves the mean delay too. Where snapshots are coherent, their phases show the drift better.
-        gaps = np.where(np.diff(stretches), np.inf, np.diff(self.counts()))
-        if np.isfinite(gaps).any():
-            pairs = np.flatnonzero(gaps == gaps.min())
-            coherence, step_s = pair_correlation(h[pairs], h[pairs + 1], frequencies)
-            if coherence > COHERENT:
-                h = delayed(h, -step_s / gaps.min() * counts)
-        return h
+        later_s = centred(arrivals) - drift * counts - self.delays_s
+        turns = np.exp(-2j * np.pi * np.outer(later_s, frequencies)).astype(np.complex64)
+        return h * turns.reshape(len(h), *[1] * (h.ndim - 2), -1)
 
     def _arrivals_s(self) -> Real:
         """Return the mean delay against slots that follow each other at the nominal rate."""
@@ -87,17 +74,3 @@ def mean_delay_s(h: Complex, step_hz: float) -> float:
     """Return the mean delay in h[..., subcarrier], whose subcarriers are evenly spaced or NaN."""
     known = np.nan_to_num(h)
     return float(np.angle(np.vdot(known[..., 1:], known[..., :-1])) / (2 * np.pi * step_hz))
-
-
-def pair_correlation(earlier: Complex, later: Complex, frequencies_hz: Real) -> tuple[float, float]:
-    """Return the correlation of two sets of h[..., subcarrier] but for a common delay, and that delay."""
-    known = np.isfinite(earlier) & np.isfinite(later)
-    a, b = (np.where(known, h, 0).reshape(-1, len(frequencies_hz)).astype(complex) for h in (earlier, later))
-    products = np.vecdot(a.T, b.T)
-    if not products.any():
-        return 0.0, 0.0
-    weights, phases = np.abs(products), np.angle(products * products.sum().conj())
-    centred = frequencies_hz - np.average(frequencies_hz, weights=weights)
-    slope = weights @ (centred * phases) / max(weights @ centred**2, 1.0)
-    total = abs(products @ np.exp(-1j * slope * centred))
-    return float(total / (np.linalg.norm(a) * np.linalg.norm(b))), float(-slope / (2 * np.pi))

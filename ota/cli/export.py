@@ -22,11 +22,12 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Export a run's channel estimates or its per-slot results."""
+    from ota.analysis.sounding.figures import sound
     from ota.results.export import export
     from ota.results.run import open_run
 
     opened = open_run(run)
-    content = export(opened, out.expanduser(), raw)
+    content = export(opened, out.expanduser(), raw, lambda: sound(opened).curves())
     labels, error = opened.summary["labels"], opened.summary["error"]
     print_notes([error] if error else [], kind="The run ended early")
     if as_json:

@@ -4,6 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from ota.errors import InputError
 from ota.experiment.channel import MAX_ANTENNAS, Phase
 from ota.experiment.section import Section
 
@@ -23,3 +24,10 @@ class SoundingSection(Section):
         if self.rx_phase_deg and len(self.rx_phase_deg) != len(self.antennas_m):
             raise ValueError(f"rx_phase_deg needs {len(self.antennas_m)} values, as antennas_m has")
         return self
+
+    def check(self, rx_antennas: int) -> None:
+        if self.antennas_m and len(self.antennas_m) != rx_antennas:
+            raise InputError(
+                f"sounding.antennas_m: has {len(self.antennas_m)} positions for {rx_antennas} antennas.\n"
+                "Give [x, y] in metres for each, in the order of the receive channels."
+            )

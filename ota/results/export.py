@@ -1,6 +1,6 @@
 """A run's results for NumPy, MATLAB and spreadsheets."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -29,15 +29,17 @@ AXES = {
     **dict.fromkeys(("port", "ue", "path_gain_db"), "port"),
     "noise_power": "slot rx",
     "dmrs_symbol": "slot dmrs_position",
-    "subcarrier": "subcarrier",
+    **{name: name for name in ("subcarrier", "delay_ns", "shift_hz")},
+    "delay_profile": "port delay_ns",
+    "doppler_spectrum": "port shift_hz",
     "precoder": "tx port subcarrier",
 }
 
 
-def export(run: Run, out: Path, raw: bool = False) -> str:
+def export(run: Run, out: Path, raw: bool = False, curves: Callable[[], Mapping[str, Any]] = dict) -> str:
     """Write the format that the suffix of `out` names, and return what was written, in words.
 
-    `raw` adds the least-squares estimates.
+    `raw` adds the least-squares estimates, and `curves` gives those of the run's sounding.
     """
     suffix = out.suffix.lower()
     if suffix == ".csv" and not raw:
@@ -48,7 +50,7 @@ def export(run: Run, out: Path, raw: bool = False) -> str:
         raise InputError(f"{out}: the suffix must name the format: .h5, .npz or .mat for the channel{table}.")
     shape, variables = _describe_channel(run)
     large = dict.fromkeys(("h", "ls") if raw else ("h",), Large(shape))
-    write_arrays(out, variables, large, _channel_slots(run, shape, raw), AXES)
+    write_arrays(out, {**variables, **curves()}, large, _channel_slots(run, shape, raw), AXES)
     return f"{' and '.join(large)}[slot, rx, port, dmrs_symbol, subcarrier] of shape {shape}"
 
 

@@ -7,12 +7,13 @@ from scipy.special import j0
 
 from ota.analysis.sounding.record import Record
 from ota.arrays import Index, Real
-from ota.channel.snapshots import pair_correlation
 from ota.dsp.spectrum import line_spectrum, periodogram
 
-RANGE_DB = 30
-EDGE_SHARE = 0.01
-"""Of the power, which lies beyond each edge."""
+RANGE_DB = 40
+EDGE_SHARE = 0.015
+"""Of the power outside the strongest line, which lies beyond each edge."""
+LEAST_SCATTER = 0.005
+"""With less than this outside the strongest line, the channel counts as that line."""
 MIN_SNAPSHOTS = 6
 TRUSTED_PERIODS = 2
 ALIASED_WIDTH = 0.85
@@ -74,7 +75,10 @@ def _between_slots(h: np.ndarray, step_s: float, noise: float) -> DopplerFigures
     lines = line_spectrum(x, noise, RANGE_DB)
     if lines is None:
         return DopplerFigures(None, [])
-    low, high = lines.quantile(EDGE_SHARE), lines.quantile(1 - EDGE_SHARE)
+    apart = np.abs(lines.places - lines.places[lines.powers.argmax()]) > 3 * lines.blur + 0.5 / x.shape[1]
+    scatter = lines.powers[apart].sum()
+    share = EDGE_SHARE * (scatter if scatter > LEAST_SCATTER else 1)
+    low, high = lines.quantile(share), lines.quantile(1 - share)
     if high - low > ALIASED_WIDTH - 1 / x.shape[1]:
         return None
     highest_hz, duration_s = max((high - low) / 2 - _EDGE_BLURS * lines.blur, 0) / step_s, x.shape[1] * step_s
@@ -97,12 +101,23 @@ def _within_slots(
     h = record.h[:, :, port]
     if pair_s is None or not np.isfinite(h[:, :, 1]).any():
         return None, 0.0
-    correlation = pair_correlation(
-        h[:, :, 0], h[:, :, 1], record.subcarriers * float(record.when.ofdm.scs_hz)
-    )[0]
+    correlation = _correlation(h[:, :, 0], h[:, :, 1], record.subcarriers)
     by_noise = 1 - noise / max(float(np.nanmean(np.abs(h) ** 2)), noise, 1e-30)
     shifts_hz = np.interp([-correlation, -by_noise], -j0(_J0_ARGUMENTS), _J0_ARGUMENTS) / (2 * np.pi * pair_s)
     return float(shifts_hz[0]), float(shifts_hz[1])
+
+
+def _correlation(earlier: np.ndarray, later: np.ndarray, subcarriers: Index) -> float:
+    """Return the correlation of two sets of h[..., subcarrier], but for a common phase and the clocks' drift."""
+    known = np.isfinite(earlier) & np.isfinite(later)
+    a, b = (np.where(known, h, 0).reshape(-1, len(subcarriers)).astype(complex) for h in (earlier, later))
+    products = np.vecdot(a.T, b.T)
+    if not products.any():
+        return 0.0
+    weights, phases = np.abs(products), np.angle(products * products.sum().conj())
+    centred = subcarriers - np.average(subcarriers, weights=weights)
+    slope = weights @ (centred * phases) / (weights @ centred**2 + 1e-30)
+    return float(abs(products @ np.exp(-1j * slope * centred)) / (np.linalg.norm(a) * np.linalg.norm(b)))
 
 
 def _even_chains(counts: Index, stretches: Index) -> tuple[int, Index]:

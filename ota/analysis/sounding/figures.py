@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from ota.analysis.sounding import space
 from ota.analysis.sounding.delay import DelayFigures, delay_figures, looks_of
 from ota.analysis.sounding.doppler import DopplerFigures, doppler_figures
 from ota.arrays import Real
-from ota.errors import InputError
 from ota.experiment.document import read_document
 from ota.experiment.sounding import SoundingSection
 from ota.results.folder import PROFILE
@@ -26,6 +26,8 @@ TRUSTED_SNR_DB = 5
 TRUSTED_FADES = 100
 LOWEST_K_FACTOR = 0.5
 """Moments cannot tell less than this from Rayleigh fading."""
+TRUSTED_K_FACTOR = 2
+STEADY_K_FACTOR = 100
 
 
 @dataclass(eq=False)
@@ -46,6 +48,18 @@ class Sounding:
         for limit in limits:
             self.limits.setdefault(limit, []).append(port)
 
+    def curves(self) -> dict[str, Real]:
+        """Return the delay profiles and Doppler spectra, [port, point], each on the finest of the ports' axes."""
+        found = {}
+        for axis, name, own in (
+            ("delay_ns", "delay_profile", [(each.delays_ns, each.profile) for each in self.delays]),
+            ("shift_hz", "doppler_spectrum", [(each.shifts_hz, each.spectrum) for each in self.dopplers]),
+        ):
+            if len(finest := max((x for x, _ in own), key=len, default=np.zeros(0))):
+                rows = [np.interp(finest, x, y, 0, 0) if len(x) else finest * np.nan for x, y in own]
+                found |= {axis: finest, name: np.array([row / row.sum() for row in rows])}
+        return found
+
     def summary(self, run: Run) -> dict[str, Any]:
         """Return the keys of the run's summary that sounding adds to."""
         names = run.header.port_names
@@ -64,6 +78,7 @@ class Sounding:
         }
 
 
+@lru_cache(maxsize=1)  # The report follows the summary.
 def sound(run: Run, array: SoundingSection | None = None) -> Sounding:
     """Work out the figures, with the run's own [sounding] unless another is given."""
     sounding = Sounding([dict.fromkeys(PORT_KEYS) for _ in run.header.ports])
@@ -150,7 +165,9 @@ def _k_factor(
     duration_s = run.summary["slots_received"] / run.header.scheduled_slots_per_s
     moments = min(1 + 2 * (doppler.highest_hz or 0) * duration_s, len(looks))
     cells = 1 + 4e-9 * (delay.spread_ns or 0) * looks.shape[2] * records.STRIDE * run.plan.ofdm.scs_hz
-    if moments * cells * looks.shape[1] < TRUSTED_FADES:
+    if LOWEST_K_FACTOR < factor < TRUSTED_K_FACTOR:
+        sounding.note(port, "A K factor under 3 dB is hard to tell from Rayleigh fading.")
+    if moments * cells * looks.shape[1] < TRUSTED_FADES and factor < STEADY_K_FACTOR:
         sounding.note(
             port,
             f"The run holds fewer than {TRUSTED_FADES} independent fades, so the K factor is rough, and "
@@ -163,7 +180,7 @@ def _angle(
 ) -> None:
     if not array.antennas_m:
         return
-    check_array(array, looks.shape[1])
+    array.check(looks.shape[1])
     calibrated = looks * np.exp(-1j * np.radians(array.rx_phase_deg or [0]))[:, None]
     azimuth, aliases = space.angle_of_arrival(
         calibrated, np.array(array.antennas_m), run.header.frequency_hz, noise
@@ -176,12 +193,4 @@ def _angle(
         sounding.note(
             port,
             "The angle assumes chains of equal phase. Give radio.calibration or sounding.rx_phase_deg.",
-        )
-
-
-def check_array(array: SoundingSection, rx_antennas: int) -> None:
-    if array.antennas_m and len(array.antennas_m) != rx_antennas:
-        raise InputError(
-            f"sounding.antennas_m: has {len(array.antennas_m)} positions for {rx_antennas} antennas.\n"
-            "Give [x, y] in metres for each, in the order of the receive channels."
         )
