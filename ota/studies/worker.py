@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from ota import log, plugins
 from ota.errors import OtaError, RunError
 from ota.plan.compile import compile_plan
-from ota.studies import dataset, link, required_snr, sequences, waveform
+from ota.studies import dataset, link, required_snr, sequences, transmitter, waveform
 from ota.studies.drops import OnAir
 from ota.studies.metrics import Outcome
 from ota.studies.points import Task
@@ -30,6 +30,8 @@ def measure(task: Task, radio: OnAir | None = None) -> Outcome:
             return waveform.measure_envelope(plan, task.stop.slots)
         if task.measure == "ptrs-collisions":
             return waveform.measure_collisions(plan)
+        if task.measure == "transmitter":
+            return transmitter.measure_transmitter(plan, task.stop.slots, radio)
         if task.measure == "required-snr":
             return required_snr.measure_required_snr(plan, task.stop, task.throughput_target)
         return link.measure_link(plan, task.stop, radio)

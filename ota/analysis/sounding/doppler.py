@@ -21,7 +21,7 @@ ALIASED_WIDTH = 0.85
 _EDGE_BLURS = 1.6
 """How far a window moves a sharp edge, over its RMS width."""
 _ERROR_SHARE = 0.25
-_STATIC_SHARE = 0.1
+_STATIC_SHARE = 1e-3
 _EVEN_SHARE = 0.8
 _J0_ARGUMENTS = np.linspace(0, 2.4048, 200)
 
@@ -68,8 +68,7 @@ def _between_slots(h: np.ndarray, step_s: float, noise: float) -> DopplerFigures
     # A channel that only turns as a whole stands still between oscillators that wander.
     phases = np.angle(np.vecdot(h[:, :1], h))
     steady = h * np.exp(-1j * phases)[..., None].astype(np.complex64)
-    turning = h * np.exp(-1j * np.angle(np.vdot(h[:, :-1], h[:, 1:])) * np.arange(h.shape[1]))[:, None]
-    if steady.var(axis=1).mean() < _STATIC_SHARE * turning.var(axis=1).mean():
+    if steady.var(axis=1).mean() < noise + _STATIC_SHARE * np.mean(np.abs(h) ** 2):
         h = steady
     x = h.swapaxes(1, 2).reshape(-1, h.shape[1])
     lines = line_spectrum(x, noise, RANGE_DB)
@@ -108,7 +107,7 @@ def _within_slots(
 
 
 def _correlation(earlier: np.ndarray, later: np.ndarray, subcarriers: Index) -> float:
-    """Return the correlation of two sets of h[..., subcarrier], but for a common phase and the clocks' drift."""
+    """Return the correlation of two sets of h[..., subcarrier], but for a common phase and delay."""
     known = np.isfinite(earlier) & np.isfinite(later)
     a, b = (np.where(known, h, 0).reshape(-1, len(subcarriers)).astype(complex) for h in (earlier, later))
     products = np.vecdot(a.T, b.T)

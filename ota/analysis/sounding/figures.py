@@ -49,7 +49,7 @@ class Sounding:
             self.limits.setdefault(limit, []).append(port)
 
     def curves(self) -> dict[str, Real]:
-        """Return the delay profiles and Doppler spectra, [port, point], each on the finest of the ports' axes."""
+        """Return the delay profiles and Doppler spectra, [port, point], on the finest port's axes."""
         found = {}
         for axis, name, own in (
             ("delay_ns", "delay_profile", [(each.delays_ns, each.profile) for each in self.delays]),
