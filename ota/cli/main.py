@@ -24,8 +24,8 @@ from ota.nodes.stop import Stopped, signal_name
 COMMANDS = {
     "Run a link": ("run", "sweep", "study", "measure"),
     "Explain an experiment": ("presets", "show", "ports", "papr"),
-    "Files": ("generate", "analyze", "export", "report"),
-    "Radios": ("radios", "doctor", "calibrate", "mute"),
+    "Files": ("generate", "analyze", "export", "report", "dataset"),
+    "Radios": ("radios", "doctor", "selftest", "calibrate", "mute"),
     "Run the nodes apart": ("tx", "radio", "rx", "keys"),
 }
 RECEIVING = ("run", "analyze", "rx", "sweep", "study")

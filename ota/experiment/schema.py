@@ -11,6 +11,7 @@ from ota.experiment.limits import LimitsSection
 from ota.experiment.receiver import ReceiverSection, RecordSection
 from ota.experiment.scheduling import SchedulingSection
 from ota.experiment.section import Section
+from ota.experiment.sounding import SoundingSection
 from ota.experiment.transmitter import TransmitterSection
 from ota.experiment.ue import UeSection
 
@@ -34,6 +35,7 @@ class Experiment(Section):
     channel: ChannelSection = ChannelSection()
     receiver: ReceiverSection = ReceiverSection()
     record: RecordSection = RecordSection()
+    sounding: SoundingSection = SoundingSection()
     limits: LimitsSection = LimitsSection()
     tags: dict[str, bool | int | float | str] = Field({}, max_length=64)
     """Labels of a run, such as a position, for `ota report` to tabulate and plot against."""

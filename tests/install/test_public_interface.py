@@ -86,6 +86,7 @@ FLAGS = {
     "radio": "--json --keys --listen --radio --role --set --stay",
     "rx": "--connect --json --keys --live --out --record --set --slots --wait",
     "keys": "--json",
+    "selftest": "--json --out --radio --set",
     "measure": "--baseline --experiment --json --junit --out --radio --set",
     "dataset": "--drops --json --out --set",
     "mute": "--json --radio --set",
