@@ -23,6 +23,8 @@ Nmse = tuple[Real, Real]
 NON_STANDARD = "non-standard"
 TRUE_CHANNEL = "ideal estimator: the loopback's true channel"
 GROSS_LEAKAGE_DBC = -20
+LEAKAGE_APART_HZ = 200
+"""With less CFO, a radio that takes off each capture's mean takes the carrier leakage with it."""
 BATCH_SLOTS = 128
 _PORT_MEANS = ("sinr_db", "evm_percent", "power_db", "delay_ns", "nmse_db")
 
@@ -79,6 +81,9 @@ class Tally:
         doubts = [doubt.message for doubt in findings.doubts or ()]
         slots = self.slots_received + slots_lost
         air_time_s, share = slots / header.scheduled_slots_per_s, self.slots_received / max(slots, 1)
+        means = {name: number(values) for name, values in _averages(self._run).items()}
+        if status.settings.get("dc_removed") == "true" and abs(means["cfo_hz"] or 0) < LEAKAGE_APART_HZ:
+            means["carrier_leakage_dbc"] = None
         references = sorted(self._evm_references)
         with np.errstate(invalid="ignore"):
             nmse = self._port["nmse_db"].total.sum() / self._port["nmse_db"].weight.sum()
@@ -92,7 +97,7 @@ class Tally:
             "equalizer": header.equalizer,
             "slots_received": self.slots_received,
             "slots_lost": int(slots_lost),
-            **{name: number(values) for name, values in _averages(self._run).items()},
+            **means,
             "evm_median_percent": number(self._median_evm.value),
             "clock_ppm": number(self._clock_ppm),
             "evm_reference": "mixed" if len(references) > 1 else next(iter(references), None),
@@ -106,7 +111,12 @@ class Tally:
             **findings.model_dump(include=set(Findings.model_fields)),
             "notes": list(header.notes),
             "non_standard": list(header.non_standard),
-            "warnings": [*doubts, *findings.warnings, *self._leakage_warning(), *status.warnings],
+            "warnings": [
+                *doubts,
+                *findings.warnings,
+                *_leakage_warning(means["carrier_leakage_dbc"]),
+                *status.warnings,
+            ],
             "radio_counters": dict(status.counters),
             "radio_settings": dict(status.settings),
         }
@@ -130,14 +140,6 @@ class Tally:
             self._port[name].add(linear(name, "port_"))
         self._port["delay_ns"].add(1e9 * column("port_delay_s"), linear("power_db", "port_"))
 
-    def _leakage_warning(self) -> list[str]:
-        dbc = _averages(self._run)["carrier_leakage_dbc"]
-        text = (
-            f"Carrier leakage is {dbc:.1f} dBc. It is removed, and is no part of EVM. With no CFO "
-            "it may as well be the receiver's DC."
-        )
-        return [text] * bool(dbc > GROSS_LEAKAGE_DBC)
-
     def _ports(self, arrived: list[bool | None]) -> list[dict[str, Any]]:
         measures, antennas = _averages(self._port), self.header.antennas
         return [
@@ -150,6 +152,15 @@ class Tally:
             | {"measured_sinr_db": sinr_from_evm(number(measures["evm_percent"][index]))}
             for index, layer in enumerate(self.header.ports)
         ]
+
+
+def _leakage_warning(dbc: float | None) -> list[str]:
+    if dbc is None or dbc <= GROSS_LEAKAGE_DBC:
+        return []
+    return [
+        f"Carrier leakage is {dbc:.1f} dBc. It is removed, and is no part of EVM. With no CFO it may as well "
+        "be the receiver's DC."
+    ]
 
 
 def _averages(means: dict[str, Mean]) -> dict[str, Real]:

@@ -43,6 +43,17 @@ def test_the_blocks_are_named_and_the_true_channel_is_labelled():
     assert "true channel" in summary["labels"][0]
 
 
+@pytest.mark.parametrize(
+    ("cfo_hz", "removed", "dbc"), [(20, "false", -33), (20, "true", None), (900, "true", -33)]
+)
+def test_leakage_that_the_radio_took_off_with_its_dc_is_not_reported(cfo_hz, removed, dbc):
+    tally = Tally(two_layers())
+    for each in -30, -60, np.nan:
+        tally.add(slot_result(two_layers(), cfo_hz=cfo_hz, carrier_leakage_dbc=each))
+    summary = tally.summary("pluto", 0, RadioStatus(settings={"dc_removed": removed}))
+    assert summary["carrier_leakage_dbc"] == (dbc and pytest.approx(dbc, abs=0.01))
+
+
 def test_a_faded_slot_hardly_moves_the_delay():
     summary = summary_of(
         {"port_power_db": np.array([0.0, 0]), "port_delay_s": np.array([100e-9, 0])},
