@@ -24,9 +24,17 @@ LLR_LIMIT = 2047
 _MESSAGE_LIMIT = 1023
 
 
-def empty_llrs(code: LdpcCode, blocks: int) -> Soft:
-    """Return zeros [block, position in the codeword], with the padding that `decode_blocks` needs."""
-    return np.zeros((blocks, code.length + WIDTH), np.int16)
+def empty_llrs(code: LdpcCode, blocks: int, reach: int | None = None) -> Soft:
+    """Return zeros [block, position in the codeword], with the padding that `decode_blocks` needs.
+
+    Columns from position `reach` on, of which nothing is known, are left out.
+    """
+    columns = max(-(-(code.length if reach is None else reach) // code.lifting), _core_columns(code))
+    return np.zeros((blocks, columns * code.lifting + WIDTH), np.int16)
+
+
+def _core_columns(code: LdpcCode) -> int:
+    return code.systematic_columns + CORE_ROWS
 
 
 def decode_blocks(
@@ -38,7 +46,10 @@ def decode_blocks(
     none is undecided: with no input at all every bit reads 0, and zeros satisfy any CRC.
     """
     graph = code.row_starts, code.edge_columns, code.edge_shifts
-    if llrs.shape != (len(passed), code.length + WIDTH) or len(bits) != len(passed):
+    if (
+        not len(llrs) == len(bits) == len(passed)
+        or llrs.shape[1] < _core_columns(code) * code.lifting + WIDTH
+    ):
         raise ValueError("the arrays do not fit the code")
     _decode(llrs, *graph, code.lifting, crc.weights(bits.shape[1]), iterations, stop_early, bits, passed)
 
@@ -97,9 +108,8 @@ def _decode(
     beliefs = _aligned_zeros(core_columns * stride)
     messages = _aligned_zeros(len(columns) * span)
     checks = _aligned_zeros(4 * span)
-    rotations = np.zeros(core_columns, np.int64)
-    starts, offsets = np.zeros(core_columns, np.int64), np.zeros(core_columns, np.int64)
-    heard = np.zeros(rows, np.bool_)
+    rotations, heard = np.empty(core_columns, np.int64), np.empty(rows, np.int64)
+    starts, offsets = np.empty(core_columns, np.int64), np.empty(core_columns, np.int64)
 
     for block in range(len(llrs)):
         if passed[block]:
@@ -113,7 +123,8 @@ def _decode(
         # A row whose own parity bits were never sent has nothing to tell the others.
         for row in range(rows):
             own = columns[row_starts[row + 1] - 1] * lifting
-            heard[row] = row < CORE_ROWS or _union(llr[own : own + lifting]) != 0
+            is_held = own + lifting + WIDTH <= len(llr)
+            heard[row] = row < CORE_ROWS or (is_held and _union(llr[own : own + lifting]) != 0)
 
         for iteration in range(iterations):
             for row in range(rows):

@@ -21,6 +21,9 @@ _STEP_SHIFT = 18
 _STEPS = 20 * 32
 _FIRST_STEP = int(np.float32(LEAST_VARIANCE).view(np.int32)) >> _STEP_SHIFT
 
+_RUN = 1024
+"""Points that stay in the first cache between the look-up and the loop that LLVM vectorizes."""
+
 _CELL_SIGMAS, _CELL_TAIL = 6.0, 8.0
 _LINE_SIGMAS, _LINE_EXCESS = 4.0, 0.4
 """A symbol or PRB may have this share more noise, since `local_noise` passes over less than an octave."""
@@ -62,30 +65,32 @@ def screen(
     axes, one, half = min(order, 2), np.float32(1), np.float32(0.5)
     top, second_axis = np.float32((1 << order // axes - 1) - 1), np.float32(axes - 1)
     share, whole, slope = one / np.float32(axes), np.float32(0), np.float32(0)
-    for n in range(len(real)):
-        step = np.uint32(
-            min((steps[n] >> np.int32(_STEP_SHIFT)) - np.int32(_FIRST_STEP), np.int32(_STEPS - 1))
-        )
-        i, q = abs(real[n]) * half, abs(imag[n]) * half
-        i, q = i - min(np.floor(i), top) - half, q - min(np.floor(q), top) - half
-        distance = np.float32(4) * share * (i * i + second_axis * q * q)
-        excess[n] = (distance - excess[n] * ratios[step]) / variances[n]
-        whole += excess[n]
-        slope += slopes[step]
+    for start in range(0, len(real), _RUN):
+        i, q, variance, own = real[start:], imag[start:], variances[start:], excess[start:]
+        count = min(_RUN, len(real) - start)
+        for n in range(count):
+            step = np.uint32(min((steps[np.uint64(start + n)] >> _STEP_SHIFT) - _FIRST_STEP, _STEPS - 1))
+            own[n] *= ratios[step]
+            slope += slopes[step]
+        for n in range(count):
+            x, y = abs(i[n]) * half, abs(q[n]) * half
+            x, y = x - min(np.floor(x), top) - half, y - min(np.floor(y), top) - half
+            own[n] = (np.float32(4) * share * (x * x + second_axis * y * y) - own[n]) / variance[n]
+            whole += own[n]
     for line in range(lines.size):
         lines.flat[line] = 0
     uneven = False
     for cell in range(len(cells)):
-        own, count = np.float32(0), np.float32(edges[cell + 1] - edges[cell])
+        total, size = np.float32(0), np.float32(edges[cell + 1] - edges[cell])
         for n in range(np.uint64(edges[cell]), np.uint64(edges[cell + 1])):
-            own += excess[n]
-        uneven |= own > np.float32(_CELL_SIGMAS) * np.sqrt(count) + np.float32(_CELL_TAIL)
+            total += excess[n]
+        uneven |= total > np.float32(_CELL_SIGMAS) * np.sqrt(size) + np.float32(_CELL_TAIL)
         for axis in range(2):
-            lines[axis, 0, np.uint64(cells[cell, axis])] += own
-            lines[axis, 1, np.uint64(cells[cell, axis])] += count
+            lines[axis, 0, np.uint64(cells[cell, axis])] += total
+            lines[axis, 1, np.uint64(cells[cell, axis])] += size
     for axis in range(2):
         for line in range(lines.shape[2]):
-            count = lines[axis, 1, line]
-            uneven |= abs(lines[axis, 0, line]) > _LINE_EXCESS * count + _LINE_SIGMAS * np.sqrt(count)
+            size = lines[axis, 1, line]
+            uneven |= abs(lines[axis, 0, line]) > _LINE_EXCESS * size + _LINE_SIGMAS * np.sqrt(size)
     mismatch = whole / (slope + np.float32(_PRIOR_POINTS))
     return np.float32(0) if uneven or not abs(mismatch) < _MOST_MISMATCH else one + mismatch

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ota.arrays import Bits, Index, Mask
 from ota.dsp.kernel import kernel
+from ota.dsp.simd_int16 import WIDTH
 from ota.nr.coding.crc import Crc
 from ota.nr.coding.segmentation import segment, symbols_per_block
 from ota.nr.coding.transport import TransportFormat
@@ -21,7 +22,9 @@ class SoftBuffer:
         self._segmentation = segmentation = segment(transport)
         if segmentation.block_size % 8:
             raise ValueError(f"{transport}: code blocks hold whole bytes (TS 38.214 5.1.3.2)")
-        self._llrs = empty_llrs(segmentation.code, count * segmentation.blocks)
+        self._llrs = empty_llrs(
+            segmentation.code, count * segmentation.blocks, _rate_matching(transport, 0)[2]
+        )
         self._llrs[:, segmentation.filler.start : segmentation.filler.stop] = LLR_LIMIT
         self._bits = np.empty((len(self._llrs), segmentation.block_size), np.uint8)
         self._passed = np.zeros(len(self._llrs), np.bool_)
@@ -31,10 +34,13 @@ class SoftBuffer:
 
         Its format may differ from the first one's in the number of coded bits.
         """
-        symbols, runs = _rate_matching(transport, rv)
+        symbols, runs, reach = _rate_matching(transport, rv)
         order = transport.modulation_order
         if transport.size != self._size or llrs.shape != (self._count, order, transport.coded_bits // order):
             raise ValueError(f"soft bits of shape {llrs.shape} do not fit {transport} in this buffer")
+        if reach > self._llrs.shape[1] - WIDTH:
+            shorter, self._llrs = self._llrs, empty_llrs(self._segmentation.code, len(self._llrs))
+            self._llrs[:, : shorter.shape[1]] = shorter
         _accumulate(np.ascontiguousarray(llrs, np.int16), symbols, runs, self._llrs)
 
     def decode(self, iterations: int) -> list[tuple[Bits, bool]]:
@@ -50,9 +56,14 @@ class SoftBuffer:
 
 
 @lru_cache(maxsize=256)
-def _rate_matching(transport: TransportFormat, rv: int) -> tuple[Index, Index]:
+def _rate_matching(transport: TransportFormat, rv: int) -> tuple[Index, Index, int]:
+    """Return each code block's symbols, the runs of positions that they fill, and how far those reach."""
     runs = np.array([(run.start, run.stop) for run in segment(transport).circular_buffer(rv)], np.int64)
-    return symbols_per_block(transport), runs
+    symbols = symbols_per_block(transport)
+    positions = np.concatenate([np.arange(*run) for run in runs])[
+        : symbols.max() * transport.modulation_order
+    ]
+    return symbols, runs, int(positions.max(initial=0)) + 1
 
 
 @lru_cache
