@@ -15,7 +15,7 @@ from ota.cli.analyze import (
     VariableOption,
 )
 from ota.cli.common import JsonOption, OutFolderOption, SetOption, print_notes
-from ota.cli.printing import Summary, print_summary
+from ota.cli.printing import Summary, print_incidents, print_summary
 from ota.cli.running import BaselineOption, JunitOption, SlotsOption, print_outcome, showing_progress
 from ota.cli.tables import print_table, say
 
@@ -35,7 +35,7 @@ def command(
     recording: Annotated[
         list[Path] | None,
         typer.Argument(
-            metavar="[RECORDING]...",
+            metavar="RECORDING",
             help="As for `ota analyze`, with a channel for each connector; or a run made with --record.",
             show_default=False,
         ),
@@ -100,8 +100,8 @@ def _print_measurement(summary: Summary) -> None:
         print_summary(summary)
         return
     labels = f" ({'; '.join(summary['labels'])})" if summary["labels"] else ""
-    slots = summary["measurement"]["slots"]
-    say(f"{summary['name'] or 'Transmitter'} on {summary['radio']}{labels}, {slots} slots\n", "bold")
+    slots = f"{summary['measurement']['slots']} slot" + "s" * (summary["measurement"]["slots"] != 1)
+    say(f"{summary['name'] or 'Transmitter'} on {summary['radio']}{labels}, {slots}\n", "bold")
     verdicts = tables.conformance_table(summary)
     rows = [[str(row[0]).split()[-1], *row[1:-1]] for row in verdicts.rows]
     standard = " ".join(str(verdicts.rows[0][0]).split()[:-1]) if rows else ""
@@ -113,4 +113,5 @@ def _print_measurement(summary: Summary) -> None:
         say(tables.coherence_text(summary["coherence"]))
     print_notes([*summary["notes"], *summary["measurement"]["notes"]])
     print_notes(summary["non_standard"], "Non-standard")
-    print_notes(summary["warnings"], "Warning")
+    print_notes(tables.warnings(summary), "Warning")
+    print_incidents(summary)

@@ -14,6 +14,8 @@ from ota.pipeline.progress import Progress, ignore_progress
 from ota.pipeline.setup import PlanSource, ProfileSource, load_plan, load_radio
 from ota.pipeline.store import RECORDING
 from ota.plan.frame import Plan
+from ota.radio.base import Radio, ReusableRadio
+from ota.radio.open import split_radio
 from ota.radio.profile import Profile
 from ota.recordings.reader import Paths, open_recording
 from ota.recordings.recording import Hints
@@ -26,7 +28,7 @@ def measure(
     recording: Paths | None = None,
     experiment: PlanSource = None,
     *,
-    radio: ProfileSource | None = None,
+    radio: ProfileSource | Radio | None = None,
     slots: int | None = None,
     format: str | None = None,
     rate: float | str | None = None,
@@ -56,17 +58,16 @@ def measure(
     hints, gate = Hints.parse(format, rate, channels, center, variable), Gate(baseline, junit)
     check_source(recording, radio, slots, hints != Hints() or conjugate or skip_nans)
     if radio is not None:
-        plan, profile = load_source(experiment, radio, slots, overrides)
-        return gate.apply(measure_radio(plan, profile, out, processes)).run_or_raise()
+        source, lent = split_radio(radio)
+        plan, profile = load_source(experiment, source, slots, overrides)
+        return gate.apply(measure_radio(plan, profile, out, processes, lent=lent)).run_or_raise()
     assert recording is not None
     with open_recording(recording, hints) as opened:
         analysis = Analysis(opened, plan_for(opened, experiment, overrides), conjugate, skip_nans)
         return gate.apply(measure_recording(analysis, out)).run_or_raise()
 
 
-def check_source(
-    recording: Paths | None, radio: ProfileSource | None, slots: int | None, hints: bool
-) -> None:
+def check_source(recording: Paths | None, radio: object, slots: int | None, hints: bool) -> None:
     """`hints` says that an option about the file was given."""
     if (recording is None) == (radio is None):
         raise InputError("Name a recording to measure, or a radio with --radio, and not both.")
@@ -100,10 +101,11 @@ def measure_radio(
     out: str | Path | None,
     processes: bool,
     progress: Progress = ignore_progress,
+    lent: ReusableRadio | None = None,
 ) -> Outcome:
     """Record a run, and measure it once the radio is muted. The folder keeps the recording."""
     device_class(plan.experiment)
-    outcome = carry_out(plan, profile, out, True, processes, None, progress)
+    outcome = carry_out(plan, profile, out, True, processes, None, progress, lent)
     if isinstance(outcome.failure, KeyboardInterrupt) or not outcome.run.summary["slots_received"]:
         return outcome
     with open_recording(outcome.run.path / RECORDING, Hints()) as opened:

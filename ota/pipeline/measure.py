@@ -81,10 +81,13 @@ def _bursts(run: Run, playback: Playback, tuning: Tuning) -> Iterator[Burst]:
             for skipped in [max(first - starts[index], 0)]
         ]
         samples = np.zeros((playback.recording.samples.channels, count), np.complex64)
+        recorded = range(0)
         for at, piece in _read(playback, tuning, parts):
             samples[:, at - first : at - first + piece.shape[1]] = piece
+            if at <= first + count // 2 or at == recorded.stop:
+                recorded = range(recorded.start if at == recorded.stop else at, at + piece.shape[1])
         centre_hz = playback.offset_hz(segments[home], tuning) - tuning.found_hz
-        yield Burst(result.slot, samples, first, start, captures[home], centre_hz, result.cfo_hz)
+        yield Burst(result.slot, samples, first, start, recorded, captures[home], centre_hz, result.cfo_hz)
 
 
 def _read(playback: Playback, tuning: Tuning, segments: list[Segment]) -> Iterator[tuple[int, Complex]]:

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ota.analysis.transmitter import coherence as limits
 from ota.analysis.transmitter.curves import FILE, Curves, read_curves
+from ota.analysis.transmitter.names import chain_names, layer_names
 from ota.arrays import Real
 from ota.files import damaged
 from ota.report import figures
@@ -41,8 +42,9 @@ class Plot(NamedTuple):
 
 
 def write_transmitter_report(run: Run, out: Path | None = None) -> Path:
-    page, summary, curves = overview(run.header, run.summary), run.summary, read_curves(run.path)
+    summary, curves = run.summary, read_curves(run.path)
     try:
+        page = overview(run.header, summary | {"warnings": tables.warnings(summary)})
         with plot_style():
             panels = [
                 *_table_panels(summary),
@@ -70,7 +72,8 @@ def write_transmitter_report(run: Run, out: Path | None = None) -> Path:
 def _table_panels(summary: Entry) -> Iterator[Panel]:
     measurement = summary["measurement"]
     caption = (
-        f"{measurement['slots']} slots in a {measurement['channel_hz'] / 1e6:.4g} MHz channel, recorded at "
+        f"{measurement['slots']} slot{'s' * (measurement['slots'] != 1)} "
+        f"in a {measurement['channel_hz'] / 1e6:.4g} MHz channel, recorded at "
         f"{measurement['sample_rate_hz'] / 1e6:g} MS/s and measured with nothing filtered out. "
         "Each row has the layer or antenna that does worst."
     )
@@ -94,7 +97,7 @@ def _table_panels(summary: Entry) -> Iterator[Panel]:
 def _coherence_panels(summary: Entry, curves: Curves) -> Iterator[Panel]:
     if (coherence := summary["coherence"]) is None:
         return
-    chains, times_ms = tables.chain_names(summary), 1e3 * curves["slot_time_s"]
+    chains, times_ms = chain_names(summary["chains"]), 1e3 * curves["slot_time_s"]
     phases, powers = curves["relative_phase_deg"], curves["relative_power_db"]
     phases = (phases - _first_known(phases) + 180) % 360 - 180
     phases[:, 1:][np.abs(np.diff(phases)) > 180] = np.nan
@@ -126,7 +129,7 @@ def _coherence_panels(summary: Entry, curves: Curves) -> Iterator[Panel]:
 def _modulation_panels(summary: Entry, curves: Curves, scs_khz: int) -> Iterator[Panel]:
     if "constellation" not in curves:
         return
-    layers = tables.layer_names(summary)
+    layers = layer_names(summary["transmitter"])
     titles = [
         f"{name} · {shown(layer['evm_low_percent'], '.2f')} / {shown(layer['evm_high_percent'], '.2f', '%')}"
         for name, layer in zip(layers, summary["transmitter"], strict=True)
@@ -151,12 +154,12 @@ def _modulation_panels(summary: Entry, curves: Curves, scs_khz: int) -> Iterator
     yield Panel("Flatness", "The response that the equalizer undoes.", image=embed(_lines([plot], layers)[0]))
     plot = Plot(times_ms, curves["frequency_error_hz"], "ms", "Hz", 10)
     yield Panel(
-        "Frequency error", "Of each slot.", image=embed(_lines([plot], tables.chain_names(summary))[0])
+        "Frequency error", "Of each slot.", image=embed(_lines([plot], chain_names(summary["chains"]))[0])
     )
 
 
 def _spectrum_panels(summary: Entry, curves: Curves) -> Iterator[Panel]:
-    chains, measurement = tables.chain_names(summary), summary["measurement"]
+    chains, measurement = chain_names(summary["chains"]), summary["measurement"]
     emissions = [chain["emission_db"] for chain in summary["chains"]]
     prbs = max(len(own or ()) for own in emissions)
     levels = curves["spectrum_db"].clip(curves["spectrum_db"].max() - SHOWN_RANGE_DB)
@@ -186,7 +189,7 @@ def _spectrum_panels(summary: Entry, curves: Curves) -> Iterator[Panel]:
 
 
 def _power_panels(summary: Entry, curves: Curves) -> Iterator[Panel]:
-    chains = tables.chain_names(summary)
+    chains = chain_names(summary["chains"])
     levels = curves["power_db"].clip(np.nanmax(curves["power_db"]) - SHOWN_RANGE_DB)
     figure, _ = _lines([Plot(1e3 * curves["power_time_s"], levels, "ms", "dBFS", 6)], chains)
     yield Panel("Power over time", "The whole recording, in its whole band.", image=embed(figure))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ota.analysis.transmitter.names import chain_names, layer_names
 from ota.report.pages import Notice, Table, shown
 from ota.results.metrics import METRICS
 
@@ -42,20 +43,6 @@ COHERENCE_NAMES = {
 }
 
 
-def layer_names(summary: Entry) -> list[str]:
-    several_ues = len({layer["ue"] for layer in summary["transmitter"]}) > 1
-    return [
-        f"UE {layer['ue']} " * several_ues + f"layer {layer['layer']}" for layer in summary["transmitter"]
-    ]
-
-
-def chain_names(summary: Entry) -> list[str]:
-    antennas = [chain["antenna"] for chain in summary["chains"]]
-    if None in antennas or len(set(antennas)) < len(antennas):
-        return [f"channel {chain['channel']}" for chain in summary["chains"]]
-    return [f"antenna {antenna}" for antenna in antennas]
-
-
 def conformance_table(summary: Entry) -> Table:
     rows = [
         [
@@ -84,8 +71,15 @@ def verdict(summary: Entry) -> Notice:
     return Notice("good", f"As a {device}, it meets the {len(rows)} limits that could be measured.")
 
 
+def warnings(summary: Entry) -> list[str]:
+    """Mark those of the receiver that found the slots, and leave out its doubts about its own figures."""
+    own = summary["measurement"]["warnings"]
+    doubts = [doubt["message"] for doubt in summary["doubts"] or () if doubt["kind"] != "synchronization"]
+    return [*own, *(f"Receiver: {text}" for text in summary["warnings"] if text not in [*own, *doubts])]
+
+
 def layer_table(summary: Entry, keys: Sequence[str] = LAYER_KEYS) -> Table:
-    return _table(layer_names(summary), summary["transmitter"], keys)
+    return _table(layer_names(summary["transmitter"]), summary["transmitter"], keys)
 
 
 def chain_table(summary: Entry, keys: Sequence[str] = CHAIN_KEYS) -> Table:
@@ -95,7 +89,7 @@ def chain_table(summary: Entry, keys: Sequence[str] = CHAIN_KEYS) -> Table:
     ]
     names = [
         name + f" on channel {chain['channel']}" * (chain["channel"] is not None and moved)
-        for name, chain in zip(chain_names(summary), summary["chains"], strict=True)
+        for name, chain in zip(chain_names(summary["chains"]), summary["chains"], strict=True)
     ]
     return _table(names, summary["chains"], keys)
 
@@ -103,7 +97,7 @@ def chain_table(summary: Entry, keys: Sequence[str] = CHAIN_KEYS) -> Table:
 def noise_table(summary: Entry) -> Table:
     floors = [layer["noise_floor"] for layer in summary["transmitter"]]
     return _table(
-        layer_names(summary),
+        layer_names(summary["transmitter"]),
         floors,
         [key for key in LAYER_KEYS if key in floors[0]],
         {"delay_ns": ".2f", "frequency_error_hz": ".2f"},

@@ -6,15 +6,24 @@ from dataclasses import replace
 from ota.errors import NoSignal
 from ota.nodes.measure import measure_radio
 from ota.plan.frame import Plan
-from ota.radio.profile import Profile, load_profile
+from ota.radio.base import ReusableRadio
+from ota.radio.profile import load_profile
+from ota.studies.drops import OnAir
 from ota.studies.metrics import OFFERED, Numbers, Outcome
 
 
-def measure_transmitter(plan: Plan, slots: int, radio: Profile | None = None) -> Outcome:
+def measure_transmitter(plan: Plan, slots: int, radio: OnAir | None = None) -> Outcome:
     """A point at which no signal is found has no figures, which is a result too."""
     plan = replace(plan, experiment=plan.experiment.model_copy(update={"slots": slots}))
+    profile, lent = radio.profile if radio else load_profile("loopback"), None
+    if radio:
+        opened = radio.keeper.open(profile, plan)
+        if isinstance(opened, ReusableRadio):
+            lent = opened
+        else:
+            radio.keeper.close()
     with tempfile.TemporaryDirectory(prefix="ota-") as folder:
-        outcome = measure_radio(plan, radio or load_profile("loopback"), folder, processes=False)
+        outcome = measure_radio(plan, profile, folder, processes=False, lent=lent)
         summary = outcome.run.summary
     if outcome.early_end and not isinstance(outcome.early_end, NoSignal):
         raise outcome.early_end

@@ -1,6 +1,7 @@
 """The samples of one slot, and their FFT at any place in the prefix."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ota.analysis.transmitter.pilots import phasors
-from ota.arrays import Complex, Real
+from ota.arrays import Complex, Index, Real
 from ota.dsp.resampling import Resampler
 from ota.nr.ofdm import Numerology
 
@@ -27,6 +28,8 @@ class Burst:
     """The index of the first sample in the stream."""
     start: float
     """That at which the receiver found the slot."""
+    recorded: range
+    """Those that the recording has. The others are zero."""
     capture: int
     """Counts the gaps of unknown length before it."""
     centre_hz: float
@@ -56,8 +59,8 @@ class Sampling:
         if self._resampler:
             self._resampler.restart(0, len(samples))
             samples = np.concatenate([self._resampler.push(samples), self._resampler.flush()], axis=1)
-        start = (burst.start - burst.first) * self.ofdm.sample_rate_hz / rate_hz
-        return Baseband(self.ofdm, burst.slot, samples, start)
+        places = np.array([burst.start, burst.recorded.start, burst.recorded.stop]) - burst.first
+        return Baseband(self.ofdm, burst.slot, samples, *places * self.ofdm.sample_rate_hz / rate_hz)
 
     def recorded(self, burst: Burst, subcarriers: np.ndarray) -> np.ndarray:
         """Return which subcarriers, counted from the carrier's centre, lie clear of the band's edges."""
@@ -88,6 +91,14 @@ class Baseband:
     slot: int
     samples: Complex
     start: float
+    recorded_from: float
+    recorded_until: float
+
+    def holds(self, symbols: Index, delays: Real, advances: Sequence[float]) -> bool:
+        """Return whether all windows on these symbols were recorded. A late chain may run past the end."""
+        bodies = self.start + self.ofdm.body_starts[self.slot, symbols]
+        first, last = bodies[0] + delays.min() - max(advances), bodies[-1] + delays.max() - min(advances)
+        return bool(self.recorded_from <= first and last + self.ofdm.fft_size <= self.recorded_until)
 
     @property
     def times_s(self) -> Real:
@@ -113,9 +124,12 @@ class Baseband:
         turns = ramps[:, None] * ofdm.symbol_phases[self.slot, :, None].conj()
         return Window(samples, bins, turns, bins.take(k, axis=2) * turns)
 
-    def prefix_products(self, symbols: np.ndarray) -> Complex:
+    def prefix_products(self, symbols: Index, delays: Real) -> Complex:
         """Return each chain's correlation of prefixes with their symbols' ends, whose phase is its CFO."""
         ofdm = self.ofdm
         inner = np.arange(ofdm.short_cp // 4, 3 * ofdm.short_cp // 4)
-        places = (round(self.start) + ofdm.body_starts[self.slot, symbols, None] - inner).ravel()
-        return np.vecdot(self.samples[:, places], self.samples[:, places + ofdm.fft_size])
+        places = (ofdm.body_starts[self.slot, symbols, None] - inner).ravel()
+        places = places + np.rint(self.start + delays).astype(int)[:, None]
+        places = places.clip(0, self.samples.shape[1] - ofdm.fft_size - 1)
+        prefixes, ends = (np.take_along_axis(self.samples, places + n, axis=1) for n in (0, ofdm.fft_size))
+        return np.vecdot(prefixes, ends)

@@ -9,6 +9,7 @@ import numpy as np
 from ota.analysis.transmitter import coherence
 from ota.analysis.transmitter.analyzer import Analyzer
 from ota.analysis.transmitter.figures import Entry, ripple_db
+from ota.analysis.transmitter.names import chain_names, layer_names
 from ota.errors import InputError
 from ota.experiment.schema import Experiment
 
@@ -60,14 +61,8 @@ def conformance(
 
     def of_chains(key: str, limit: float, floor: str = "") -> list[Reading]:
         return [
-            Reading(
-                chain_name(chain),
-                np.fmin.reduce(np.ravel(chain[key])),
-                limit,
-                floors.get(floor or key, np.nan),
-            )
-            for chain in chains
-            for floors in [chain["noise_floor"]]
+            Reading(name, np.fmin.reduce(np.ravel(chain[key])), limit, chain["noise_floor"][floor or key])
+            for name, chain in zip(chain_names(chains), chains, strict=True)
         ]
 
     def frequency(limit_ppm: float) -> list[Reading]:
@@ -75,8 +70,8 @@ def conformance(
         if analyzer.wiring.antennas is None:
             shared = readings[0]
             readings = [
-                shared._replace(where=layer_name(layer, layers), value=shared.value + own)
-                for layer in layers
+                shared._replace(where=name, value=shared.value + own)
+                for name, layer in zip(layer_names(layers), layers, strict=True)
                 for own in [layer["frequency_error_hz"] - chains[0]["frequency_error_hz"]]
             ]
         return [reading._replace(value=abs(reading.value)) for reading in readings]
@@ -123,32 +118,23 @@ def _row(clause: str, quantity: str, readings: Iterable[Reading]) -> Entry | Non
     return {"clause": clause, "quantity": quantity, **worst._asdict(), "passed": passed}
 
 
-def chain_name(chain: Entry) -> str:
-    return f"channel {chain['channel']}" if chain["antenna"] is None else f"antenna {chain['antenna']}"
-
-
-def layer_name(layer: Entry, layers: list[Entry]) -> str:
-    several_ues = len({each["ue"] for each in layers}) > 1
-    return f"UE {layer['ue']} " * several_ues + f"layer {layer['layer']}"
-
-
 def _evm(analyzer: Analyzer, layers: list[Entry], key: str) -> Iterator[Reading]:
     """A layer that is missing from a recording with a channel for each antenna fails, with no value."""
     finest = 2.5 if analyzer.plan.experiment.carrier.frequency_hz <= 4.2e9 else 2.8
     silent = analyzer.wiring.combiner.shape[1] >= analyzer.plan.antennas
-    for layer in layers:
+    for name, layer in zip(layer_names(layers), layers, strict=True):
         value = np.inf if silent and np.isnan(layer[key]) else layer[key]
         limit = EVM_PERCENT.get(layer["modulation"], finest)
-        yield Reading(layer_name(layer, layers), value, limit, layer["noise_floor"]["evm_percent"])
+        yield Reading(name, value, limit, layer["noise_floor"]["evm_percent"])
 
 
 def _flatness(analyzer: Analyzer, layers: list[Entry], shaped: bool) -> Iterator[Reading]:
     """The band's edge is not known, so the limit is that of range 1."""
     plan = analyzer.plan
-    for layer, entry in zip(plan.received_layers, layers, strict=True):
+    for layer, name, entry in zip(plan.received_layers, layer_names(layers), layers, strict=True):
         if bool(plan.ues[layer.ue].shaping) != shaped:
             continue
-        name, floor = layer_name(entry, layers), entry["noise_floor"]["flatness_db"]
+        floor = entry["noise_floor"]["flatness_db"]
         yield Reading(name, entry["flatness_db"], SHAPED_RIPPLE_DB if shaped else RIPPLE_DB, floor)
         for part in plan.grants_of(layer.ue)[0].layout.parts if shaped else ():
             quarter = len(part.subcarriers) // 4
@@ -176,9 +162,10 @@ def _alignment(analyzer: Analyzer, chains: list[Entry], limit: float) -> Iterato
 
 def _coherence(analyzer: Analyzer, chains: list[Entry], pairs: Entry | None, key: str) -> Iterator[Reading]:
     """The requirement holds between the antennas that the experiment's precoding takes to be coherent."""
+    changes = getattr(analyzer.coherence, key)
     limit = coherence.MAX_PHASE_DEG if key == "phase_deg" else coherence.MAX_POWER_DB
     if pairs is not None:
         for first, second, name in _pairs(analyzer, coherent_only=True):
             yield Reading(
-                name, pairs[key][first, second], limit, chains[second]["noise_floor"][f"relative_{key}"]
+                name, changes[first, second], limit, chains[second]["noise_floor"][f"relative_{key}"]
             )

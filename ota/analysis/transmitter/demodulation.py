@@ -9,17 +9,17 @@ from ota.analysis.transmitter.burst import Baseband, Burst, Sampling, Window
 from ota.analysis.transmitter.pilots import mix, phase_slope, ratio
 from ota.analysis.transmitter.reference import Reference, References
 from ota.analysis.transmitter.wiring import Wiring
-from ota.arrays import Complex, Mask, Real
+from ota.arrays import Complex, Index, Mask, Real
 from ota.errors import RunError
 from ota.nr.channel_bandwidth import ChannelBandwidth
 from ota.plan.frame import Plan
 
-MAX_ROUNDS = 6
+MAX_ROUNDS = 8
 SETTLED_DELAY_S = 5e-9
 SETTLED_SPACINGS = 1e-3
 """A last step in frequency this small, in subcarriers, leaves no interference that could sway the fit."""
-RESTART_SPACINGS = 0.015
-"""A chain that the prefixes put this far from where it was expected starts from there."""
+FAR_SPACINGS = 0.015
+"""Chains this far apart, in subcarriers, cannot all start from the receiver's one estimate."""
 LEAKAGE_NEIGHBOURS = 4
 
 
@@ -69,15 +69,21 @@ class Demodulator:
         sharing = (self.references.of(busiest).geometry.parts[self.layers] >= 0).sum(axis=0).max()
         self.share = min(chains / max(sharing, 1), 1)
         """Below 1, the chains are too few to separate the layers."""
-        self._delays, self._frequencies_hz = np.zeros((2, chains))
+        self._delays: Real = np.zeros(chains)
+        self._frequencies_hz: Real = np.zeros(chains)
+        self.unsettled_slots = 0
 
     def demodulate(self, burst: Burst) -> Demodulated | None:
-        """Return None for a slot in which no DMRS stands out of the noise."""
+        """Return None for a slot in which no DMRS stands out of the noise, or which is cut short."""
         ofdm, reference = self._ofdm, self.references.of(burst.slot)
         baseband = self._baseband(replace(burst, samples=self.wiring.apply(burst.samples)))
         estimator, apart = reference.geometry.estimator, self.wiring.antennas is not None
-        delays, frequencies_hz = self._delays, self._starting_frequencies(baseband, reference)
+        symbols = np.flatnonzero(reference.geometry.allocated.any(axis=(0, 2)))
+        delays, frequencies_hz = self._delays, self._frequencies_hz
+        late: Real = np.array(np.inf)
         for _ in range(MAX_ROUNDS):
+            if np.abs(late).max() > ofdm.short_cp / 4:
+                frequencies_hz = self._coarse(baseband, symbols, delays, self._frequencies_hz)
             grid = baseband.window(delays, frequencies_hz, ofdm.short_cp / 2).grid
             leakage = self._leakage_on_pilots(grid, reference)
             self._remove(leakage, grid, burst.slot)
@@ -94,7 +100,9 @@ class Demodulator:
             if on_time and heard.any() and np.abs(step_hz).max() < SETTLED_SPACINGS * ofdm.scs_hz:
                 self._delays, self._frequencies_hz = delays, frequencies_hz
                 break
-        if not (heard & self.wiring.carried).any():
+        else:
+            self.unsettled_slots += 1
+        if not ((heard & self.wiring.carried).any() and baseband.holds(symbols, delays, self._ends)):
             return None
         centre = baseband.window(delays, frequencies_hz, ofdm.short_cp / 2)
         ends = np.array([baseband.window(delays, frequencies_hz, advance).grid for advance in self._ends])
@@ -143,14 +151,13 @@ class Demodulator:
             or Wiring.as_recorded(channels, len(plan.layers))
         )
 
-    def _starting_frequencies(self, baseband: Baseband, reference: Reference) -> Real:
-        """The receiver's estimate serves for the chains' mean, and the prefixes tell them apart."""
-        if self.wiring.antennas is None:
-            return self._frequencies_hz
-        products = baseband.prefix_products(np.flatnonzero(reference.geometry.allocated.any(axis=(0, 2))))
-        coarse_hz = np.angle(products * products.sum().conj()) / (2 * np.pi) * self._ofdm.scs_hz
-        moved = np.abs(coarse_hz - self._frequencies_hz) > RESTART_SPACINGS * self._ofdm.scs_hz
-        return np.where(moved, coarse_hz, self._frequencies_hz)
+    def _coarse(self, baseband: Baseband, symbols: Index, delays: Real, frequencies_hz: Real) -> Real:
+        """Return the prefixes' frequencies if they put the chains far apart, and else those given."""
+        products = baseband.prefix_products(symbols, delays)
+        spacings = np.angle(products[products != 0]) / (2 * np.pi)
+        if self.wiring.antennas is None or not spacings.size or np.ptp(spacings) < FAR_SPACINGS:
+            return frequencies_hz
+        return np.angle(products) / (2 * np.pi) * self._ofdm.scs_hz
 
     def _delay_step(self, h: Complex, reference: Reference, apart: bool) -> Real:
         moment, weight = layer_slopes(h, reference).sum(axis=2)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ota.analysis.transmitter import coherence
 from ota.analysis.transmitter.analyzer import Analyzer
+from ota.analysis.transmitter.spectrum import OCCUPIED_SHARE
 from ota.arrays import Real
 
 Entry = dict[str, Any]
@@ -20,6 +21,8 @@ def chain_figures(analyzer: Analyzer) -> list[Entry]:
     wiring, modulator, channel = analyzer.wiring, analyzer.modulator, analyzer.channel
     frequencies_hz, delays_s, powers = analyzer.means
     (image, quadrature), floors = modulator.image(), modulator.noise_floors()
+    # A base station also sends what the experiment does not list. For a UE, the reading is an upper bound.
+    hidden = modulator.centre_is_busy & (analyzer.plan.experiment.link == "downlink")
     unknown = [None] * len(powers)
     figures = {
         "antenna": unknown if wiring.antennas is None else wiring.antennas,
@@ -29,7 +32,7 @@ def chain_figures(analyzer: Analyzer) -> list[Entry]:
         "frequency_error_hz": frequencies_hz,
         "worst_frequency_error_hz": analyzer.worst_frequency_hz,
         "delay_ns": 1e9 * (delays_s - delays_s[0]) * (np.nan if wiring.antennas is None else 1),
-        "carrier_leakage_dbc": decibels(modulator.leakage),
+        "carrier_leakage_dbc": np.where(hidden, np.nan, decibels(modulator.leakage)),
         "iq_image_db": decibels(image),
         "iq_gain_db": 2 * decibels(np.abs(quadrature)),
         "iq_phase_deg": np.angle(quadrature, deg=True),
@@ -39,6 +42,7 @@ def chain_figures(analyzer: Analyzer) -> list[Entry]:
         "second_aclr_db": decibels(analyzer.spectrum.aclr(channel, 2)),
         "papr_db": [each.papr_db if each.samples else np.nan for each in analyzer.envelopes],
     }
+    span_hz = min(2 * channel.hertz, analyzer.rate_hz)
     noise = {
         "frequency_error_hz": floors["hertz"] / np.sqrt(analyzer.slots),
         "worst_frequency_error_hz": floors["hertz"] / np.sqrt(analyzer.plan.ofdm.slots_per_subframe),
@@ -47,6 +51,7 @@ def chain_figures(analyzer: Analyzer) -> list[Entry]:
         "iq_image_db": decibels(floors["image"]),
         "emission_db": decibels(floors["emission"]),
         "aclr_db": -decibels(floors["density"] * channel.adjacent_hz),
+        "occupied_bandwidth_hz": np.maximum(span_hz - (1 - OCCUPIED_SHARE) / floors["density"], 0),
         "flatness_db": floors["ripple_db"],
         "relative_phase_deg": 2 * np.degrees(floors["radians"]),
         "relative_power_db": 2 * 8.686 * floors["radians"],
@@ -106,19 +111,24 @@ def ripple_db(levels_db: Real) -> float:
 
 
 def coherence_figures(analyzer: Analyzer) -> Entry | None:
-    """Return None unless two antennas were each recorded once, and for more than a slot."""
+    """Return None unless two antennas were recorded for more than a slot.
+
+    One that is on several channels is taken from the first.
+    """
     antennas, meter, plan = analyzer.wiring.antennas, analyzer.coherence, analyzer.plan
-    if antennas is None or not 1 < len(antennas) == len(set(antennas)) or not meter.observed_s:
+    if antennas is None or len(set(antennas)) < 2 or not meter.observed_s:
         return None
+    antennas, chains = np.unique(antennas, return_index=True)
+    pairs = np.ix_(chains, chains)
     whole = plan.experiment.link == "uplink" and len(plan.ues) == 1 and len(antennas) == plan.antennas
-    codebooks = coherence.supported_codebooks(meter.coherent) if whole else []
-    better = coherence.better_numbering(meter.coherent) if whole else None
+    codebooks = coherence.supported_codebooks(meter.coherent[pairs]) if whole else []
+    better = coherence.better_numbering(meter.coherent[pairs]) if whole else None
     return {
         "antennas": antennas,
         "observed_ms": 1e3 * min(meter.observed_s, coherence.WINDOW_S),
-        "phase_deg": meter.phase_deg,
-        "power_db": meter.power_db,
-        "groups": [antennas[group] for group in coherence.coherent_groups(meter.coherent)],
+        "phase_deg": meter.phase_deg[pairs],
+        "power_db": meter.power_db[pairs],
+        "groups": [antennas[group] for group in coherence.coherent_groups(meter.coherent[pairs])],
         "codebook": codebooks[0] if codebooks else None,
         "codebooks": codebooks,
         "renumbered": better and {"codebook": better[0], "antennas": better[1]},

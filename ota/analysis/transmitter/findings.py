@@ -7,8 +7,9 @@ import numpy as np
 
 from ota.analysis.transmitter import coherence, figures
 from ota.analysis.transmitter.analyzer import Analyzer
-from ota.analysis.transmitter.conformance import LOWER_LIMITS, conformance, device_class, layer_name
+from ota.analysis.transmitter.conformance import LOWER_LIMITS, conformance, device_class
 from ota.analysis.transmitter.figures import Entry
+from ota.analysis.transmitter.names import layer_names
 from ota.analysis.transmitter.reference import half_distance
 from ota.results.metrics import METRICS
 
@@ -16,7 +17,8 @@ NOT_CERTIFIED = (
     "Every figure includes the faults of the recorder and its cables: this is no certified instrument. "
     "Noise floors come from the quietest part of the band, which holds the transmitter's noise too."
 )
-NEAR_FLOOR_DB = 6
+NEAR_FLOOR_DB = 3
+"""Noise is then half of what was measured."""
 MAX_TRUSTED_ERROR = 0.55
 """Of half the distance between points. Beyond it, wrong decisions lower the EVM by more than 3%."""
 CLOCK_SHARE = 0.3
@@ -57,7 +59,7 @@ def findings(analyzer: Analyzer, run: Mapping[str, Any]) -> Entry:
             "they drift on as they did. Record for longer before you choose a codebook."
         )
     found = {"transmitter": layers, "chains": chains, "coherence": pairs, "conformance": rows}
-    return figures.plain(found | {"measurement": measurement, "warnings": warnings})
+    return figures.plain(found | {"measurement": measurement | {"warnings": warnings}, "warnings": warnings})
 
 
 def _band_notes(analyzer: Analyzer, chains: list[Entry]) -> Iterator[str]:
@@ -103,6 +105,10 @@ def _scope_notes(analyzer: Analyzer, pairs: Entry | None, virtual: bool) -> Iter
             f"Coherence was watched for {pairs['observed_ms']:.3g} ms without a break, and 6.4D.4 asks for "
             "20. A longer recording may show less of it."
         )
+    if pairs and analyzer.plan.antennas > len(pairs["antennas"]):
+        yield "No codebook is named, since some antennas were silent or not recorded. Send a layer on each."
+    if analyzer.modulator.centre_is_busy.any() and analyzer.plan.experiment.link == "downlink":
+        yield "A signal that is not in the experiment lies on the centre subcarrier, and hides any leakage."
     if channel.is_fr2:
         yield "The limits are those of FR1, and this carrier is in FR2."
     if not channel.is_standard:
@@ -126,7 +132,11 @@ def _wiring_warnings(analyzer: Analyzer, layers: list[Entry], run: Mapping[str, 
             "The channels are too few to separate the layers, so only each chain has an EVM, and it has no "
             "verdict. Record every connector."
         )
-    elif absent := [layer_name(layer, layers) for layer in layers if np.isnan(layer["evm_percent"])]:
+    elif absent := [
+        name
+        for name, layer in zip(layer_names(layers), layers, strict=True)
+        if np.isnan(layer["evm_percent"])
+    ]:
         yield f"No recorded channel holds {', '.join(absent)}. Check the cables and the experiment."
 
 
@@ -135,8 +145,8 @@ def _doubts(
 ) -> Iterator[str]:
     orders = {name: np.array(order) for order, name in figures.MODULATIONS.items()}
     doubtful = [
-        layer_name(layer, layers)
-        for layer in layers
+        name
+        for name, layer in zip(layer_names(layers), layers, strict=True)
         if layer["evm_percent"] > 100 * MAX_TRUSTED_ERROR * half_distance(orders[layer["modulation"]])
     ]
     if doubtful and analyzer.our_slots < analyzer.slots:
@@ -144,6 +154,8 @@ def _doubts(
             f"The nearest point is often the wrong one on {', '.join(doubtful)}: the true EVM is higher, "
             "and the IQ image may be too. Send our payload, or a lower modulation."
         )
+    if unsettled := analyzer.demodulator.unsettled_slots:
+        yield f"Timing or frequency did not settle in {unsettled} slots, so their figures may be wrong."
     # A clock offset turns subcarrier f by 2 pi f t offset, with f and t spread evenly about their means.
     width_hz = np.isfinite(analyzer.evm.response_db).sum(axis=1).max() * analyzer.plan.ofdm.scs_hz
     caused = 100 * 2 * np.pi * width_hz * analyzer.slot_s / 12 * abs(clock_ppm or 0) * 1e-6

@@ -15,6 +15,8 @@ SMOOTHING = 25
 """Subcarriers over which the linear response is averaged, so that it takes up none of the image."""
 FLAT_SHARE = 0.4
 """A recorder is taken to be flat this far from its centre, as a share of its rate."""
+BUSY_LEAKAGE = 1e-6
+"""A false leakage below this, -60 dBc, is harmless."""
 SIGNIFICANCE = 5
 """Standard deviations by which an image must exceed what one gain and phase explain."""
 
@@ -57,8 +59,10 @@ class ModulatorMeter:
         self._ofdm, self._reaches = ofdm, precoder != 0
         chains = len(wiring.combiner)
         self._slots, self._leakage, self._symbols = np.zeros((3, chains))
-        self._noise, self._noise_to_signal = np.zeros((2, 2, chains))
-        self._subcarriers = np.zeros(chains)
+        self._subcarriers, self._signal, self._scatter = np.zeros((3, chains))
+        runs = ofdm.fft_size // 24
+        self._noise_bins = np.arange(-12 * runs, 12 * runs).reshape(-1, 12)
+        self._noise, self._noise_slots = np.zeros((chains, 2 * runs)), np.zeros(2 * runs)
         self._emission = np.zeros((2, chains, ofdm.prbs))
         self._errors = np.zeros((3, chains))
         self._image = np.zeros(chains, complex)
@@ -76,6 +80,9 @@ class ModulatorMeter:
         self._symbols += active.sum(axis=1)
         self._subcarriers += ratio(12 * counts, active.sum(axis=1), 0)
         self._leakage += ratio(np.abs(slot.leakage) ** 2 * active.sum(axis=1), allocated.sum(axis=1), 0)
+        free = active & ~own[..., self._ofdm.prbs // 2] & ~geometry.foreign[:, subcarriers // 2]
+        scatter = (np.abs(grid[..., subcarriers // 2]) ** 2 * free).sum(axis=1)
+        self._scatter += ratio(scatter, active.sum(axis=1) * allocated.sum(axis=1), 0)
 
         # Table 6.4.2.3-1, note 2.
         reference = ratio(allocated, own.sum(axis=1), 0).max(axis=1) if geometry.is_shaped else mean_prb
@@ -84,10 +91,8 @@ class ModulatorMeter:
         emission = ratio((power * empty).sum(axis=1), empty.sum(axis=1) * reference[:, None], 0)
         self._emission += emission, empty.any(axis=1)
 
-        noise = self._quietest(slot, active.any(axis=0))
-        known = np.isfinite(noise) & (counts > 0)
-        self._noise += np.where(known, noise, 0), known
-        self._noise_to_signal += np.where(known, ratio(12 * noise, mean_prb, 0), 0), known
+        self._signal += mean_prb / 12
+        self._add_noise(slot, active.any(axis=0))
         if fit is not None:
             self._add_image(slot, fit)
             data = mix(self._reaches, geometry.data) != 0
@@ -95,17 +100,15 @@ class ModulatorMeter:
             squares = np.abs(np.concatenate([slot.ends - expected, expected[None]])) ** 2
             self._errors += (squares * data).sum(axis=(2, 3))
 
-    def _quietest(self, slot: Demodulated, symbols: Mask) -> Real:
-        """Return the lower quartile, over runs of 12 unallocated bins, of their mean power."""
-        size, half = self._ofdm.fft_size, self._ofdm.subcarriers // 2
-        reach = min(max(int(FLAT_SHARE * min(size, slot.recorded.sum())), half + 12), size // 2)
-        k = np.arange(-reach, reach)
-        taken = np.flatnonzero((slot.reference.geometry.parts >= 0).any(axis=0)) - half
-        k = k[~np.isin(k, taken) & slot.recorded[k] & (k != 0)]
-        if len(k) < 12:
-            return np.full(len(self._slots), np.nan)
-        power = np.abs(slot.centre.bins[..., k[: len(k) // 12 * 12]][:, symbols]) ** 2
-        return np.quantile(power.mean(axis=1).reshape(len(power), -1, 12).mean(axis=2), 0.25, axis=1)
+    def _add_noise(self, slot: Demodulated, symbols: Mask) -> None:
+        """Add the mean power of each run of 12 bins that nothing is sent in, in the carrier or beside it."""
+        k, geometry = self._noise_bins, slot.reference.geometry
+        taken = np.flatnonzero((geometry.parts >= 0).any(axis=0)) - self._ofdm.subcarriers // 2
+        reach = max(FLAT_SHARE * slot.recorded.sum(), self._ofdm.subcarriers // 2 + 12)
+        free = (~np.isin(k, taken) & slot.recorded[k] & (k != 0) & (np.abs(k) <= reach)).all(axis=1)
+        power = np.abs(slot.centre.bins[..., k[free]][:, symbols]) ** 2
+        self._noise[:, free] += power.mean(axis=(1, 3))
+        self._noise_slots += free
 
     def _add_image(self, slot: Demodulated, fit: LinearFit) -> None:
         """A modulator sends x + image * conj(x), which mirrors the subcarriers about the centre."""
@@ -131,6 +134,13 @@ class ModulatorMeter:
         return ratio(self._leakage, self._slots)
 
     @property
+    def centre_is_busy(self) -> Mask:
+        """Whether the leakage is only the chance mean of some signal on an unallocated centre subcarrier."""
+        scatter = ratio(self._scatter, self._slots)
+        audible = scatter > np.fmax(BUSY_LEAKAGE, 10 * self.noise_floors()["leakage"])
+        return audible & (self.leakage < SIGNIFICANCE * scatter)
+
+    @property
     def emission(self) -> Real:
         """Over the mean allocated PRB, [chain, PRB]. NaN for a PRB that is always allocated."""
         return ratio(*self._emission)
@@ -154,12 +164,16 @@ class ModulatorMeter:
 
     @property
     def noise(self) -> Real:
-        """On one subcarrier, in the grid's units."""
-        return ratio(*self._noise)
+        """On one subcarrier, in the grid's units: the level of the quietest tenth of the band."""
+        known = self._noise_slots > 0
+        if not known.any():
+            return np.full(len(self._noise), np.nan)
+        return np.quantile(self._noise[:, known] / self._noise_slots[known], 0.1, axis=1)
 
     def noise_floors(self) -> dict[str, Real]:
         """Return what noise alone would read, or for an offset its standard deviation in one slot."""
-        noise, subcarriers = ratio(*self._noise_to_signal), ratio(self._subcarriers, self._slots)
+        noise = ratio(self.noise * self._slots, self._signal)
+        subcarriers = ratio(self._subcarriers, self._slots)
         elements = subcarriers * ratio(self._symbols, self._slots)
         radians = np.sqrt(noise / (2 * elements))
         duration_s = ratio(self._symbols, self._slots) / self._ofdm.scs_hz

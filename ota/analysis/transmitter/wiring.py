@@ -78,4 +78,5 @@ def combined(h: Complex, precoder: Complex) -> Wiring | None:
     matrix = directions[..., -1].T
     if (powers[:, -1] <= MIN_FLAT_MATCH * powers.sum(axis=1)).any() or np.linalg.cond(matrix) > 100:
         return None
-    return Wiring(np.linalg.pinv(matrix).astype(np.complex64), antennas, None, precoder[antennas].any(axis=2))
+    carried = np.asarray(precoder[antennas].any(axis=2))
+    return Wiring(np.linalg.pinv(matrix).astype(np.complex64), antennas, None, carried)

@@ -66,6 +66,14 @@ def test_a_chain_that_turns_once_a_slot_is_not_coherent(bench):
     assert measured.coherence["groups"] == [[0], [1]]
 
 
+def test_chains_more_than_a_prefix_and_kilohertz_apart(bench):
+    faults = Faults(snr_db=40), Faults(snr_db=40, delay_ns=2500, frequency_hz=3000)
+    layers = bench(bench.experiment(ports=[0, 1]), *faults, slots=8, ours=False).layers
+    assert [layer["frequency_error_hz"] for layer in layers] == approx([0, 3000], abs=2)
+    assert [layer["evm_percent"] for layer in layers] == approx([1, 1], rel=0.05)
+    assert layers[1]["delay_ns"] == approx(2500, abs=3)
+
+
 def test_a_short_recording_does_not_vouch_for_a_drifting_pair(bench):
     measured = bench(bench.experiment(ports=[0, 1]), Faults(), Faults(frequency_hz=10), slots=10, size=512)
     assert "Record for longer" in measured.words
