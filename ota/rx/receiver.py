@@ -49,6 +49,11 @@ class Receiver:
             on_air_from_start: slots are missing even before the first that is found.
             dc_hz: where the radio's DC offset lies, if the samples have been shifted in frequency.
         """
+        if not plan.received_layers:
+            raise InputError(
+                "ue.symbols: the received UEs send only SRS, and the receiver locks on DMRS.\n"
+                "Give one of them a PUSCH."
+            )
         plan = plan.without_channel()
         self._on_air_from_start, self._dc_hz = on_air_from_start, dc_hz
         self._plan, self._feedback = plan, feedback

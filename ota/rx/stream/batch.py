@@ -31,6 +31,8 @@ _DISPLACED_CP = 0.4
 """A mean delay this share of the CP from the usual one suggests a timing jump."""
 _DELAY_MEMORY_SLOTS = 8
 _DC_PASSES = 4
+_LEAKAGE_LEFT = 0.02
+"""Share of the noise that leakage may add before a batch is demodulated again."""
 _DISTURBED_NOISE, _NEGLIGIBLE_NOISE = 8.0, 1e-4
 """A slot whose DMRS residual is over these multiples of the batch's usual, and the signal, is set apart."""
 
@@ -261,6 +263,13 @@ class BatchProcessor:
         moved |= track.clock.update(
             batch.counts[found], self._delays_in_order(estimated), self._delay_jitter, track.fading.depth
         )
+        if self.spurs.is_active and (leakage := np.nan_to_num(batch.leakage).max()):
+            # It was taken off as a tone at the old CFO, which leaves what it turned within the slot.
+            turn = 2 * np.pi * (track.frequency.cfo_hz - batch.alignment.cfo_hz) / 100 / len(self._chain_of)
+            moved |= bool(
+                leakage * turn**2 / 12
+                > _LEAKAGE_LEFT * self._ofdm.subcarriers * estimated[0].estimate.noise.mean()
+            )
         moved |= not track.settled and track.backoff - self._backoff > self._ofdm.short_cp / 8
         track.backoff, track.settled = self._backoff, True
         return moved

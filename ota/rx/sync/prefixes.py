@@ -50,7 +50,9 @@ class PrefixCorrelator:
         """Return the correlation on our own symbols, of samples filtered to our own PRBs."""
         ofdm, windows, size = self._ofdm, grids.windows, self._ofdm.fft_size
         quarter, backoff = ofdm.short_cp // 4, alignment.backoff
-        within = np.arange(max(-quarter, backoff - ofdm.short_cp), min(quarter, backoff - backoff // 4))
+        within = np.arange(
+            max(-quarter, backoff - ofdm.short_cp), min(quarter, max(backoff - backoff // 4, 0))
+        )
         sums, samples = np.zeros(3, np.complex128), 0.0
         for place in places[:_MOST_SLOTS].tolist():
             first = max(int(windows.starts[place, 0]) - ofdm.short_cp, 0)

@@ -25,11 +25,18 @@ _TRAINING_VECTORS, _FEWEST_VECTORS = 96, 36
 _LIGHT_LOADING, _HEAVY_LOADING = 1e-7, 0.03
 _HINT, _SIGNIFICANT, _STEP = 5.0, 20.0, 40.0
 """A squared amplitude over its variance: worth a second pass, taken as real, and taken as a step in DC."""
+_AGREEMENT, _PRIOR_POWER = 10.0, 10.0
+_DC_MEMORY = 0.85
+"""From batch to batch."""
 _NEGLIGIBLE = 1e-4
 """Of a subcarrier's power."""
 _UNRESOLVED_CFO = 0.001
 """In subcarriers. Within this the two tones are one."""
 _FEWEST_SLOTS = 4
+_REFITS, _SETTLED = 3, 1.0
+"""R is learnt again until the leakage moves by less than this share of its variance."""
+_NOISE_MARGIN = 10.0
+"""Scatter up to this multiple of the predicted variance may be noise, if it is white."""
 _IDLE_BATCHES = 4
 """While neither tone shows, only one batch in this many is examined."""
 
@@ -44,10 +51,47 @@ class _Fit:
     j_cc: Real
     j_cd: Precise
 
-    def dc_beside_leakage(self) -> tuple[Precise, Real]:
+    def dc_equations(self) -> tuple[Precise, Real]:
         """Return the DC's equations with each slot's leakage eliminated."""
         share = self.j_cd.conj() / self.j_cc
-        return self.b_d - share * self.b_c, np.maximum(self.j_dd - (share * self.j_cd).real, 1e-9 * self.j_dd)
+        return self.b_d - share * self.b_c, np.maximum(self.j_dd - (share * self.j_cd).real, 0)
+
+    def dc(self, unresolved: bool) -> tuple[Precise, Real]:
+        """Return the DC and its variance, [rx].
+
+        At a small CFO one slot hardly tells the tones apart, so a leakage that is constant over the batch
+        is assumed wherever the slots allow it. If `unresolved`, the DC takes both.
+        """
+        # The two tones are not assumed to be far larger than what is seen of their sum.
+        prior = _PRIOR_POWER * (np.abs(self.b_d / self.j_dd) ** 2 + 1 / self.j_dd).max(axis=0)
+        free, free_variance = _combined(*self.dc_equations(), prior)
+        b, j = self.b_d, self.j_dd
+        if not unresolved:
+            share = self.j_cd.sum(axis=0) / self.j_cc.sum(axis=0)
+            leakage = self.b_c.sum(axis=0) / self.j_cc.sum(axis=0)
+            b = b - self.j_cd.conj() * leakage - share.conj() * (self.b_c - self.j_cc * leakage)
+            j = np.maximum(j - 2 * (share.conj() * self.j_cd).real + np.abs(share) ** 2 * self.j_cc, 0)
+        steady, variance = _combined(b, j, prior)
+        allowed = (np.abs(steady - free) ** 2 < _AGREEMENT * free_variance) & (variance < free_variance)
+        return np.where(allowed, steady, free), np.where(allowed, variance, free_variance)
+
+    def leakage(self, dc: Precise) -> tuple[Precise, Real]:
+        """Return each slot's leakage, [slot, rx], and its squared size over its variance, [rx].
+
+        It is drawn towards the batch's mean as far as its scatter is noise.
+        """
+        each, noise = (self.b_c - self.j_cd * dc) / self.j_cc, (1 / self.j_cc).mean(axis=0)
+        mean = each.mean(axis=0)
+        if len(each) < _FEWEST_SLOTS:
+            roughness, strength = noise, np.abs(mean) ** 2 * len(each)
+        else:
+            roughness = (np.abs(np.diff(each, 2, axis=0)) ** 2).mean(axis=0) / 6
+            # Fading cancels a long mean, but leaves neighbouring slots alike.
+            alike = np.abs((each[1:] * each[:-1].conj()).sum(axis=0)) / np.sqrt(len(each))
+            strength = np.maximum(np.abs(mean) ** 2 * len(each), 3 * alike)
+        scatter = (np.abs(each - mean) ** 2).mean(axis=0)
+        wiener_gain = np.maximum(1 - np.minimum(_NOISE_MARGIN * noise, roughness) / (scatter + 1e-300), 0)
+        return mean + wiener_gain * (each - mean), strength / np.maximum(noise, roughness)
 
 
 class SpurCanceller:
@@ -94,26 +138,28 @@ class SpurCanceller:
         self._quiet_batches += 1
         if not len(places) or (self._quiet_batches > _IDLE_BATCHES and self._quiet_batches % _IDLE_BATCHES):
             return count, False, powers
+        if not np.isfinite(grids.powers[places]).all():
+            return count, False, powers
         fit, floor = self._fit(grids, alignment, origin, places)
         if fit is None:
             return count, False, powers
-        equations = fit.dc_beside_leakage()
-        error, variance = _combined(*equations)
-        if unresolved := abs(self._dc_hz - alignment.cfo_hz) < _UNRESOLVED_CFO * self._ofdm.scs_hz:
-            # Where either would do, the DC takes it, which is removed before anything else is measured.
-            equations = fit.b_d, fit.j_dd
-            plain, plain_variance = _combined(*equations)
-            agree = np.abs(plain - error) ** 2 < _SIGNIFICANT * variance
-            error, variance = np.where(agree, plain, error), np.where(agree, plain_variance, variance)
+        unresolved = self._is_unresolved(alignment)
+        error, variance = fit.dc(unresolved)
         applied = self._dc
-        if found is None and applied.any() and (steady := _before_step(*equations, applied)) < count:
+        if found is None and applied.any() and (steady := _before_step(fit, applied)) < count:
             return steady, True, powers
         if self._update_dc(error, variance, floor):
             self._quiet_batches = 0
             return count, True, powers
-        leakage = self._leakage(fit, floor)
+        leakage, evidence = fit.leakage(0 * applied)
+        evidence += _SIGNIFICANT * (self._leaking and len(places) < _FEWEST_SLOTS)
+        self._leaking = bool(
+            ((evidence > _SIGNIFICANT) & ((np.abs(leakage) ** 2).mean(axis=0) > floor)).any()
+        )
         if self._leaking:
             self._remove(leakage, grids, alignment.slots[places], places)
+        else:
+            leakage[:] = 0
         if self.is_active:
             self._quiet_batches = 0
         if unresolved:
@@ -122,32 +168,18 @@ class SpurCanceller:
             powers[places] = (np.abs(leakage) ** 2).mean(axis=1)
         return count, False, powers
 
+    def _is_unresolved(self, alignment: Alignment) -> bool:
+        return abs(self._dc_hz - alignment.cfo_hz) < _UNRESOLVED_CFO * self._ofdm.scs_hz
+
     def _update_dc(self, error: Precise, variance: Real, floor: Real) -> bool:
         """Jump to a DC that is plainly another, and say so; average in one that is not."""
         jumped = np.abs(error) ** 2 > np.maximum(_SIGNIFICANT * variance, floor / self._ofdm.fft_size)
-        earlier = 1.5 * self._dc_variance
+        earlier = self._dc_variance / _DC_MEMORY
         gain = np.where(jumped, 1, earlier / (earlier + variance))
         dc, variance = self._dc + gain * error, gain * variance
         real = np.abs(dc) ** 2 > np.maximum(_HINT * variance, floor / self._ofdm.fft_size)
         self._dc, self._dc_variance = dc * real, variance * real
         return bool(jumped.any())
-
-    def _leakage(self, fit: _Fit, floor: Real) -> Precise:
-        """Return each slot's leakage, [slot, rx], drawn towards the batch's mean as far as it is noise."""
-        each, noise = fit.b_c / fit.j_cc, (1 / fit.j_cc).mean(axis=0)
-        mean = each.mean(axis=0)
-        if len(each) >= _FEWEST_SLOTS:
-            roughness = (np.abs(np.diff(each, 2, axis=0)) ** 2).mean(axis=0) / 6
-            # Fading cancels a long mean, but leaves neighbouring slots alike.
-            alike = np.abs(_lag_one(each)) / np.sqrt(len(each))
-            evidence = np.maximum(np.abs(mean) ** 2 * len(each), 3 * alike) / np.maximum(noise, roughness)
-            noise = np.minimum(noise, roughness)
-        else:
-            evidence = np.abs(mean) ** 2 * len(each) / noise + _SIGNIFICANT * self._leaking
-        self._leaking = bool(((evidence > _SIGNIFICANT) & ((np.abs(each) ** 2).mean(axis=0) > floor)).any())
-        scatter = (np.abs(each - mean) ** 2).mean(axis=0)
-        wiener_gain = np.maximum(1 - noise / (scatter + 1e-300), 0)
-        return np.asarray((mean + wiener_gain * (each - mean)) * self._leaking)
 
     def _remove(self, leakage: Precise, grids: Grids, slots: Index, places: Index) -> None:
         ofdm, tones = self._ofdm, grids.windows.leakage
@@ -165,7 +197,7 @@ class SpurCanceller:
         ofdm, slots = self._ofdm, alignment.slots[places]
         position = ofdm.subcarriers // 2 + (self._dc_hz - alignment.cfo_hz) / ofdm.scs_hz
         centre, nearest = ofdm.subcarriers // 2, min(max(round(position), 0), ofdm.subcarriers - 1)
-        wanted = max(_TRAINING_VECTORS // len(slots), 8)
+        wanted = max(_TRAINING_VECTORS // len(slots), 12)
         prbs, observed = _prbs_near(ofdm.prbs, centre // 12, nearest // 12, wanted)
         subcarriers = (12 * prbs[:, None] + np.arange(12)).ravel()
         descrambling = self._descrambling(tuple(prbs.tolist()))[slots]
@@ -175,10 +207,11 @@ class SpurCanceller:
         a_d = self._dc_signature(grids, origin, position, subcarriers[: 12 * observed])[places]
         a_d = (a_d * descrambling[..., : 12 * observed]).swapaxes(0, 1).reshape(*z.shape[1:3], -1, 12)
         a_c = (ofdm.symbol_phases[slots][:, self.symbols].conj() * descrambling[..., centre % 12]).T
-        vectors = len(prbs) * self._is_dmrs[slots].sum(axis=0)
+        blind, blind_weight = self._blind_terms(grids, alignment, origin, places)
+        looks = self._is_dmrs[slots].sum(axis=0)
 
         def solve(training: Precise) -> tuple[_Fit, Real]:
-            inverse, power = _inverse_covariance(training, vectors)
+            inverse, power = _inverse_covariance(training, training.shape[3] * looks)
             white_z, white_a = (
                 (each.reshape(*each.shape[:-3], -1, 12) @ inverse).reshape(*z.shape[:3], -1)
                 for each in (z[:, :, :, :observed], a_d)
@@ -191,23 +224,48 @@ class SpurCanceller:
                 np.abs(a_c) ** 2 * inverse[:, :, place, place, None].real,
                 a_c.conj() * white_a[..., place],
             )
-            return _Fit(*(each.sum(axis=1).T for each in terms)), _NEGLIGIBLE * power
+            weights = blind_weight / power
+            sums = (own.sum(axis=1).T + weights * more for own, more in zip(terms, blind, strict=True))
+            return _Fit(*sums), _NEGLIGIBLE * power
 
-        fit, floor = solve(z)
-        dc, dc_variance = _combined(*fit.dc_beside_leakage())
-        dc *= np.abs(dc) ** 2 > _HINT * dc_variance
-        each = (fit.b_c - fit.j_cd * dc) / fit.j_cc
-        leakage = each.mean(axis=0)
-        strength = np.maximum(np.abs(leakage) ** 2 * len(slots), np.abs(_lag_one(each)))
-        if not (dc.any() or (strength * fit.j_cc.mean(axis=0) > _HINT).any()):
-            return (fit if self.is_active else None), floor
-        # The tones were part of what R was learnt from, which made their own evidence look weak.
-        rest = z.copy()
-        rest[:, :, :, :observed] -= dc[:, None, None, None, None] * a_d
-        rest[:, :, :, 0, centre % 12] -= (
-            each.T[:, None] * a_c if len(prbs) > 2 else leakage[:, None, None] * a_c
+        # A tone in what R is learnt from would partly cancel itself. So R first comes from other PRBs,
+        # and then from all, less the tones as found so far.
+        unresolved = self._is_unresolved(alignment)
+        fit, floor = solve(z[:, :, :, observed if len(prbs) >= 2 * observed else 1 :])
+        for passes in range(_REFITS):
+            dc, variance = fit.dc(unresolved)
+            dc *= np.abs(dc) ** 2 > _HINT * variance
+            leakage, evidence = fit.leakage(dc)
+            if not dc.any() and evidence.max() < _HINT:
+                return (fit if passes or self.is_active else None), floor
+            rest = z.copy()
+            rest[:, :, :, :observed] -= dc[:, None, None, None, None] * a_d
+            rest[:, :, :, 0, centre % 12] -= leakage.T[:, None] * a_c
+            earlier, (fit, floor) = fit, solve(rest)
+            if (np.abs(fit.b_c / fit.j_cc - earlier.b_c / earlier.j_cc) ** 2 * fit.j_cc).mean() < _SETTLED:
+                break
+        return fit, floor
+
+    def _blind_terms(
+        self, grids: Grids, alignment: Alignment, origin: int, places: Index
+    ) -> tuple[tuple[Precise | float, ...], int]:
+        """Return `_Fit`'s terms for the mean of each slot's other symbols, and their weight at unit power.
+
+        The data is their noise, but they see a DC that lies exactly on a data subcarrier.
+        """
+        size, turn = self._ofdm.fft_size, 2 * np.pi * alignment.cfo_hz / self._ofdm.sample_rate_hz
+        others = [each for each in range(self._ofdm.symbols_per_slot) if each not in self.symbols]
+        if self._dc_hz or not len(others):
+            return (0.0,) * 5, 0
+        means = grids.means[places][:, :, others].mean(axis=2) - self._dc
+        middles = grids.windows.starts[places][:, others] + (origin - alignment.starts[0] + (size - 1) / 2)
+        a_c = (
+            np.exp(1j * turn * middles).mean(axis=1, keepdims=True)
+            * np.sinc(turn * size / 2 / np.pi)
+            / size**0.5
         )
-        return solve(rest)
+        terms = means, a_c.conj() * means, 1.0, np.abs(a_c) ** 2, a_c.conj()
+        return terms, size * len(others)
 
     def _dc_signature(self, grids: Grids, origin: int, position: float, subcarriers: Index) -> Precise:
         """Return the Dirichlet kernel of a unit DC at subcarrier `position`, [slot, symbol, subcarrier]."""
@@ -241,10 +299,10 @@ def _prbs_near(prbs: int, centre: int, dc: int, wanted: int) -> tuple[Index, int
 
 def _inverse_covariance(z: Precise, vectors: Index) -> tuple[Precise, Real]:
     """Return R⁻ᵀ, [rx, symbol, 12, 12], and a subcarrier's mean power, [rx]. `vectors` is [symbol]."""
-    rows = z.reshape(*z.shape[:2], -1, 12)
+    rows = z.reshape(*z.shape[:2], z.shape[2] * z.shape[3], 12)
     sums = rows.conj().mT @ rows
-    power = np.trace(sums, axis1=2, axis2=3).real.sum(axis=1) / (12 * vectors.sum()) + 1e-60
-    if vectors[vectors > 0].min() < _FEWEST_VECTORS:
+    power = np.trace(sums, axis1=2, axis2=3).real.sum(axis=1) / max(12 * vectors.sum(), 1) + 1e-60
+    if vectors[vectors > 0].min(initial=vectors.max()) < _FEWEST_VECTORS:
         sums, vectors = (
             np.broadcast_to(sums.sum(axis=1, keepdims=True), sums.shape),
             vectors.sum(keepdims=True),
@@ -255,21 +313,17 @@ def _inverse_covariance(z: Precise, vectors: Index) -> tuple[Precise, Real]:
     return np.linalg.inv(sums / degrees[:, None, None] + loading[..., None, None] * np.eye(12)), power
 
 
-def _combined(b: Precise, j: Real) -> tuple[Precise, Real]:
+def _combined(b: Precise, j: Real, prior: Real) -> tuple[Precise, Real]:
     """Return the amplitude over all slots and its variance, [rx]: as predicted, or as they scatter."""
-    total = j.sum(axis=0)
+    total = j.sum(axis=0) + 1 / prior
     amplitude = b.sum(axis=0) / total
     scatter = (np.abs(b - j * amplitude) ** 2).sum(axis=0) / total * len(b) / max(len(b) - 1, 1)
     return amplitude, np.maximum(scatter, 1) / total
 
 
-def _lag_one(each: Precise) -> Precise:
-    return np.asarray((each[1:] * each[:-1].conj()).sum(axis=0))
-
-
-def _before_step(b: Precise, j: Real, dc: Precise) -> int:
-    """Return how many slots agree with the first on the DC, given the equations of what is left over."""
-    errors = b / j
+def _before_step(fit: _Fit, dc: Precise) -> int:
+    """Return how many slots agree with the first on the DC."""
+    errors = fit.b_d / fit.j_dd
     if len(errors) < _FEWEST_SLOTS:
         return len(errors)
     changes = (np.abs(np.diff(errors, axis=0)) ** 2).sum(axis=1)
