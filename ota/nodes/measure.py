@@ -90,7 +90,7 @@ def load_source(
 def measure_recording(
     analysis: Analysis, out: str | Path | None, progress: Progress = ignore_progress
 ) -> Outcome:
-    device_class(analysis.playback.plan.experiment)
+    _check(analysis.playback.plan)
     outcome = analysis.carry_out(out, progress)
     return add_measurements(outcome, analysis.playback, analysis.tuning, progress)
 
@@ -104,9 +104,19 @@ def measure_radio(
     lent: ReusableRadio | None = None,
 ) -> Outcome:
     """Record a run, and measure it once the radio is muted. The folder keeps the recording."""
-    device_class(plan.experiment)
+    _check(plan)
     outcome = carry_out(plan, profile, out, True, processes, None, progress, lent)
     if isinstance(outcome.failure, KeyboardInterrupt) or not outcome.run.summary["slots_received"]:
         return outcome
     with open_recording(outcome.run.path / RECORDING, Hints()) as opened:
         return add_measurements(outcome, Playback(opened, plan), Tuning(), progress)
+
+
+def _check(plan: Plan) -> None:
+    device_class(plan.experiment)
+    for index, ue in enumerate(plan.experiment.ue):
+        if "auto" in (ue.rank, ue.mcs, ue.precoding and ue.precoding.tpmi):
+            raise InputError(
+                f'ue.{index}: with "auto", the grant changes from slot to slot, and a transmitter is '
+                "measured on one.\nGive rank, mcs and precoding.tpmi fixed values."
+            )

@@ -71,6 +71,8 @@ def _bursts(run: Run, playback: Playback, tuning: Tuning) -> Iterator[Burst]:
     captures = list(itertools.accumulate(int(segment.before == "gap") for segment in segments))
     margin = math.ceil(ofdm.fft_size * ratio)
     for result, _ in run.results():
+        if not playback.plan.received_grants(result.slot):
+            continue
         start, length = result.start_sample * ratio, math.ceil(ofdm.slot_lengths[result.slot] * ratio)
         first, count = math.floor(start) - margin, length + 2 * margin
         low, home, high = (max(bisect.bisect(starts, first + n) - 1, 0) for n in (0, count // 2, count))

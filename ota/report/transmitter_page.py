@@ -147,7 +147,7 @@ def _modulation_panels(summary: Entry, curves: Curves, scs_khz: int) -> Iterator
         Plot(subcarriers, by_subcarrier, "Subcarrier", "By subcarrier, %"),
         Plot(times_ms, curves["evm_percent_by_slot"], "ms", "By slot, %"),
     ]
-    caption = "A symbol without data shows its DMRS. Subcarriers include DMRS, and come before any IDFT."
+    caption = "A symbol without data shows its DMRS. Subcarriers are taken before any IDFT."
     yield Panel("EVM", caption, image=embed(_lines(plots, layers)[0]), wide=True)
     megahertz = (subcarriers - len(subcarriers) // 2) * scs_khz / 1e3
     plot = Plot(megahertz, curves["response_db"], "MHz from the carrier", "dB", 1)
@@ -176,8 +176,9 @@ def _spectrum_panels(summary: Entry, curves: Curves) -> Iterator[Panel]:
             [Plot(np.arange(prbs), levels, "PRB", "dB from an allocated PRB", 20)], chains
         )
         axes.set_xlim(-0.5, prbs - 0.5)
-        floor = shown(summary["chains"][0]["noise_floor"]["emission_db"], ".0f", " dB")
-        caption = f"Without the leakage; noise alone: {floor}. The general limit of 6.4.2.3 is not applied."
+        floors = [chain["noise_floor"]["emission_db"] for chain in summary["chains"]]
+        floor = shown(max((each for each in floors if each is not None), default=None), ".0f", " dB")
+        caption = f"Without the leakage; noise is up to {floor}. The general limit of 6.4.2.3 is not applied."
         for row in summary["conformance"]:
             if row["quantity"] == "iq_image_db":
                 mirror = np.isnan(levels[0, ::-1]) & ~np.isnan(levels[0])

@@ -125,7 +125,7 @@ def _evm(analyzer: Analyzer, layers: list[Entry], key: str) -> Iterator[Reading]
     for name, layer in zip(layer_names(layers), layers, strict=True):
         value = np.inf if silent and np.isnan(layer[key]) else layer[key]
         limit = EVM_PERCENT.get(layer["modulation"], finest)
-        yield Reading(name, value, limit, layer["noise_floor"]["evm_percent"])
+        yield Reading(name, value, limit, layer["noise_floor"][key])
 
 
 def _flatness(analyzer: Analyzer, layers: list[Entry], shaped: bool) -> Iterator[Reading]:

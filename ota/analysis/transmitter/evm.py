@@ -109,7 +109,9 @@ class EvmMeter:
         self._data += own
         self._dmrs += ratio(dmrs[:2].sum(axis=2), dmrs[2].sum(axis=1), 0) * present
         self._by_symbol += (data + dmrs * ~geometry.data.any(axis=2)) * present[:, None]
-        self._by_subcarrier += spectral.sum(axis=2) * present[:, None]
+        self._by_subcarrier += (spectral * ((ideal != 0) & (slot.reference.dmrs == 0))).sum(axis=2) * present[
+            :, None
+        ]
         self._by_slot.add(slot.time_s, np.concatenate([own, present[None]]))
         self._offsets += offsets * present
 

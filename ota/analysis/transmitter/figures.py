@@ -43,6 +43,7 @@ def chain_figures(analyzer: Analyzer) -> list[Entry]:
         "papr_db": [each.papr_db if each.samples else np.nan for each in analyzer.envelopes],
     }
     span_hz = min(2 * channel.hertz, analyzer.rate_hz)
+    widened_hz = span_hz - (1 - OCCUPIED_SHARE) / floors["density"]
     noise = {
         "frequency_error_hz": floors["hertz"] / np.sqrt(analyzer.slots),
         "worst_frequency_error_hz": floors["hertz"] / np.sqrt(analyzer.plan.ofdm.slots_per_subframe),
@@ -51,7 +52,7 @@ def chain_figures(analyzer: Analyzer) -> list[Entry]:
         "iq_image_db": decibels(floors["image"]),
         "emission_db": decibels(floors["emission"]),
         "aclr_db": -decibels(floors["density"] * channel.adjacent_hz),
-        "occupied_bandwidth_hz": np.maximum(span_hz - (1 - OCCUPIED_SHARE) / floors["density"], 0),
+        "occupied_bandwidth_hz": np.where(widened_hz > 0, widened_hz, np.nan),
         "flatness_db": floors["ripple_db"],
         "relative_phase_deg": 2 * np.degrees(floors["radians"]),
         "relative_power_db": 2 * 8.686 * floors["radians"],
@@ -83,6 +84,7 @@ def layer_figures(analyzer: Analyzer, chains: list[Entry]) -> list[Entry]:
             "delay_ns": own[0],
         }
         floors = {key: chain["noise_floor"].get(key, np.nan) for key, chain in worst.items()}
+        floors["dmrs_evm_percent"] = noise_percent[index] / ue.dmrs_amplitude
         entries.append(
             {
                 "ue": layer.ue,
