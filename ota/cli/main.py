@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from ota import log, plugins
 from ota.cli.common import owe_json, print_error, print_json_error
@@ -22,13 +23,13 @@ from ota.nodes.environment import ONE_BLAS_THREAD
 from ota.nodes.stop import Stopped, signal_name
 
 COMMANDS = {
-    "Run a link": ("run", "sweep", "study", "measure"),
-    "Explain an experiment": ("presets", "show", "ports", "papr"),
-    "Files": ("generate", "analyze", "export", "report", "dataset"),
-    "Radios": ("radios", "doctor", "selftest", "calibrate", "mute"),
+    "Run, gate and compare links": ("run", "report", "sweep", "study"),
+    "Measure with a radio": ("radios", "doctor", "selftest", "calibrate", "measure", "mute"),
+    "Explain ports and 8Tx mappings": ("presets", "show", "ports", "papr"),
+    "Read and write files": ("analyze", "generate", "export", "dataset"),
     "Run the nodes apart": ("tx", "radio", "rx", "keys"),
 }
-RECEIVING = ("run", "analyze", "rx", "sweep", "study")
+RECEIVING = ("run", "analyze", "measure", "rx", "sweep", "study")
 """The commands that take --plugin."""
 
 VerboseOption = Annotated[
@@ -111,9 +112,29 @@ def _report_interrupt(interrupt: KeyboardInterrupt) -> int:
     return status
 
 
+class _BareFlags:
+    """Typer would print `--json <bool>`, as if the flag took a value."""
+
+    def get_params(self, ctx: Any) -> Any:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
+
+class _Command(_BareFlags, TyperCommand):
+    pass
+
+
+class _Group(_BareFlags, TyperGroup):
+    pass
+
+
 def _build_app(requested: str) -> typer.Typer:
     """Import only the requested command, or all of them to list them or to suggest one."""
     app = typer.Typer(
+        cls=_Group,
         add_completion=False,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
@@ -122,7 +143,9 @@ def _build_app(requested: str) -> typer.Typer:
     panels = {name: panel for panel, names in COMMANDS.items() for name in names}
     for name in [requested] if requested in panels else panels:
         command = importlib.import_module(f"ota.cli.{name}").command
-        app.command(name, rich_help_panel=panels[name])(_with_common_options(command, name in RECEIVING))
+        app.command(name, cls=_Command, rich_help_panel=panels[name])(
+            _with_common_options(command, name in RECEIVING)
+        )
     return app
 
 

@@ -26,7 +26,8 @@ def test_a_wrong_command_or_option_exits_2(cli):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_command_takes_json_and_gives_one_document_even_for_a_usage_error(cli, name):
-    assert "--json" in cli(name, "--help").out
+    text = cli(name, "--help").out
+    assert "--json" in text and "<bool>" not in text
     outcome = cli(name, "--no-such-flag", "--json")
     assert (outcome.status, outcome.json["exit_status"]) == (2, 2) and "no-such-flag" in outcome.json["error"]
 
