@@ -1,4 +1,4 @@
-"""How often the receiver locks at low SNR, and whether it ever locks on noise or a tone.
+"""How often the receiver locks at low SNR, whether it locks on noise or a tone, and what searching costs.
 
 The subcarrier spacing is 30 kHz. Each trial draws the fading, the noise, the first slot, a delay, a frequency
 offset within 200 kHz and a clock offset within 50 ppm. It passes if slots are reported, each with the right
@@ -6,6 +6,8 @@ number, its start within half a prefix, and its frequency offset within 2% of a 
 """
 
 import argparse
+import sys
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +27,9 @@ CHANNELS = [
     ("TDLC300", 100, 2),
 ]
 """Model, Doppler in Hz and receive antennas."""
+SEARCH_TARGETS = {"ul-1layer": 1, "demo": 3}
+"""Times real time, on one core."""
+SEARCH_ROUNDS, WARM_UP_SLOTS = 3, 20
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,25 @@ def false_locks(slots: int, tone_db: float | None) -> tuple[int, float]:
     return found + len(receiver.flush()), receiver.best_score
 
 
-def main() -> None:
+def search_cost(preset: str, slots: int) -> float:
+    """Return the CPU time spent searching noise over its duration, as the best of several rounds."""
+    plan = ota.compile_plan(preset)
+    antennas, length = Loopback(plan).rx_antennas, int(plan.ofdm.slot_lengths[0])
+    noise = np.random.default_rng(1).standard_normal((antennas, 2 * slots * length), np.float32)
+    blocks = np.split(noise.view(np.complex64), slots, axis=1)
+    costs = []
+    for _ in range(SEARCH_ROUNDS):
+        receiver = ota.Receiver(plan, threads=1)
+        for block in blocks[-WARM_UP_SLOTS:]:
+            receiver.push(block)
+        began = time.process_time()
+        for block in blocks:
+            receiver.push(block)
+        costs.append((time.process_time() - began) * plan.ofdm.sample_rate_hz / (slots * length))
+    return min(costs)
+
+
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=300)
     parser.add_argument("--slots", type=int, default=10, help="in each trial")
@@ -101,7 +124,11 @@ def main() -> None:
     for name, tone_db in (("Noise", None), ("A tone 30 dB over noise", 30)):
         found, score = false_locks(options.noise_slots, tone_db)
         print(f"{name}: {found} of {options.noise_slots} slots reported, best {score:.0f}/{LOCK_SCORE:.0f}")
+    costs = {preset: search_cost(preset, options.noise_slots) for preset in SEARCH_TARGETS}
+    for preset, cost in costs.items():
+        print(f"Searching noise for {preset}: {cost:.2f} times real time (target {SEARCH_TARGETS[preset]})")
+    return int(any(cost > SEARCH_TARGETS[preset] for preset, cost in costs.items()))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

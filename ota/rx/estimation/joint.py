@@ -15,8 +15,6 @@ from ota.rx.estimation.synthesis import Expansion
 from ota.rx.estimation.time_filter import Modes, Motion, TimeFilter, doppler, interpolation, linear_weights
 from ota.rx.frontend import Alignment
 
-NOTABLE_ISI_DB = -33.0
-"""TDLC300 at 30 kHz, whose last tap is just beyond the CP, stays 7 dB below this."""
 _MIN_INTERFERER_INR = 0.1
 """Another UE's port counts as present from this interference-to-noise ratio."""
 _MIN_NOISE_DEGREES = 24

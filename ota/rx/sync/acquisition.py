@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ota.rx.sync.aliases import AliasResolver
 from ota.rx.sync.excerpt import Excerpt, Position
 from ota.rx.sync.first_path import FirstPathFinder
 from ota.rx.sync.scan import MARGIN_STEPS, Candidate, Scanner
+from ota.rx.sync.screen import Screen, conditioned
 from ota.rx.sync.signature import (
     LOCK_SCORE,
     KnownPayload,
@@ -31,6 +33,9 @@ _MIN_DMRS_PILOTS = 36
 _CANDIDATES, _WEAK_CANDIDATES = 3, 16
 """Peaks of the scan that are refined: more where the DMRS is short or has many shifted likenesses."""
 _MIN_SCAN_PRODUCTS = 40
+_SCREENED_SPANS = 8
+_RIVAL_SHARE = 0.5
+"""Of the strongest peak."""
 _TIMING_DOUBT = 0.3
 """Of the scan's coarse start, in FFT sizes."""
 _MIN_SYMBOL_SHARE = 0.15
@@ -96,6 +101,12 @@ class Acquirer:
         max_cfo_hz = self._plan.experiment.receiver.max_cfo_hz
         return [(each, Scanner(self._ofdm, each, max_cfo_hz)) for each in signatures if each.slots]
 
+    @cached_property
+    def _screens(self) -> list[Screen]:
+        if self._dmrs.fewest_pilots < _MIN_DMRS_PILOTS:
+            return []
+        return [Screen(self._ofdm, signature, scanner) for signature, scanner in self._searches]
+
     @property
     def margin(self) -> int:
         """Samples that `find` reads before the earliest start, and after the latest slot's end."""
@@ -104,7 +115,23 @@ class Acquirer:
     @property
     def span(self) -> int:
         """Starts to try at once: less than a slot, so that the best slot among them is also the first."""
-        return 3 * int(self._ofdm.slot_lengths.min()) // 4
+        step = self._searches[0][1].step
+        return 3 * int(self._ofdm.slot_lengths.min()) // 4 // step * step
+
+    @property
+    def screen_span(self) -> int:
+        """Starts to screen at once."""
+        return _SCREENED_SPANS * self.span
+
+    def screen(self, samples: Complex, starts: int) -> int:
+        """Return how many of `starts` need no search, at a small part of its cost.
+
+        `samples` is as for `find`, and is overwritten. A DMRS of few pilots cannot be screened.
+        """
+        if not self._screens or (fit := conditioned(samples, self._ofdm.fft_size, self._band)) is None:
+            return 0
+        first = min(screen.first_start(fit, self.margin, starts) for screen in self._screens)
+        return int(np.clip(first - 2 * self.margin, 0, starts))
 
     def search(self, samples: Complex) -> Lock | None:
         """Return the first slot in samples[rx, sample]."""
@@ -130,15 +157,14 @@ class Acquirer:
             return None
         excerpt = Excerpt(self._plan, samples, self._band)
         for signature, scanner in self._searches:
-            skipped = self.margin - MARGIN_STEPS * scanner.step
-            many = not signature.is_payload and (self._low_papr or scanner.products < _MIN_SCAN_PRODUCTS)
-            guesses = scanner.scan(
-                excerpt.samples[:, skipped:], starts, _WEAK_CANDIDATES if many else _CANDIDATES
-            )
+            many = (not signature.is_payload and self._low_papr) or scanner.products < _MIN_SCAN_PRODUCTS
+            peaks = scanner.scan(excerpt.samples, self.margin, starts)
+            guesses = list(islice(peaks, _WEAK_CANDIDATES if many else _CANDIDATES))
+            guesses = [guess for guess in guesses if guess.strength > _RIVAL_SHARE * guesses[0].strength]
             trials = [
                 self._refine(excerpt, signature.slots[guess.slot], position)
                 for guess in guesses
-                for position in excerpt.likely(self._positions(guess, signature.lag, skipped))
+                for position in excerpt.likely(self._positions(guess))
             ]
             ranked = sorted(filter(None, trials), key=lambda trial: -trial.merit)
             if not ranked:
@@ -179,13 +205,13 @@ class Acquirer:
         centre = self._ofdm.subcarriers // 2
         return (low - centre) / self._ofdm.fft_size, (high - centre) / self._ofdm.fft_size
 
-    def _positions(self, guess: Candidate, lag: int, skipped: int) -> list[Position]:
+    def _positions(self, guess: Candidate) -> list[Position]:
         """Return each start near a guess's coarse one that its fine one allows."""
-        period = self._ofdm.fft_size / lag
+        period = self._ofdm.fft_size / guess.lag
         nearest = guess.fine_start + period * round((guess.start - guess.fine_start) / period)
-        starts = nearest + period * np.arange(-lag, lag + 1)
+        starts = nearest + period * np.arange(-guess.lag, guess.lag + 1)
         near = starts[np.abs(starts - guess.start) <= _TIMING_DOUBT * self._ofdm.fft_size]
-        return [Position(guess.slot, round(start) + skipped, guess.cfo_hz) for start in near]
+        return [Position(guess.slot, round(start), guess.cfo_hz) for start in near]
 
     def _resolve_aliases(self, excerpt: Excerpt, ranked: list[_Trial]) -> _Trial:
         """Return the best guess or the right one of its aliases, refined once more."""

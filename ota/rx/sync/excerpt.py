@@ -156,6 +156,12 @@ def _emptiness(energies: Real) -> float:
     return float((counts * compared / (counts + compared) * (ratios - 1 - np.log(ratios))).max())
 
 
+def band_filtered(samples: Complex, band: tuple[float, float]) -> Complex:
+    """Return samples[rx, sample] as an `Excerpt` holds them."""
+    spectra, inside = _spectra_without_tones(samples, band)
+    return np.ascontiguousarray(scipy.fft.ifft(spectra * inside)[:, : samples.shape[1]])
+
+
 def _spectra_without_tones(samples: Complex, band: tuple[float, float]) -> tuple[Complex, Mask]:
     """Return [rx, bin], and which bins lie in the band."""
     heard = samples.any(axis=0)

@@ -1,16 +1,33 @@
 """Coarse search over timing, CFO and slot number at once, by differential correlation."""
 
+import cmath
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
 from ota.arrays import Complex, Index
+from ota.dsp.fft import fft_tables, to_scratch
+from ota.dsp.simd import LANES
+from ota.dsp.simd_int8 import ROWS
 from ota.nr.ofdm import Numerology
-from ota.rx.sync.signature import Signature
+from ota.rx.sync import differential
+from ota.rx.sync.differential import SHIFTS_AT_ONCE, UNIT, References
+from ota.rx.sync.signature import Signature, Streams
 
 MARGIN_STEPS = 5
 """Timing steps searched beyond each end, so that the flank of a peak outside is not taken for a peak."""
+_THRESHOLD, _THRESHOLD_SHARE = 10.0, 0.4
+"""Of a peak: the first, or the second times the number of products, which bounds it."""
+_PEAK_SHIFTS, _PEAK_STEPS = 1, 4
+"""How far a peak's flanks reach."""
+_MEAN_WEIGHT = 1.4
+"""A product is added as many times as its magnitude calls for; this is rounded for one of mean magnitude."""
+_ROTATIONS, _QPSK_ROTATIONS = 8, 4
+_CANCELLING_TURNS = 0.35
+"""Paths whose products are half a turn apart cancel. If a CP makes this much, twice the lag is tried too."""
+_MOST_PRODUCTS = None, 64
+"""Of a symbol, at each lag."""
 
 
 @dataclass(frozen=True)
@@ -20,10 +37,22 @@ class Candidate:
     """Good to about a quarter of a symbol."""
     fine_start: float
     """Much closer, but known only modulo FFT size / lag samples."""
+    lag: int
     cfo_hz: float
     """Good to a quarter of a subcarrier."""
     strength: float
     """Exponential with unit mean for an unrelated signal."""
+
+
+@dataclass(frozen=True)
+class _Row:
+    """The products of one symbol."""
+
+    symbol: int
+    subcarriers: Index
+    values: Complex
+    """At unit magnitude."""
+    weights: Index
 
 
 class Scanner:
@@ -34,81 +63,106 @@ class Scanner:
     """
 
     def __init__(self, ofdm: Numerology, signature: Signature, max_cfo_hz: float) -> None:
-        self._ofdm, self._lag = ofdm, signature.lag
-        self.step = (ofdm.fft_size + ofdm.short_cp) // 4
-        self._most_shift = min(int(np.ceil(2 * max_cfo_hz / ofdm.scs_hz - 0.25)), ofdm.fft_size)
-        self._slots = [slot for slot in signature.slots if signature.alike(slot)[0] == slot]
-        self._energies, counts = np.zeros((2, len(self._slots)))
-        by_band: dict[tuple[int, int], list[tuple[int, int, Complex]]] = {}
-        for index, slot in enumerate(self._slots):
-            streams = signature.slots[slot]
-            products = streams.values[:, self._lag :] * streams.values[:, : -self._lag].conj()
-            for symbol, first in sorted(
-                set(zip(streams.symbols.tolist(), streams.firsts.tolist(), strict=True))
-            ):
-                row = products[(streams.symbols == symbol) & (streams.firsts == first)].sum(axis=0)
-                body = int(ofdm.body_starts[slot, symbol])
-                window = round((body - ofdm.short_cp / 2) / self.step)
-                reference = row.conj() * np.exp(2j * np.pi * self._lag * body / ofdm.fft_size)
-                by_band.setdefault((first, len(row)), []).append((index, window, reference))
-                self._energies[index] += np.vdot(row, row).real
-                counts[index] += np.count_nonzero(row)
-        self._bands = [
-            (first, [row[:2] for row in rows], np.array([row[2] for row in rows], np.complex64))
-            for (first, _), rows in by_band.items()
-        ]
-        self._last_window = max(row[1] for rows in by_band.values() for row in rows)
-        self.products = int(counts.min())
+        self._ofdm, size = ofdm, ofdm.fft_size
+        self.step = (size + ofdm.short_cp) // 4
+        self._most_shift = min(int(np.ceil(2 * max_cfo_hz / ofdm.scs_hz - 0.25)), size)
+        may_cancel = signature.lag * ofdm.short_cp / size > _CANCELLING_TURNS
+        self._lags = signature.lag * np.arange(1, 2 + may_cancel)
+        slots = [slot for slot in signature.slots if signature.alike(slot)[0] == slot]
+        rows = {
+            (slot, int(lag)): _rows(signature.slots[slot], lag, most)
+            for lag, most in zip(self._lags, _MOST_PRODUCTS, strict=False)
+            for slot in slots
+        }
+        self.products = min(sum(len(row.values) for row in rows[slot, signature.lag]) for slot in slots)
         """How many products a slot has, which bounds the statistic."""
-
-    def scan(self, samples: Complex, starts: int, most: int) -> list[Candidate]:
-        """Return the best guesses at a slot that starts within `starts` samples after the first margin."""
         if not self.products:
-            return []
-        ofdm, steps = self._ofdm, -(-starts // self.step) + 1 + 2 * MARGIN_STEPS
-        sums = self._correlate(self._products(samples, steps + self._last_window), steps)
-        statistic = np.abs(sums) ** 2 / np.maximum(self._energies, 1e-30)[:, None]
-        threshold = min(10.0, 0.4 * self.products)
-        candidates: list[Candidate] = []
-        for _ in range(4 * most):
-            shift, index, step = (int(n) for n in np.unravel_index(np.argmax(statistic), statistic.shape))
-            strength = float(statistic[shift, index, step])
-            if len(candidates) == most or not strength > threshold:
-                break
-            threshold = max(threshold, 0.5 * strength)
-            statistic[max(shift - 1, 0) : shift + 2, index, max(step - 4, 0) : step + 5] = 0
+            return
+        rows = {hypothesis: own for hypothesis, own in rows.items() if own}
+        self._hypotheses = list(rows)
+        everything = [row for own in rows.values() for row in own]
+        lowest = min(row.subcarriers[0] for row in everything)
+        bins = 2 * (max(row.subcarriers[-1] for row in everything) - lowest + self._most_shift) + 1
+        self._width = LANES * -(-int(bins + SHIFTS_AT_ONCE) // LANES)
+        is_qpsk = all(np.allclose((row.values / row.values[0]) ** 4, 1, atol=0.01) for row in everything)
+        self._rotations = _QPSK_ROTATIONS if is_qpsk else _ROTATIONS
+        self._references = self._referenced(rows, lowest)
+        self._allocate(0, 0)
+        first_bin = 2 * (lowest - ofdm.subcarriers // 2) - self._most_shift
+        self._ramp = to_scratch(np.exp(-1j * np.pi * first_bin * np.arange(size) / size).astype(np.complex64))
+
+    def _referenced(self, hypotheses: dict[tuple[int, int], list[_Row]], lowest: int) -> References:
+        ofdm, rotations = self._ofdm, self._rotations
+        terms, windows, phases = [], [], []
+        zeros = len(self._lags) * rotations * self._width
+        for (slot, lag), rows in hypotheses.items():
+            scale = 1 / (UNIT * np.sqrt(sum(row.weights @ row.weights for row in rows)))
+            for row in rows:
+                body = int(ofdm.body_starts[slot, row.symbol])
+                turns = np.rint(np.angle(row.values / row.values[0]) / (2 * np.pi) * rotations).astype(int)
+                table = (lag // self._lags[0] - 1) * rotations + turns % rotations
+                places = np.repeat(table * self._width + 2 * (row.subcarriers - lowest), row.weights)
+                terms.append(2 * np.pad(places, (0, -len(places) % ROWS), constant_values=zeros))
+                windows.append(round((body - ofdm.short_cp / 2) / self.step))
+                phases.append(scale * row.values[0].conj() * np.exp(2j * np.pi * lag * body / ofdm.fft_size))
+        return References(
+            terms=np.concatenate(terms).astype(np.int32),
+            edges=np.cumsum([0, *map(len, terms)]),
+            windows=np.array(windows),
+            phases=np.array(phases, np.complex64),
+            rows=np.cumsum([0, *map(len, hypotheses.values())]),
+        )
+
+    def scan(self, samples: Complex, first: int, starts: int) -> Iterator[Candidate]:
+        """Yield guesses at a slot that starts in `starts` samples from `first`, the strongest first.
+
+        samples[rx, sample] is at about unit scale, and reaches `MARGIN_STEPS` beyond the slots at both ends.
+        """
+        if not self.products:
+            return
+        ofdm, origin = self._ofdm, first - MARGIN_STEPS * self.step
+        steps, shifts = -(-starts // self.step) + 1 + 2 * MARGIN_STEPS, 2 * self._most_shift + 1
+        windows = steps + int(self._references.windows.max())
+        if not 0 <= origin <= samples.shape[1] - (windows - 1) * self.step - ofdm.fft_size:
+            raise IndexError("the windows lie outside the samples")
+        if windows > len(self._packed):
+            self._allocate(windows, steps * len(self._hypotheses) * shifts + 1)
+        packed, places, sums = self._packed[:windows], self._places, self._sums
+        tables = fft_tables(2 * ofdm.fft_size)
+        differential.products(samples, origin, self._ramp, tables, self.step, self._lags, packed)
+        integers = packed.view(np.int8).reshape(windows, -1)
+        threshold = min(_THRESHOLD, _THRESHOLD_SHARE * self.products)
+        count = differential.correlate(integers, self._references, shifts, threshold, places, sums)
+        order = np.argsort(-np.abs(sums[:count]), kind="stable")
+        peaks: dict[int, list[tuple[int, int]]] = {}
+        for (step, hypothesis, shift), value in zip(
+            places[order].tolist(), sums[order].tolist(), strict=True
+        ):
+            slot, lag = self._hypotheses[hypothesis]
+            stronger = peaks.setdefault(slot, [])
+            if any(abs(step - a) <= _PEAK_STEPS and abs(shift - b) <= _PEAK_SHIFTS for a, b in stronger):
+                continue
+            stronger.append((step, shift))
             if MARGIN_STEPS - 1 <= step <= steps - MARGIN_STEPS:
-                fine_start = -np.angle(sums[shift, index, step]) / (2 * np.pi) * ofdm.fft_size / self._lag
+                fine_start = origin - cmath.phase(value) / (2 * np.pi) * ofdm.fft_size / lag
                 cfo_hz = (shift - self._most_shift) * ofdm.scs_hz / 2
-                slot = self._slots[index]
-                candidates.append(Candidate(slot, step * self.step, float(fine_start), cfo_hz, strength))
-        return candidates
+                yield Candidate(slot, origin + step * self.step, fine_start, lag, cfo_hz, abs(value) ** 2)
 
-    def _products(self, samples: Complex, windows: int) -> Complex:
-        """Return unit products in the time frame of `samples`, [window, half subcarrier]."""
-        size = self._ofdm.fft_size
-        products = np.zeros((windows, 2 * size), np.complex64)
-        for antenna in samples:
-            cuts = np.lib.stride_tricks.sliding_window_view(antenna, size)[:: self.step][:windows]
-            spectra = scipy.fft.fft(cuts, 2 * size)
-            products += np.roll(spectra, -2 * self._lag, axis=1) * spectra.conj()
-        products /= np.abs(products) + np.float32(1e-20)
-        turns = np.exp(-2j * np.pi * self._lag * self.step * np.arange(windows) / size)
-        return products * turns.astype(np.complex64)[:, None]
+    def _allocate(self, windows: int, sums: int) -> None:
+        """The memory is kept, since faulting fresh pages in costs as much as correlating."""
+        self._packed = np.empty((windows, len(self._lags) * self._rotations + 1, self._width), np.int16)
+        self._places, self._sums = np.empty((sums, 3), np.int32), np.empty(sums, np.complex64)
 
-    def _correlate(self, products: Complex, steps: int) -> Complex:
-        """Return the correlation at each [frequency shift, slot, timing step]."""
-        shifts: Index = np.arange(-self._most_shift, self._most_shift + 1)
-        sums = np.zeros((len(shifts), len(self._slots), steps), np.complex64)
-        for first, rows, references in self._bands:
-            bins = 2 * (first - self._ofdm.subcarriers // 2 + np.arange(references.shape[1]))
-            for window in {window for _, window in rows}:
-                chosen = [n for n, row in enumerate(rows) if row[1] == window]
-                band = products[window : window + steps].take(
-                    np.arange(bins[0] + shifts[0], bins[-1] + shifts[-1] + 1), axis=1, mode="wrap"
-                )
-                halves = np.ascontiguousarray(band[:, 0::2].T), np.ascontiguousarray(band[:, 1::2].T)
-                owners, chosen_references = [rows[n][0] for n in chosen], references[chosen]
-                for n in range(len(shifts)):
-                    sums[n, owners] += chosen_references @ halves[n % 2][n // 2 : n // 2 + len(bins)]
-        return sums
+
+def _rows(streams: Streams, lag: int, most: int | None) -> list[_Row]:
+    """Return the products, summed over the streams of a symbol."""
+    products = streams.values[:, lag:] * streams.values[:, :-lag].conj()
+    rows = []
+    for symbol, first in sorted(set(zip(streams.symbols.tolist(), streams.firsts.tolist(), strict=True))):
+        row = products[(streams.symbols == symbol) & (streams.firsts == first)].sum(axis=0)
+        if row.any():
+            levels = np.abs(row)
+            weights = np.rint(_MEAN_WEIGHT * levels / levels[levels > 0].mean()).astype(np.int64)
+            kept = np.flatnonzero(weights)[:most]
+            rows.append(_Row(symbol, first + kept, row[kept] / levels[kept], weights[kept]))
+    return rows
