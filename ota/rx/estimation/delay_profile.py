@@ -132,14 +132,17 @@ class _Fit:
             self.paths, self.powers = self.paths[kept], powers[kept]
 
     def is_cut_off(self) -> bool:
-        """Say whether a path lies outside the grid: it shows in the residual, or as paths at the edge."""
+        """Say whether a path lies outside the grid: it shows in the residual, or as paths at the edge.
+
+        It must show in most observations, since a burst in a few looks like paths everywhere.
+        """
         grid, residuals = self._grid, self._conjugates.T[:_CHECKED_OBSERVATIONS].conj()
         if len(self.paths):
-            clear = self.powers * self._length > CLEAR_PATH_SNR * self.noise
-            if (clear & grid.is_at_edge(self.paths)).any() and self._length > _FEW_PILOTS:
-                return True
             whitener, _ = self._whitener(grid.overlaps(self.paths, self.paths))
             gains = whitener.conj().T @ (whitener @ self._correlate(self.paths)[:, : len(residuals)])
+            at_edge = np.abs(gains[grid.is_at_edge(self.paths)]) ** 2 * self._length
+            if self._length > _FEW_PILOTS and np.median(at_edge.sum(axis=0)) > CLEAR_PATH_SNR * self.noise:
+                return True
             residuals = residuals - gains.T @ grid.patterns(self.paths)
         return grid.misses_a_path(residuals, self._allowed)
 

@@ -91,10 +91,11 @@ class PathGrid:
         spread = np.zeros((self.ports, len(residuals), self._period // _COARSE_STRIDE), np.complex64)
         spread[:, :, self._subcarriers] = self._covers.conj()[:, None] * residuals
         spectra = scipy.fft.ifft(spread, norm="forward", overwrite_x=True)[:, :, self._beyond]
-        powers = ((spectra.real**2 + spectra.imag**2).sum(axis=1) / self.energies[:, None]).max(axis=0)
-        mean = np.vdot(residuals, residuals).real / self.pilots
+        powers = np.abs(spectra) ** 2 / self.energies[:, None, None]
+        powers /= np.mean(np.abs(residuals) ** 2, axis=1, keepdims=True) + 1e-300
         contrast = _PATH_CONTRAST + _CHANCE_CONTRAST / len(residuals)
-        return bool(powers[~np.isin(steps, np.flatnonzero(allowed))].max(initial=0) > contrast * mean)
+        outside = ~np.isin(steps, np.flatnonzero(allowed))
+        return bool(powers.mean(axis=1)[:, outside].max(initial=0) > contrast)
 
     def is_at_edge(self, paths: Index) -> Mask:
         steps = paths % self.steps
