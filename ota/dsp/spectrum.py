@@ -12,6 +12,7 @@ MAX_FITTED_CELLS = 28
 ITERATIONS = 40
 _OVERSAMPLING = 4
 _FITTED_LINES = 128
+_MERGED_ATOMS = 3
 _SIDELOBE_DB_PER_BETA = 7.3
 _SIDELOBE_MARGIN_DB = 13
 _NOISE_DEVIATIONS = 5
@@ -98,4 +99,8 @@ def fit_powers(atoms: np.ndarray, x: np.ndarray, noise: float, start: Real) -> R
         whitened = np.linalg.inv((atoms * powers) @ adjoint.T + floor) @ atoms
         ratio = np.vecdot(whitened.T, (seen @ whitened).T).real / np.vecdot(atoms.T, whitened.T).real
         powers = np.maximum(powers * ratio, 1e-12 * noise)
-    return powers
+    # Two atoms share the amplitude of a line between them, so neighbours' cross terms are part of its power.
+    inverse = np.linalg.inv((atoms * powers) @ adjoint.T + floor)
+    moments = np.diag(powers) + (adjoint * powers).T @ (inverse @ seen @ inverse - inverse) @ (atoms * powers)
+    apart = np.subtract.outer(np.arange(len(powers)), np.arange(len(powers)))
+    return np.maximum((moments.real * np.exp(-((apart / _MERGED_ATOMS) ** 4))).sum(axis=1), 0)

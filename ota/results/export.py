@@ -104,19 +104,29 @@ def _describe_channel(run: Run) -> tuple[tuple[int, ...], dict[str, Any]]:
         "ue": np.array([layer.ue for layer in header.ports]),
         "port": np.array([layer.port for layer in header.ports]),
         "path_gain_db": np.array([port.get("path_gain_db") for port in summary["ports"]], float),
-        "precoder": _precoder(run)[..., header.allocated_subcarriers],
         **{name: float(gain) if isinstance(gain, int | float) else np.nan for name, gain in gains.items()},
         "origin_s": clock.origin_s,
         "sample_rate_hz": header.sample_rate_hz,
         "scs_hz": 1e3 * header.scs_khz,
         "prbs": header.prbs,
-        "extended_cp": int(run.plan.ofdm.extended_cp),
         "frequency_hz": header.frequency_hz,
         "radio": header.radio,
         "labels": "; ".join(summary["labels"]),
-        "tags": json_line(run.experiment.tags).decode().strip(),
+        **_planned(run),
         "format_version": FORMAT_VERSION,
     }
+
+
+def _planned(run: Run) -> dict[str, Any]:
+    """Return what the stored experiment tells. One that no longer compiles must not cost the export."""
+    try:
+        return {
+            "precoder": _precoder(run)[..., run.header.allocated_subcarriers],
+            "extended_cp": int(run.plan.ofdm.extended_cp),
+            "tags": json_line(run.experiment.tags).decode().strip(),
+        }
+    except InputError:
+        return {}
 
 
 def _precoder(run: Run) -> Complex:

@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import loadmat
 
+from ota.radio.base import Block, RadioStatus
 from ota.results.tables import write_csv
-from tests.support.synthetic import make_plan, slot_detail, two_layers, write_run
+from tests.support import air
+from tests.support.synthetic import add_slots, make_plan, slot_detail, start_run, two_layers, write_run
 
 
 def read_rows(path):
@@ -77,3 +79,45 @@ def test_what_cannot_be_exported_is_refused_and_leaves_no_file(cli, tmp_path, mo
         outcome = cli("export", run, "--out", out)
         assert outcome.status == 2 and hint in outcome.err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["bare", "run"]
+
+
+def test_time_runs_on_through_pauses_and_hdf5_opens_in_xarray(cli, tmp_path):
+    import xarray
+
+    plan = make_plan(record={"channel_every": 1}, tags={"x_m": 2.5})
+    rate_hz, second = plan.ofdm.sample_rate_hz, plan.ofdm.slot_start(2)
+    writer = start_run(tmp_path / "run", plan, RadioStatus(settings={"rx_gain_db": 30, "captures": 2}))
+    for start, time_s in (0, 1.7e9), (second, 1.7e9 + 2.5):
+        writer.note_block(Block(np.zeros((1, 1), np.complex64), start, True, time_s))
+    add_slots(writer, plan, range(4))
+    writer.close(0)
+    assert cli("export", "run", "--out", "h.h5").status == cli("export", "run", "--out", "h.csv").status == 0
+    times = [77 / rate_hz + since for since in (0, 0.5e-3, 2.5, 2.5005)]
+    with xarray.open_dataset(tmp_path / "h.h5", engine="h5netcdf") as data:
+        assert data.h.dims == ("slot", "rx", "port", "dmrs_position", "subcarrier")
+        assert data.time_s.values == pytest.approx(times, abs=1e-6)
+        assert data.capture.values.tolist() == [0, 0, 1, 1]
+        assert (data.rx_gain_db, data.origin_s, data.tags) == (30, 1.7e9, '{"x_m":2.5}')
+    assert float(read_rows(tmp_path / "h.csv")[-1]["time_s"]) == pytest.approx(2.5005, abs=1e-4)
+    (tmp_path / "run" / "captures.jsonl").unlink()
+    cli("export", "run", "--out", "h.npz")
+    assert np.isnan(np.load(tmp_path / "h.npz")["time_s"]).all()
+    assert "kept no pilots" in cli("export", "run", "--raw", "--out", "h.npz").err
+
+
+@pytest.mark.parametrize(
+    ("ue", "pilots"),
+    [
+        ({"ports": [0, 1, 2]}, 0.5),
+        ({"ports": [0], "transform_precoding": True, "pi2bpsk": True, "shaping": True}, 0.5),
+    ],
+)
+def test_raw_estimates_are_the_channel_with_the_pilots_noise(cli, tmp_path, ue, pilots):
+    plan = make_plan(ue=[ue], carrier={"prbs": 6}, receiver={"decode": False}, record={"channel_every": 1})
+    gains = np.exp(1j * np.arange(3 * plan.antennas) ** 2).reshape(3, -1)
+    air.stored(tmp_path / "run", plan, air.propagate(plan, [air.fixed(30, gains)], 4, -30, cfo_hz=3000))
+    assert cli("export", "run", "--raw", "--out", "h.npz").status == 0
+    exported = np.load(tmp_path / "h.npz")
+    error = np.abs(exported["ls"] - exported["h"]) ** 2
+    assert np.isfinite(error).mean() == pilots
+    assert -39 < 10 * np.log10(np.nanmean(error)) < -31

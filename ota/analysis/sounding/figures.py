@@ -12,6 +12,7 @@ from ota.analysis.sounding import space
 from ota.analysis.sounding.delay import DelayFigures, delay_figures, looks_of
 from ota.analysis.sounding.doppler import DopplerFigures, doppler_figures
 from ota.arrays import Real
+from ota.errors import InputError
 from ota.experiment.document import read_document
 from ota.experiment.sounding import SoundingSection
 from ota.results.folder import PROFILE
@@ -84,7 +85,10 @@ def sound(run: Run, array: SoundingSection | None = None) -> Sounding:
     sounding = Sounding([dict.fromkeys(PORT_KEYS) for _ in run.header.ports])
     if not run.summary["slots_received"]:
         return sounding
-    scales = _gains(run, sounding)
+    try:
+        scales = _gains(run, sounding)
+    except InputError:  # The stored experiment no longer compiles, which the report says.
+        return sounding
     if next(run.details(), None) is None:
         return sounding
     survey, series = records.survey(run), records.series(run)
@@ -180,7 +184,11 @@ def _angle(
 ) -> None:
     if not array.antennas_m:
         return
-    array.check(looks.shape[1])
+    if len(array.antennas_m) != looks.shape[1]:
+        sounding.note(
+            port, f"There is no angle, since sounding.antennas_m is not for {looks.shape[1]} antennas."
+        )
+        return
     calibrated = looks * np.exp(-1j * np.radians(array.rx_phase_deg or [0]))[:, None]
     azimuth, aliases = space.angle_of_arrival(
         calibrated, np.array(array.antennas_m), run.header.frequency_hz, noise
