@@ -40,7 +40,8 @@ def command(
         print_json(result)
     output.print(printable(f"\nReport: {result['report']}"), soft_wrap=True)
     if result["profile"]:
-        output.print(printable(f"Next: ota run first-light --radio {result['profile']}"), soft_wrap=True)
+        lead = "Next: ota run first-light --radio" if result["passed"] else "Profile:"
+        output.print(printable(f"{lead} {result['profile']}"), soft_wrap=True)
     if not result["passed"]:
         failed = ", ".join(step["name"] for step in result["steps"] if step["changes"])
         raise RunError(f"The self-test found faults in: {failed}.")

@@ -11,10 +11,14 @@ MIXING = np.array([[1, 0.5j], [0.4, -1]], np.complex64)
 
 
 class Flowgraph:
-    def __init__(self, leftover=0, ahead=0):
-        """`leftover` samples wait at the first source, and the first sink is `ahead` of the other."""
+    def __init__(self, leftover=0, ahead=0, stale=None):
+        """`leftover` samples wait at the first source, and the first sink is `ahead` of the other.
+
+        `stale` samples, [antenna, sample], wait at both sources.
+        """
         self.sources, self.sinks = ([free_address(), free_address()] for _ in range(2))
         self.held = [np.zeros(leftover, np.complex64), np.zeros(0, np.complex64)]
+        self.held = self.held if stale is None else list(stale)
         self._ahead = ahead
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)

@@ -29,7 +29,7 @@ def check_settings(bench: Bench) -> Step:
     warnings = bench.open()
     settings = bench.settings
     return Step(
-        f"{settings.get('hw_model', 'The radio')} reads back {settings['rx_frequency_hz'] / 1e6:.7g} MHz "
+        f"The {settings.get('hw_model', 'radio')} reads back {settings['rx_frequency_hz'] / 1e6:.7g} MHz "
         f"and {settings['sample_rate_hz'] / 1e6:.5g} MS/s. "
         + " ".join(warning for warning in warnings if not _is_fault(warning)),
         list(filter(_is_fault, warnings)),

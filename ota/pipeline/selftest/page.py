@@ -10,7 +10,7 @@ import scipy.fft
 from ota.arrays import Real
 from ota.files import json_document
 from ota.pipeline.selftest.bench import decibels
-from ota.report.pages import Notice, Page, Panel, Table, Tile, shown, write_page
+from ota.report.pages import Notice, Page, Panel, Table, shown, write_page
 from ota.report.style import MUTED, color, embed, new_axes, plot_style
 
 _UNITS = {"dbfs": "dBFS", "dbc": "dBc", "db": "dB", "percent": "%", "ns": "ns", "deg": "°"}
@@ -26,9 +26,12 @@ def write_report(path: Path, result: Mapping[str, Any], spectra: Mapping[str, Re
         notices.append(Notice("note", f"To use the gains that were found: --radio {result['profile']}"))
     with plot_style():
         images = {"Tone": _spectra(spectra, rate_hz) if spectra else ""}
-    panels = [
-        Panel(step["name"], step["summary"], image=images.get(step["name"], ""), table=_table(step["rows"]))
+    verdicts = [(step["name"], step["verdict"].capitalize(), step["summary"]) for step in steps]
+    panels = [Panel("Steps", table=Table(("Step", "Verdict", "Found"), verdicts, text_columns=3), wide=True)]
+    panels += [
+        Panel(step["name"], image=images.get(step["name"], ""), table=_table(step["rows"]))
         for step in steps
+        if step["rows"] or images.get(step["name"])
     ]
     facts = {key: result[key] for key in ("versions", "radio_profile", "carrier", "radio_settings")}
     caption = (
@@ -39,7 +42,6 @@ def write_report(path: Path, result: Mapping[str, Any], spectra: Mapping[str, Re
         f"Self-test of {result['radio']}",
         str(result["radio_settings"].get("hw_model", "")),
         notices=notices,
-        tiles=[Tile(step["name"], step["verdict"].capitalize()) for step in steps],
         panels=panels,
         footer=f"The numbers are in selftest.json. ota {result['versions']['ota']}",
     )

@@ -85,6 +85,17 @@ class RawInput:
         while self._pieces and self.position < position:
             self.take(min(position - self.position, len(self._pieces[0][1])))
 
+    def discard(self) -> int:
+        """Drop what has come, and return how many samples that was."""
+        self.fill(1 << 20)
+        count, self._queued = self._queued, 0
+        self._pieces.clear()
+        return count
+
+    def rewind(self) -> None:
+        """Take the next sample as the stream's first."""
+        self._end = self.received = 0
+
     def take(self, count: int) -> Complex:
         parts = []
         self._queued -= count

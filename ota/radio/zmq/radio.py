@@ -22,9 +22,14 @@ from ota.radio.zmq.settings import RawSection
 LABEL = "raw ZeroMQ"
 """What lies behind the sockets may be a radio or a simulation, and nothing here can tell."""
 WAIT_MS = 100
-_CHECK_EVERY_FRAMES = 10
+_FIRST_CHECKS, _CHECK_EVERY_FRAMES = 5, 10
+"""Offsets are looked for in each of the first frames, while the peer settles, and then now and again."""
 _QUIET_S, _MAX_FLUSH_S = 0.3, 5.0
-"""As it closes, how long a peer may take nothing and give nothing, and how long it may go on in all."""
+"""How long a peer that is being emptied may give nothing, and how long it may go on in all."""
+_RECONNECT_S = 2.0
+"""How long a peer that has samples to give gets to connect to the new sockets."""
+_MAX_LEFTOVER_FRAMES = 200
+"""Twice what ZeroMQ queues by default."""
 _FOR_EVER = 1 << 62
 _RESTART = "Restart the peer. To make several runs against one, keep ota's sockets open: ota radio --stay."
 
@@ -92,7 +97,7 @@ class RawZmq:
         self._last_samples_at: float | None = None
         self._finder: OffsetFinder | None = None
         self._recent: list[Complex] = []
-        self._first_wanted = self._next_check = 0
+        self._first_wanted = self._next_check = self._checks = 0
         self._sent_before = [output.sent for output in self._outputs]
         for output in self._outputs if self._role == "rx" else ():
             output.offer(None, _FOR_EVER)
@@ -102,6 +107,8 @@ class RawZmq:
         scale = math.sqrt(10 ** (self._settings.tx_level_dbfs / 10) / strongest)
         self._readback["tx_scale"] = scale
         start = self._level_outputs()
+        if not start and self._inputs and self._settings.pattern == "push":
+            self._discard_leftovers()
         for output, row in zip(self._outputs, samples, strict=True):
             output.offer((row * scale).astype(np.complex64), start)
         # The peer still holds samples of the last frame. One frame more allows for its own delay.
@@ -193,8 +200,23 @@ class RawZmq:
             else:
                 time.sleep(0.001)
             for stream in self._inputs:
-                stream.fill(1 << 20)
-                stream.skip_to(_FOR_EVER)
+                stream.discard()
+
+    def _discard_leftovers(self) -> None:
+        """Drop what a peer that listens to ota gives before anything is sent: a killed run left it."""
+        began = moved_at = time.monotonic()
+        dropped, most = 0, _MAX_LEFTOVER_FRAMES * self._ofdm.frame_samples * len(self._inputs)
+        while dropped < most and time.monotonic() < min(moved_at + _QUIET_S, began + _MAX_FLUSH_S):
+            listens = any(output.has_connected for output in self._outputs)
+            if count := listens and sum(stream.discard() for stream in self._inputs):
+                dropped, moved_at = dropped + count, time.monotonic()
+                continue
+            time.sleep(0.005)
+            if time.monotonic() < began + _RECONNECT_S and any(each.socket.poll(0) for each in self._inputs):
+                moved_at = time.monotonic()
+        # A peer that never pauses, such as one with a radio, keeps its antennas' own count.
+        for stream in self._inputs if time.monotonic() >= moved_at + _QUIET_S else ():
+            stream.rewind()
 
     def _check_offsets(self, block: Block) -> None:
         frame = self._ofdm.frame_samples
@@ -207,7 +229,9 @@ class RawZmq:
         if sum(part.shape[1] for part in self._recent) < frame:
             return
         spreads = self._finder.spreads(np.concatenate(self._recent, axis=1)[:, :frame])
-        self._next_check += (_CHECK_EVERY_FRAMES - 1) * frame
+        self._recent.clear()
+        self._checks += 1
+        self._next_check += (_CHECK_EVERY_FRAMES - 1) * frame * (self._checks >= _FIRST_CHECKS)
         if max(spreads) > self._ofdm.fft_size:
             cause = (
                 'A subscriber joins each stream at another sample. Use radio.zmq.pattern = "push".'

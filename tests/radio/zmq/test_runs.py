@@ -30,6 +30,11 @@ def test_a_run_leaves_nothing_in_a_flowgraph_for_the_next(tmp_path):
             assert [len(samples) for samples in graph.held] == [0, 0]
 
 
+def test_what_a_killed_run_left_in_a_flowgraph_is_not_measured(tmp_path):
+    with closing(Flowgraph(stale=np.tile(ota.Transmitter(small_plan(2)).frame() / 10, 3))) as graph:
+        assert run(graph, tmp_path / "run", seed=5).summary["ber"] == 0
+
+
 def test_an_open_radio_never_measures_the_last_runs_samples(tmp_path):
     with closing(Flowgraph()) as graph, ota.open_radio("gnuradio", small_plan(2), graph.overrides) as radio:
         runs = [
