@@ -8,7 +8,7 @@ from typing import Any, Generic
 
 import zmq
 
-from ota.errors import InputError
+from ota.errors import InputError, RunError
 from ota.nodes.session import PeerError, RemoteState, Session
 from ota.nodes.sockets import DISCONNECT_TIMEOUT_S, HANDSHAKE_FAILURES, HEARTBEAT_S, ServerSocket
 from ota.nodes.states import RadioState, RxState, State, TxState, digests
@@ -160,7 +160,14 @@ class RadioServer:
 
     def _admit(self, identity: bytes, sequence: int, remote: TxState | RxState) -> None:
         name = "tx" if isinstance(remote, TxState) else "rx"
-        if refusal := self._refusal(name, remote):
+        try:
+            refusal = self._refusal(name, remote)
+        except RunError as error:
+            # The radio was lost between two runs. The pause lets the answer leave before the socket closes.
+            self._refuse(identity, str(error))
+            time.sleep(HEARTBEAT_S)
+            raise
+        if refusal:
             self.faults["nodes_refused"] += 1
             self._say(f"Refused a {name} node: {refusal}")
             self._refuse(identity, refusal)

@@ -11,6 +11,7 @@ from contextlib import closing, contextmanager
 import psutil
 import pytest
 
+from ota.errors import OtaError
 from ota.nodes.rx import RemoteSource
 from ota.pipeline.setup import load_plan
 from ota.results.run import open_run
@@ -164,6 +165,22 @@ def test_ctrl_z_ends_the_run_and_mutes(iiod, experiment_file, options):
     ) as process:
         os.killpg(process.pid, signal.SIGTSTP)
         wait_for(lambda: server.board.muted, 30)
+
+
+def test_a_node_that_stays_outlasts_a_stopped_run_but_not_its_radio(iiod, tmp_path):
+    server, plan = iiod(), load_plan(experiment(), slots=10**6)
+    with closing(Threads(tmp_path)) as threads:
+        node = threads.radio(plan, profile="pluto", overrides={"radio.uri": server.uri}, stay=True)
+        threads.tx(plan, node.address)
+        rx = threads.rx(plan, node.address)
+        wait_for(lambda: server.board.transmitting)
+        rx.stop.request("Enough.")
+        assert "Enough" in node.hear("stays tuned")
+        assert server.board.silent and not server.board.muted
+        server.stop()
+        for each in (threads.tx(plan, node.address), node):
+            with pytest.raises(OtaError, match="connection was lost"):
+                each.result()
 
 
 def test_a_capture_keeps_its_time_on_its_way_through_the_nodes(iiod, tmp_path, monkeypatch):
