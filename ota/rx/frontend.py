@@ -32,7 +32,7 @@ class Alignment:
     drift: float = 0.0
     """Received samples per sent sample, less one."""
     backoff: int = 0
-    """Samples by which each FFT window opens before the cyclic prefix (CP) ends; -CP to CP."""
+    """Samples by which each FFT window opens before the cyclic prefix (CP) ends; negative for late paths."""
 
 
 class Windows(NamedTuple):
@@ -89,21 +89,20 @@ class Demodulator:
     def reach(self, alignment: Alignment) -> tuple[int, int]:
         """Return the first sample that `demodulate` reads, and the one after the last."""
         length = self._ofdm.slot_lengths[alignment.slots[-1]] * (1 + alignment.drift)
-        length -= min(alignment.backoff, 0)
+        length += max(correlated_prefix(self._ofdm, alignment.backoff)[1] - alignment.backoff, 0)
         return int(alignment.starts[0]) - 2, int(alignment.starts[-1] + length) + 4
 
     def demodulate(self, samples: Complex, origin: int, alignment: Alignment, dc: Complex) -> Grids:
         """Demodulate from `samples`, [rx, sample], whose first has index `origin`. `dc` is removed, [rx]."""
         ofdm, count = self._ofdm, len(alignment.slots)
         low, high = self.reach(alignment)
-        if low < origin or high > origin + samples.shape[1] or abs(alignment.backoff) > ofdm.short_cp:
+        if low < origin or high > origin + samples.shape[1] or alignment.backoff > ofdm.short_cp:
             raise IndexError("the slots lie outside the samples")
         turn = -2 * np.pi * alignment.cfo_hz / ofdm.sample_rate_hz
         windows = self._windows(samples, origin, alignment, dc, turn)
         values = self._values[:count]
         sums = np.empty((count, len(samples), 3 + ofdm.symbols_per_slot), np.complex64)
-        backoff, quarter = alignment.backoff, ofdm.short_cp // 4
-        clean_prefix = max(-quarter, backoff - ofdm.short_cp), min(quarter, max(backoff - backoff // 4, 0))
+        clean_prefix = correlated_prefix(ofdm, alignment.backoff)
         _demodulate_and_correlate(windows, clean_prefix, sums, self._symbols, values)
 
         sums[~np.isfinite(sums)] = np.nan
@@ -144,10 +143,18 @@ class Demodulator:
         return to_scratch(np.concatenate([derivative / size, lateness]).astype(np.complex64))
 
 
+def correlated_prefix(ofdm: Numerology, backoff: int) -> tuple[int, int]:
+    """Return the samples about a window's start that lie in the CP of most paths."""
+    quarter = ofdm.short_cp // 4
+    # The window opens this late only for late paths, whose CPs begin there.
+    stop = quarter if backoff < quarter else min(quarter, backoff - backoff // 4)
+    return max(-quarter, backoff - ofdm.short_cp), stop
+
+
 def best_backoff(ofdm: Numerology, delays: Real, powers: Real) -> int:
     """Return the backoff that lets in the least ISI, for paths at `delays` samples."""
     prefix = ofdm.short_cp
-    backoffs = np.arange(-prefix, prefix + 1)
+    backoffs = np.arange(min(-int(delays.max()), 0), prefix + 1)
     outside = np.abs(delays + backoffs[:, None] - prefix / 2) - prefix / 2
     isi = outside.clip(0) + _RINGING / (1 - outside.clip(max=0))
     return int(backoffs[np.argmin(isi @ powers)])

@@ -125,7 +125,7 @@ def find_cdm_sets(plan: Plan, rows: tuple[Row, ...], slots: list[int]) -> list[C
         )
         spans = (grants[rows[index].ue][0].ue.port_patterns[rows[index].port].span for index, _ in parts)
         repeat = math.lcm(24, *spans)
-        for segment in (segment for span in pairwise(edges) for segment in _segments(*span, repeat)):
+        for segment in (segment for span in pairwise(edges) for segment in segments(*span, repeat)):
             present = [index for index, part in parts if segment.start in part.subcarriers]
             for members in _by_sequence(rows, present, grants, positions, segment):
                 comb = (members[0].pattern.frequency_cover[segment.start : segment.stop] != 0).tobytes()
@@ -134,7 +134,7 @@ def find_cdm_sets(plan: Plan, rows: tuple[Row, ...], slots: list[int]) -> list[C
     return [_cdm_set(plan, grants[each[0][0].ue], *each) for each in found.values()]
 
 
-def _segments(start: int, stop: int, repeat: int) -> list[range]:
+def segments(start: int, stop: int, repeat: int) -> list[range]:
     """Cover a span with equal segments, a multiple of `repeat` subcarriers apart."""
     count = -(-(stop - start) // _WIDEST_SEGMENT)
     stride = repeat * ((stop - start) // repeat // count)

@@ -77,8 +77,23 @@ class Acquirer:
         self._payload = KnownPayload(plan, payload or Payload(plan))
         self._low_papr = any(ue.transform_precoding for ue in plan.received_ues)
         self._first_paths = FirstPathFinder(plan)
+        self._stray_delay: int | None = None
         self.best_score = 0.0
         """The highest score of any search so far; a lock needs `LOCK_SCORE`."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the last lock showed that no result will."""
+        if self._stray_delay is None:
+            return ()
+        to_ns = 1e9 / self._ofdm.sample_rate_hz
+        return (
+            f"Part of the signal arrives about {float(f'{abs(self._stray_delay) * to_ns:.2g}'):,.0f} ns "
+            f"{'after' if self._stray_delay > 0 else 'before'} the rest, beyond the cyclic prefix of "
+            f"{self._ofdm.short_cp * to_ns:,.0f} ns and beyond what this DMRS resolves. It is an echo, a "
+            "late port or another transmitter, and may be taken for another port. Use a smaller "
+            "carrier.scs_khz, or fewer ports in each CDM group.",
+        )
 
     @cached_property
     def _dmrs(self) -> Signature:
@@ -177,7 +192,8 @@ class Acquirer:
             self.best_score = max(self.best_score, best.score)
             if best.score > LOCK_SCORE:
                 slot, start, cfo_hz = best.position
-                delay, backoff = self._first_paths.find(excerpt, best.position)
+                delay, backoff, stray = self._first_paths.find(excerpt, best.position)
+                self._stray_delay = stray
                 start += delay + earliest - self.margin
                 return Lock(slot, start, cfo_hz, backoff, best.score, best.by_payload)
         return None

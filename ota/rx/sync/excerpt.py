@@ -78,21 +78,30 @@ class Excerpt:
         shift = (np.angle(correlation) / (2 * np.pi) - cfo_hz / scs_hz + 0.5) % 1 - 0.5
         return cfo_hz + (float(shift) * scs_hz if merit > _MIN_CP_MERIT else 0.0), merit
 
-    def cp_likelihoods(self, position: Position, offsets: Index, shapes: Real) -> Real:
-        """Return the log-likelihood of each shape[hypothesis, offset] of the CP correlation.
+    def cp_coherences(self, position: Position, offsets: Index) -> tuple[Complex, float]:
+        """Return the CP correlation over the energy at offsets from the symbols' bodies, with no CFO.
 
-        Offsets count from the symbols' bodies. x[n] and x[n + N] are Gaussian, with a correlation r that is
-        the shape times the likeliest scale: ln p = -ln(1 - r²) - 2 (energy - r product) / (1 - r²).
+        Also return how many independent samples are in each.
         """
         band, places = self._own_band(position), self._places(position, offsets)
         products = band.products.take(places, mode="clip").sum(axis=0, dtype=np.complex128)
         energies = band.energies.take(places, mode="clip").sum(axis=0, dtype=np.float64) + 1e-30
-        coherences = products / energies
+        turn = np.exp(-2j * np.pi * position.cfo_hz / self._ofdm.scs_hz)
+        streams = min(len(self.samples), len(self._plan.received_layers))
+        return products / energies * turn, len(places) * band.share * streams
+
+    def cp_likelihoods(self, position: Position, offsets: Index, shapes: Real) -> Real:
+        """Return the log-likelihood of each shape[hypothesis, offset] of the CP correlation.
+
+        x[n] and x[n + N] are Gaussian, with a correlation r that is
+        the shape times the likeliest scale: ln p = -ln(1 - r²) - 2 (energy - r product) / (1 - r²).
+        """
+        coherences, count = self.cp_coherences(position, offsets)
         # The offsets with the least ISI give the CFO's phase.
         phase = np.angle(np.sum(coherences / (1.001 - np.abs(coherences) ** 2) ** 2))
         r = _CP_CORRELATIONS[:, None, None] * shapes
         terms = -np.log(1 - r**2) - 2 * (1 - r * (coherences * np.exp(-1j * phase)).real) / (1 - r**2)
-        return np.asarray(terms.sum(axis=2).max(axis=0) * len(places) * band.share)
+        return np.asarray(terms.sum(axis=2).max(axis=0) * count)
 
     def shows_prefixes(self, position: Position) -> bool:
         """Say whether the prefixes bear out this timing, as they do not that of a shifted chirp."""

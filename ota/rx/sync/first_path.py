@@ -30,8 +30,20 @@ _PATH_SNR, _CHANCE_SNR = 4.0, 16.0
 _CLUSTER_CELLS = 0.7
 _SPAN_COST, _EARLY_COST, _FITTED_REWARD = 4.0, 1.0, 3.0
 """Log-priors: for each CP that the paths span, for a path before the strongest, and for the DMRS's fit."""
-_LEAD_CP, _LONGEST_LEAD_CP = 0.2, 1.05
-"""A weak path takes the lock if it is the first before the strong ones, and within the second of them."""
+_LEAD_CP = 0.2
+"""A weak path takes the lock if it lies this far before the strong ones."""
+_DISTANT_CP, _WEAKEST_DISTANT_PATH = 1.05, 0.02
+"""This far before the strongest, it needs this much of its power."""
+_STRAY_DEVIATIONS, _WEAKEST_STRAY = 5.0, 0.05
+"""A CP correlation that no fitted path explains counts from this significance and share of the power."""
+
+
+class FirstPath(NamedTuple):
+    delay: int
+    """Samples after the strongest path."""
+    backoff: int
+    stray_delay: int | None
+    """Samples from it to a path beyond what the DMRS resolves, which the estimator will take for another."""
 
 
 class _Paths(NamedTuple):
@@ -87,20 +99,37 @@ class FirstPathFinder:
         self._plan, self._ofdm = plan, plan.ofdm
         self._sounders: dict[tuple[Layout, ...], _Sounder] = {}
 
-    def find(self, excerpt: Excerpt, strongest: Position) -> tuple[int, int]:
-        """Return the first path's delay after the strongest, and the FFT window's backoff from it."""
+    def find(self, excerpt: Excerpt, strongest: Position) -> FirstPath:
         cp, sounder = self._ofdm.short_cp, self._sounder(strongest.slot)
         # Weak late paths are unseen so far, and likelier than early ones.
         usual_backoff = cp // 4
         if sounder.period < _MIN_CELLS * sounder.cell:
-            return 0, usual_backoff
+            return FirstPath(0, usual_backoff, None)
         fitted = sounder.paths(sounder.reader.read(excerpt.grid(strongest)[None], np.array([strongest.slot])))
         delays, powers = self._unaliased(excerpt, strongest, fitted, sounder), fitted.powers
         first = delays[powers >= STRONG_PATH * powers.max()].min()
         lead = max(min(_LEAD_CP * cp, sounder.guard), sounder.cell)
-        first = delays[(delays < first - lead) & (delays >= -_LONGEST_LEAD_CP * cp)].min(initial=first)
+        credible = (delays >= -_DISTANT_CP * cp) | (powers >= _WEAKEST_DISTANT_PATH * powers.max())
+        first = delays[(delays < first - lead) & credible].min(initial=first)
         first = round(first) if abs(first) > _CLUSTER_CELLS * sounder.cell else 0
-        return first, min(best_backoff(self._ofdm, delays - first, powers), usual_backoff)
+        backoff = min(best_backoff(self._ofdm, delays - first, powers), usual_backoff)
+        stray = self._stray_delay(excerpt, strongest, delays[powers > _WEAKEST_STRAY / 2])
+        return FirstPath(first, backoff, None if stray is None else stray - first)
+
+    def _stray_delay(self, excerpt: Excerpt, strongest: Position, delays: Real) -> int | None:
+        """Return the delay of the strongest CP that does not overlap those of the paths, if any shows."""
+        cp, reach = self._ofdm.short_cp, self._ofdm.fft_size // 2
+        tried = np.arange(-reach, reach + 1)
+        coherences, count = excerpt.cp_coherences(strongest, np.arange(-reach - cp, reach))
+        means = np.convolve(coherences.real, np.ones(cp) / cp, "valid")
+        apart = np.abs(tried[:, None] - delays).min(axis=1, initial=reach) >= cp
+        if not apart.any():
+            return None
+        # A tone correlates at every offset, and so does not stand above the median.
+        excess = (means - max(np.median(means[apart]), 0)) * apart
+        best = int(np.argmax(excess))
+        threshold = max(_STRAY_DEVIATIONS / np.sqrt(2 * count * cp), _WEAKEST_STRAY)
+        return int(tried[best]) if excess[best] > threshold else None
 
     def _sounder(self, slot: int) -> _Sounder:
         plan = self._plan
