@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ota.analysis.sounding.figures import sound
 from ota.errors import InputError, OtaError, RunError
 from ota.pipeline.failure import describe_failure
 from ota.plan.frame import Plan
@@ -39,6 +40,11 @@ class Outcome:
         """Add keys to the summary, and judge the limits again."""
         with self._unless_failed():
             amend_summary(self.run, additions)
+        return self
+
+    def with_sounding(self) -> "Outcome":
+        with self._unless_failed():
+            amend_summary(self.run, sound(self.run).summary(self.run))
         return self
 
     def _unless_failed(self) -> contextlib.suppress:
@@ -129,4 +135,4 @@ def settle(plan: Plan, radio: str, folder: Path, work: Callable[[], None]) -> Ou
             raise failure or unwritten from None
     if failure is not None:
         mark_failed(folder, describe_failure(failure) or "")
-    return Outcome(open_run(folder), failure)
+    return Outcome(open_run(folder), failure).with_sounding()

@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from ota.analysis import profiles
+from ota.analysis.sounding.figures import sound
 from ota.experiment.text import read_text
 from ota.report import figures
 from ota.report.overview import codeword_table, overview
 from ota.report.pages import Panel, Table, shown, write_page
 from ota.report.plan_panels import planned_panels
+from ota.report.sounding_panels import sounding_panels
 from ota.report.style import embed, plot_style
 from ota.results import folder as names
 from ota.results.records import KeptSlot
@@ -34,6 +36,7 @@ def write_report(run: Run, out: Path | None = None) -> Path:
         panels = [
             *_constellation_panel(run, kept),
             *page.panels,
+            *sounding_panels(run, sound(run)),
             *_channel_panels(run, kept),
             *_time_panels(run),
             *planned_panels(run, has_channel=bool(kept)),
@@ -81,15 +84,6 @@ def _channel_panels(run: Run, kept: Sequence[KeptSlot]) -> Iterator[Panel]:
         "Channel magnitude",
         f"Received slot {last.index}, mean power over the antennas.",
         image=embed(figures.port_curves(megahertz, magnitude, ports, "MHz from the carrier's centre", 40)),
-    )
-    responses = [profiles.impulse_response(slot.h, header.scs_khz) for slot in kept]
-    power = decibels(profiles.known_mean([response for _, response in responses], axis=0))
-    yield Panel(
-        "Impulse response",
-        f"Mean power over the antennas and {_some(kept)}, Blackman window.",
-        image=embed(
-            figures.port_curves(responses[0][0] * 1e6, power, ports, "µs after the slot's start", 45)
-        ),
     )
     leakages = [slot.leakage for slot in kept if slot.leakage is not None]
     if len(ports) > 1 and leakages:

@@ -58,6 +58,14 @@ METRICS = {
     "carrier_leakage_dbc": Metric("Carrier leakage", "dBc", average=POWER),
     "power_db": Metric("Power", "dB", average=POWER),
     "delay_ns": Metric("Delay", "ns", ".0f"),
+    "path_gain_db": Metric("Path gain", "dB", ".2f", POWER),
+    "power_dbm": Metric("Received power", "dBm", average=POWER),
+    "delay_spread_ns": Metric("Delay spread", "ns", ".0f"),
+    "coherence_bandwidth_hz": Metric("Coherence bandwidth", "Hz", ",.0f"),
+    "doppler_hz": Metric("Doppler", "Hz"),
+    "k_factor_db": Metric("K factor", "dB"),
+    "angle_deg": Metric("Angle of arrival", "°"),
+    "capacity_bits": Metric("Capacity", "bit/s/Hz"),
     "nmse_db": Metric("NMSE", "dB", average=POWER),
     "bler": Metric("BLER", form=".3g", logarithmic=True),
     "first_bler": Metric("First-try BLER", form=".3g", logarithmic=True),
@@ -89,6 +97,12 @@ METRICS = {
     "collision_fraction": Metric("Share of port pairs that collide", form=".3f"),
 }
 PORT_METRICS = ("sinr_db", "measured_sinr_db", "evm_percent", "power_db", "delay_ns", "nmse_db")
+PORT_SOUNDING = (
+    *("path_gain_db", "power_dbm", "delay_spread_ns", "coherence_bandwidth_hz"),
+    *("doppler_hz", "k_factor_db", "angle_deg"),
+)
+RUN_SOUNDING = "singular_values_db", "capacity_bits", "normalized_capacity_bits", "sounding_notes"
+"""These are worked out from the kept estimates once a run has ended."""
 EVM_REFERENCES = {
     "sent": "against the sent symbols",
     "nearest": "against the nearest point",

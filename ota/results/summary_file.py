@@ -50,6 +50,13 @@ class Port(Strict):
     measured_sinr_db: Measured = None
     antennas: str | None = None
     arrived: bool | None = None
+    path_gain_db: Measured = None
+    power_dbm: Measured = None
+    delay_spread_ns: Measured = None
+    coherence_bandwidth_hz: Measured = None
+    doppler_hz: Measured = None
+    k_factor_db: Measured = None
+    angle_deg: Measured = None
 
 
 class SummaryFile(Decoding, Findings):
@@ -79,3 +86,7 @@ class SummaryFile(Decoding, Findings):
     estimator: str = ""
     equalizer: str = ""
     advice: list[str] = []
+    singular_values_db: list[float] | None = None
+    capacity_bits: Measured = None
+    normalized_capacity_bits: Measured = None
+    sounding_notes: list[str] | None = None

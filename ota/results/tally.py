@@ -12,7 +12,7 @@ from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
 from ota.results.findings import Findings, RunFindings
 from ota.results.header import FORMAT_VERSION, RunHeader, describe
-from ota.results.metrics import METRICS, sinr_from_evm
+from ota.results.metrics import METRICS, PORT_SOUNDING, RUN_SOUNDING, sinr_from_evm
 from ota.results.statistics import BlockCounts, Mean, Median, decibels, number
 from ota.rx.result import SlotResult
 
@@ -109,6 +109,7 @@ class Tally:
                 for (ue, codeword), counts in sorted(self._codewords.items())
             ],
             **findings.model_dump(include=set(Findings.model_fields)),
+            **dict.fromkeys(RUN_SOUNDING),
             "notes": list(header.notes),
             "non_standard": list(header.non_standard),
             "warnings": [
@@ -150,6 +151,7 @@ class Tally:
             }
             | {key: number(values[index]) for key, values in measures.items()}
             | {"measured_sinr_db": sinr_from_evm(number(measures["evm_percent"][index]))}
+            | dict.fromkeys(PORT_SOUNDING)
             for index, layer in enumerate(self.header.ports)
         ]
 

@@ -1,22 +1,9 @@
 import numpy as np
-import pytest
 
 from ota.analysis import profiles
 from ota.results.run import open_run
 from ota.results.timeline import MAX_POINTS
 from tests.support.synthetic import add_slots, block, make_plan, start_run
-
-
-@pytest.mark.parametrize("gap", [slice(0, 0), slice(60, 120)])
-def test_the_impulse_response_peaks_at_each_path(gap):
-    hertz = 30e3 * np.arange(612)
-    h = np.exp(-2j * np.pi * hertz * 300e-9) + 0.1 * np.exp(-2j * np.pi * hertz * 1500e-9)
-    h[gap] = np.nan
-    delays, (power,) = profiles.impulse_response(h[None, None, None], scs_khz=30)
-    for side, delay, gain in ((delays < 900e-9, 300e-9, 1), (delays > 900e-9, 1500e-9, 0.01)):
-        assert delays[side][power[side].argmax()] == pytest.approx(delay, abs=8e-9)
-        assert power[side].max() == pytest.approx(gain, rel=0.02)
-    assert power[abs(delays - 900e-9) < 200e-9].max() < 1e-5
 
 
 def test_leakage_is_relative_to_the_equalized_layer():

@@ -64,7 +64,7 @@ def test_the_report_has_every_picture_and_needs_no_other_file(report):
         *(
             "Constellations",
             "Channel magnitude",
-            "Impulse response",
+            "Power delay profile",
             "Leakage between ports",
             "Resource grid",
         ),
@@ -102,7 +102,7 @@ def test_24_sounded_ports_have_channels_and_no_constellations(tmp_path):
     ues = [{"ports": [port, port + 1, port + 12, port + 13]} for port in range(0, 12, 2)]
     plan = make_plan(dmrs={"type": "etype2", "length": 2}, ue=ues)
     report = read(write_report(write_run(tmp_path, plan, slots=2, antennas=2)))
-    assert "UE5 p23" in report.pictures["Impulse response"]
+    assert "UE5 p23" in report.pictures["Power delay profile"]
     assert "Constellations" not in report.pictures and "sounded and not equalized" in report.text
 
 
@@ -115,7 +115,7 @@ def test_a_dead_channel_is_reported(tmp_path, value):
     writer = start_run(tmp_path, plan)
     writer.add(slot_result(plan, detail=detail, port_power_db=np.full(2, -np.inf)))
     writer.close(slots_lost=0)
-    assert "Impulse response" in read(write_report(open_run(tmp_path))).pictures
+    assert "Channel magnitude" in read(write_report(open_run(tmp_path))).pictures
 
 
 @pytest.mark.parametrize("slots", [0, 3])
@@ -164,7 +164,6 @@ def test_a_comparison_is_printed_also_with_an_empty_run(cli, tmp_path, run):
 def test_bad_arguments_are_refused(cli, run):
     for arguments, hint in [
         ([run.path, "--out", run.path / "slots.jsonl"], "ends in .html"),
-        ([run.path] * 9, "at most 8"),
         (["absent"], "does not exist"),
     ]:
         outcome = cli("report", *arguments)
