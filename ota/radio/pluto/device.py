@@ -29,6 +29,7 @@ _LOW_RATE_FIR_HZ = 20e6
 _LOW_RATE_FIR_GAIN = 0.5
 """pyadi's TX filter has this gain up to that sample rate, and 1 above, where it is applied here instead."""
 _TRACKING_LOOPS = ("quadrature", "rf_dc_offset", "bb_dc_offset")
+_MAX_OVERFLOWS_IN_A_ROW = 6
 _TIMEOUT_S = 5
 _LOST = {
     errno.EPIPE,
@@ -82,7 +83,7 @@ class Pluto:
 
     def begin_run(self, profile: Profile, tuning: Tuning) -> None:
         self._profile, self._tuning = profile, tuning
-        self._position = 0
+        self._position = self._overflows_in_a_row = 0
         self._flushed, self._gap = False, True
         if not tuning.rx_channels:
             return
@@ -120,7 +121,13 @@ class Pluto:
             overflowed = self._take_overflow()
         samples = np.array(counts, np.complex64, ndmin=2)
         samples *= 1 / _ADC_FULL_SCALE
-        if overflowed and self._tuning.stream:
+        self._overflows_in_a_row = self._overflows_in_a_row + 1 if overflowed and self._tuning.stream else 0
+        if self._overflows_in_a_row >= _MAX_OVERFLOWS_IN_A_ROW:
+            raise RunError(
+                f"{self._log.device}: the stream overflowed each time that it began: the link does not carry "
+                f"{self._tuning.sample_rate_hz / 1e6:g} MS/s.\nUse radio.mode=capture, or a lower rate."
+            )
+        if self._overflows_in_a_row:
             # The gap lies somewhere among the queued buffers, so none of them can be trusted.
             self._flushed = False
             self._log.count("overflow")

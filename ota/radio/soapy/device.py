@@ -180,15 +180,29 @@ class SoapyDevice:
         # What the host failed to send would be measured as errors of the link.
         self._log.count("spoiled_captures")
         if self._spoiled_bursts >= _MAX_SPOILED_BURSTS:
-            raise RunError(
-                f"{self._log.device}: {self._spoiled_bursts} captures in a row were spoiled "
-                f"({self._fault_list()}): the host or its link does not carry "
-                f"{self._tuning.sample_rate_hz / 1e6:g} MS/s on these channels.\n"
-                "Use fewer PRBs or channels, a faster port (USB 3, 10 GbE), or a host with less to do."
-            )
+            raise self._overloaded(f"{self._spoiled_bursts} captures in a row were spoiled")
         return []
 
     def _continue_stream(self) -> list[Block]:
+        """Leave out what a fault of the transmit stream may have damaged, so that it counts as lost."""
+        restarts = self._feeder.restarts if self._feeder else 0
+        while True:
+            blocks, feeder = self._read_stream(), self._feeder
+            if not (self._streaming and blocks and feeder) or blocks[0].start >= feeder.clean_from:
+                return blocks
+            if feeder.restarts - restarts >= _MAX_SPOILED_BURSTS:
+                if self._profile.mode == "auto":
+                    return self._go_on_in_bursts()
+                raise self._overloaded("the stream broke each time that it began")
+
+    def _overloaded(self, what: str) -> RunError:
+        return RunError(
+            f"{self._log.device}: {what} ({self._fault_list()}): the host or its link does not carry "
+            f"{self._tuning.sample_rate_hz / 1e6:g} MS/s on these channels.\n"
+            "Use fewer PRBs or channels, a faster port (USB 3, 10 GbE), or a host with less to do."
+        )
+
+    def _read_stream(self) -> list[Block]:
         if self._reader is None:
             self._timeline = self._next_timeline()
             self._reader = self._start(self._timeline, self._first_position(), None)
@@ -203,12 +217,16 @@ class SoapyDevice:
             and len(self._trouble) == _TROUBLE_FAULTS
             and self._trouble[-1] - self._trouble[0] < _TROUBLE_S * self._tuning.sample_rate_hz
         ):
-            self._check_transmission()
-            self._stop()
-            self._streaming = False
-            self._log.status.settings["mode"] = "stream, then capture"
-            self._log.warn("the host did not keep up with a gapless stream, so the run went on in bursts.")
+            return self._go_on_in_bursts()
         return blocks
+
+    def _go_on_in_bursts(self) -> list[Block]:
+        self._check_transmission()
+        self._stop()
+        self._streaming = False
+        self._log.status.settings["mode"] = "stream, then capture"
+        self._log.warn("the host did not keep up with a gapless stream, so the run went on in bursts.")
+        return []
 
     def _resume_reading(self, stopped: Reader) -> None:
         """Start again on the same timeline, so that the length of the gap is known."""
@@ -331,10 +349,12 @@ class SoapyDevice:
             self._warn_of_damage()
 
     def _warn_of_damage(self) -> None:
+        dropped = self._timed and RX in self._streams
         self._log.warn(
-            "the host did not feed the transmitter in time, and the slots that this damaged count in the "
-            "results. Use fewer PRBs or channels, "
-            + "radio.mode=capture, " * (self._streaming and self._timed and RX in self._streams)
+            "the host did not feed the transmitter in time, and the slots that this damaged "
+            + ("count as lost" if dropped else "count in the results")
+            + ". Use fewer PRBs or channels, "
+            + "radio.mode=capture, " * dropped
             + "or a host with less to do."
         )
 

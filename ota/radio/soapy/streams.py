@@ -90,6 +90,9 @@ class Feeder(threading.Thread):
         self._active_at = time.monotonic()
         self.position = 0
         self.faults = 0
+        self.restarts = 0
+        self.clean_from = 0
+        """The position at which an open stream last started over. What came before may be damaged."""
         self.error: Exception | None = None
 
     def run(self) -> None:
@@ -169,8 +172,10 @@ class Feeder(threading.Thread):
     def _start_over(self) -> None:
         """Leave out what is already late, so that the frames keep their place in time."""
         if self._timeline.origin_ns is not None:
+            self.clean_from = self.position + _BURST_GAP
+            self.restarts += 1
             self._end_burst()
-            self.position = max(self.position + _BURST_GAP, self._position_in(self._timeline.lead_s))
+            self.position = self.clean_from = max(self.clean_from, self._position_in(self._timeline.lead_s))
 
     def _position_in(self, seconds: float) -> int:
         return self._timeline.position(self._device.getHardwareTime() + round(seconds * 1e9))

@@ -149,6 +149,15 @@ def test_a_stream_has_no_gap_but_at_a_marked_overflow(iiod):
     assert radio.status().counters["overflow"] == 1
 
 
+def test_a_stream_that_always_overflows_fails(iiod):
+    server = iiod()
+    server.board.overflow_at = range(100)
+    radio, _ = on_air("pluto", small_plan(), uri=server.uri, mode="stream")
+    with pytest.raises(RunError, match="overflowed each time"):
+        next_block(radio)
+    assert server.board.muted
+
+
 def test_only_an_overflow_inside_a_capture_is_counted(iiod):
     server = iiod(ppm=25)
     server.board.torn_at = {3}

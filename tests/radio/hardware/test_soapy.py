@@ -77,7 +77,20 @@ def test_each_fault_is_counted_by_kind_and_the_link_recovers(injected, counted, 
     assert rest < -35
     if mode == "stream":
         assert not any(block.new_capture for block in blocks[1:])
-        assert position == ((0 if injected == "late_rx@0" else 3840 - 256) + blocks[-1].start) % 38400
+        assert position == (match(frame, blocks[0].samples)[0] + blocks[-1].start) % 38400
+
+
+@pytest.mark.parametrize("mode", ["stream", "auto"])
+def test_a_starved_stream_is_never_measured(mode):
+    keys = {"uri": f"{UNIT},link=10e6", "rx_channels": [0], "mode": mode, "lead_time_s": 0.01}
+    radio, frame = on_air("n310", small_plan(4), **keys)
+    with closing(radio):
+        for _ in range(20):
+            assert match(frame, next_block(radio).samples)[2] < -35
+    assert faults(radio)["underflow"] >= 3
+    radio, _ = on_air("n310", small_plan(4), **keys | {"uri": f"{UNIT},starved=1"})
+    with pytest.raises(RunError, match=r"does not carry 3\.84 MS/s"):
+        next_block(radio)
 
 
 def test_the_filters_are_set_before_the_time_and_the_frequency(tmp_path):
