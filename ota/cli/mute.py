@@ -1,16 +1,11 @@
 """`ota mute`."""
 
-from typing import Annotated
-
-import typer
-
 from ota.cli.common import JsonOption, SetOption, print_json
+from ota.cli.running import RadioOption
 
 
 def command(
-    radio: Annotated[
-        str, typer.Option("--radio", metavar="PROFILE", help="A TOML file, or a name from `ota radios`.")
-    ],
+    radio: RadioOption,
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:

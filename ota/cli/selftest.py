@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ota.cli.common import JsonOption, OutFolderOption, SetOption, console, print_json, printable
+from ota.cli.running import RadioOption
 from ota.errors import RunError
 
 if TYPE_CHECKING:
@@ -14,9 +15,7 @@ _STYLES = {"pass": "green", "fail": "red", "not checked": "dim"}
 
 
 def command(
-    radio: Annotated[
-        str, typer.Option("--radio", metavar="PROFILE", help="A TOML file, or a name from `ota radios`.")
-    ],
+    radio: RadioOption,
     experiment: Annotated[
         str, typer.Argument(metavar="EXPERIMENT", help="Test at this experiment's frequency and sample rate.")
     ] = "first-light",

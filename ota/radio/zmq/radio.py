@@ -208,7 +208,7 @@ class RawZmq:
         dropped, most = 0, _MAX_LEFTOVER_FRAMES * self._ofdm.frame_samples * len(self._inputs)
         while dropped < most and time.monotonic() < min(moved_at + _QUIET_S, began + _MAX_FLUSH_S):
             listens = any(output.has_connected for output in self._outputs)
-            if count := listens and sum(stream.discard() for stream in self._inputs):
+            if listens and (count := sum(stream.discard() for stream in self._inputs)):
                 dropped, moved_at = dropped + count, time.monotonic()
                 continue
             time.sleep(0.005)
