@@ -102,7 +102,8 @@ def _carrier(grant: FoundGrant, tuned: Tuned, given: Mapping[str, Any]) -> tuple
             other.frequency_hz - centre.frequency_hz - (other.offset - centre.offset) * scs_hz
             for other in alike
         ]
-        doubt = f"the grant could also lie {', '.join(f'{hertz / 1e3:+g}' for hertz in shifts[:3])} kHz from there"
+        listed = ", ".join(f"{hertz / 1e3:+g}" for hertz in shifts[:3])
+        doubt = f"the grant could also lie {listed} kHz from where this puts it"
         frequency = _known(centre.frequency_hz, not alike, doubt, "as stated, and the symbols' phases agree")
     elif tuned.recording_hz or tuned.carrier_hz:
         frequency = Setting(
