@@ -143,6 +143,7 @@ class Analysis:
     def __init__(
         self, recording: Recording, plan: Plan, conjugate: bool = False, skip_nans: bool = False
     ) -> None:
+        plan.experiment.sounding.check(recording.samples.channels)
         self.playback = Playback(recording, plan, skip_nans)
         self._recording, self._plan = recording, plan
         self._origin = recording.origin or Origin("")

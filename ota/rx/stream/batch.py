@@ -19,6 +19,7 @@ from ota.rx.slot.block_path import Blocks
 from ota.rx.slot.data_path import DataPath
 from ota.rx.slot.processor import Chain, Estimated, SlotProcessor, Tracked
 from ota.rx.stream.buffer import SampleBuffer
+from ota.rx.stream.disturbance import disturbed_slots
 from ota.rx.stream.monitor import Monitor
 from ota.rx.sync.acquisition import Acquirer
 from ota.rx.sync.spurs import SpurCanceller
@@ -30,11 +31,12 @@ _PRESENT_COHERENCE = 20.0
 _DISPLACED_CP = 0.4
 """A mean delay this share of the CP from the usual one suggests a timing jump."""
 _DELAY_MEMORY_SLOTS = 8
+_NEGLIGIBLE_ISI = 1e-4
 _DC_PASSES = 4
+_FEWEST_FOR_LEAKAGE = 4
+"""Slots in a batch, below which its leakage is left out of the report if there is another."""
 _LEAKAGE_LEFT = 0.02
 """Share of the noise that leakage may add before a batch is demodulated again."""
-_DISTURBED_NOISE, _NEGLIGIBLE_NOISE = 8.0, 1e-4
-"""A slot whose DMRS residual is over these multiples of the batch's usual, and the signal, is set apart."""
 
 
 class Presence(Enum):
@@ -189,16 +191,20 @@ class BatchProcessor:
         if self.spurs.is_active and found.any() and not found.all():
             batch = self.demodulate(track, batch.counts, found)
         estimated = self._estimate(batch, found)
-        disturbed = _disturbed(estimated, len(found))
+        disturbed = np.zeros(len(found), bool)
+        for each in estimated:
+            places, pilots = next(own[1:] for own in batch.pilots if own[0] is each.chain)
+            own_pilots = _select(pilots[0], np.flatnonzero(found[places]))
+            disturbed[each.places] = disturbed_slots(own_pilots, each.estimate)
         if not disturbed.any():
             self._accept(track, batch, found, estimated, batch.interference_burst[found].any())
             return
         # A burst or a tear on the DMRS has spoiled the filters for the whole batch.
         self.forget()
         for first, stop in pairwise([0, *(np.flatnonzero(np.diff(disturbed)) + 1).tolist(), len(found)]):
-            own = found[first:stop]
-            part = self.demodulate(track, batch.counts[first:stop], own)
-            self._accept(track, part, own, self._estimate(part, own), disturbed[first])
+            kept = found[first:stop]
+            part = self.demodulate(track, batch.counts[first:stop], kept)
+            self._accept(track, part, kept, self._estimate(part, kept), disturbed[first])
 
     def _accept(
         self, track: Track, batch: Batch, found: Mask, estimated: list[Estimated], disturbed: bool | np.bool_
@@ -207,6 +213,8 @@ class BatchProcessor:
             for slot in batch.alignment.slots.tolist():
                 self.slot_processor.skip(slot)
             return
+        if track.settled and found.sum() < _FEWEST_FOR_LEAKAGE:
+            batch = replace(batch, leakage=batch.leakage * np.nan)
         if disturbed:
             self.forget()
         elif self._update(track, batch, found, estimated):
@@ -271,6 +279,8 @@ class BatchProcessor:
                 > _LEAKAGE_LEFT * self._ofdm.subcarriers * estimated[0].estimate.noise.mean()
             )
         moved |= not track.settled and track.backoff - self._backoff > self._ofdm.short_cp / 8
+        if not track.settled and track.backoff != self._backoff:
+            moved |= bool(max(each.estimate.isi.max() for each in estimated) > _NEGLIGIBLE_ISI)
         track.backoff, track.settled = self._backoff, True
         return moved
 
@@ -308,19 +318,6 @@ def _widths(plan: Plan, slot: int) -> list[float]:
         elements = sum(len(part.symbols) * len(part.subcarriers) for part in parts)
         widths[grant.ue.index] = elements / len({symbol for part in parts for symbol in part.symbols})
     return [widths.get(layer.ue, 0.0) for layer in plan.received_layers]
-
-
-def _disturbed(estimated: list[Estimated], count: int) -> Mask:
-    """Return which of a batch's slots have a DMRS that fits far worse than the others'."""
-    noise, signal = np.zeros((2, count))
-    for each in estimated:
-        noise[each.places], signal[each.places] = (
-            each.estimate.noise.mean(axis=1),
-            each.estimate.powers.sum(axis=1),
-        )
-    known = np.sort(noise[noise > 0])
-    usual = known[(len(known) - 1) // 2] if len(known) else np.inf
-    return np.asarray(noise > np.maximum(_DISTURBED_NOISE * usual, _NEGLIGIBLE_NOISE * signal))
 
 
 def _dmrs_cfo(estimated: list[Estimated]) -> tuple[float, float]:

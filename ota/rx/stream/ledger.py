@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 MAX_EVENTS = 100
 OVERHANG_CP = 0.75
 """Share of a CP by which a slot may run past the last sample, since the FFT window can open that early."""
+_SAME_EVENT_SLOTS = 2.5
 _SILENT_SLOTS = 3
 """A hole this long at a timing jump is more than the two slots that the jump can tear."""
 
@@ -39,6 +40,7 @@ class Ledger:
         self._hole_start = self._hole_slots = self._torn = 0
         self._missing = self._lost = self._omitted = 0
         self._events: list[Event] = []
+        self._last_event: Event | None = None
 
     @property
     def slots_lost(self) -> int:
@@ -52,9 +54,19 @@ class Ledger:
         return StreamReport(self._missing + slots, tuple(events[:MAX_EVENTS]), omitted)
 
     def note(self, kind: EventKind, start_sample: int, message: str) -> None:
+        """Record an event, unless it is the aftermath of the last."""
+        last = self._last_event
+        if (
+            last
+            and abs(start_sample - last.start_sample) < _SAME_EVENT_SLOTS * self._lengths[0]
+            and kind in (last.kind, "interference")
+            and kind != "silence"
+        ):
+            return
+        self._last_event = Event(kind, start_sample, message)
         log.info("%s at sample %d: %s", kind, start_sample, message)
         if len(self._events) < MAX_EVENTS:
-            self._events.append(Event(kind, start_sample, message))
+            self._events.append(self._last_event)
         else:
             self._omitted += 1
 
@@ -146,7 +158,7 @@ class Ledger:
         count = f"{slots:,} scheduled slot{'s' * (slots != 1)}"
         if slots and any(abs(each - start) < 1.5 * self._lengths[0] for each in tuple(self.jammed)):
             return Event("interference", start, f"The power rose, and {count} could not be found under it.")
-        if slots and self.own_payload:
+        if slots and (self.own_payload or self._torn):
             message = f"No signal was found in {count}: the transmitter paused, or the signal faded."
             return Event("silence", start, message)
         return None

@@ -15,11 +15,14 @@ from ota.rx.result import SlotResult, StreamReport
 from ota.rx.stream.ledger import Ledger
 
 _HISTORY_SLOTS, _FEWEST_SLOTS = 64, 5
-_MOST_HELD = 2
+_MOST_TORN = 3
+"""In a row: a jump tears two slots, and the DMRS of a third may still pass on the old timing."""
 _SUSPECT_DB, _SUSPECT_SPREADS = 0.5, 3.0
 """An EVM this far above the usual marks a slot as torn, if the timing jumps next to it."""
 _OUTLIER_DB, _OUTLIER_SPREADS = 5.0, 8.0
 """The same for a slot that is disturbed, whatever happens next to it."""
+_LEAST_DISTURBANCE = 0.5
+"""Of the noise, for an EVM to the nearest point that has saturated."""
 _NEGLIGIBLE_EVM_DB = -46.0
 _FADED = 0.3
 _STEP_DB, _STEP_SPREADS = 0.5, 10.0
@@ -80,33 +83,36 @@ class Monitor:
         """Take the next batch's results, and return those that are settled: all, with `searched_to`."""
         queue, first = self._held + results, len(self._history)
         series = np.concatenate([self._history, self._series(queue)])
-        suspect, outlier = _unusual(series)
-        count = len(queue)
+        suspect, high_evm, outlier = _unusual(series)
+        count, torn = len(queue), np.zeros(len(series), bool)
         if self._may_hold and searched_to is None:
-            while count > max(len(queue) - _MOST_HELD, 0) and suspect[first + count - 1]:
+            while count > max(len(queue) - _MOST_TORN, 0) and suspect[first + count - 1]:
                 count -= 1
             count *= len(series) >= _FEWEST_SLOTS
         if first < _HISTORY_SLOTS:
             self._rate_error = self._spacing_error(series)
-        steps = self._gain_steps(series, outlier, first, first + count)
-        whole = []
-        for index, result in enumerate(queue[:count], first):
-            if suspect[index] and self._may_hold:
-                following = queue[index - first + 1] if index + 1 < len(series) else None
-                if self._is_torn(result, following, searched_to, outlier[index]) or (
-                    outlier[index] and self._slipped(series, outlier, index, result)
-                ):
-                    self._previous = result
-                    self.ledger.tear()
-                    continue
+        for index in np.flatnonzero(suspect[first : first + count] & self._may_hold).tolist():
+            row = first + index
+            torn[row] = self._is_at_jump(queue, index, high_evm[first:]) or (
+                bool(high_evm[row]) and self._is_at_pause(queue, index, searched_to)
+            )
+            torn[row] = torn[row] or (outlier[row] and self._slipped(series, outlier, row, queue[index]))
+        in_step = self._gain_steps(series, outlier | torn, first, first + count)
+        for row, result in enumerate(queue[:count], first):
+            if torn[row]:
+                self.ledger.tear()
+                continue
             self.ledger.add(result)
-            if outlier[index] and index not in steps and not _in_deep_fade(series, index):
-                self._note_interference(series, index, result)
-            self._previous = result
-            whole.append(result)
-        self._held, self._history = queue[count:], series[: first + count][-_HISTORY_SLOTS:]
+            if outlier[row]:
+                result.carrier_leakage_dbc = np.nan
+                if row not in in_step and not _in_deep_fade(series, row):
+                    self._note_interference(series, row, result)
+        self._held, self._previous = queue[count:], queue[count - 1] if count else self._previous
+        self._history = series[: first + count][~torn[: first + count]][-_HISTORY_SLOTS:]
         self.slots_lost = self.ledger.slots_lost
-        return whole
+        return [
+            result for result, gone in zip(queue[:count], torn[first:].tolist(), strict=False) if not gone
+        ]
 
     def _series(self, results: list[SlotResult]) -> Real:
         """Return a row for each slot.
@@ -126,24 +132,28 @@ class Monitor:
         ]
         errors = np.where(np.isnan(series[:, _EVM]), inverse_sinr, (series[:, _EVM] / 100) ** 2)
         series[:, _EVM] = errors
-        series[:, _DISTURBANCE] *= errors / (inverse_sinr + 1e-300)
+        series[:, _DISTURBANCE] *= np.maximum(errors / (inverse_sinr + 1e-300), _LEAST_DISTURBANCE)
         series[:, :_FAILED] = 10 * np.log10(series[:, :_FAILED] + 1e-300)
         series[:, _ARRIVAL] += delays * self._ofdm.sample_rate_hz
         series[:, _CAPTURE], series[:, _AMPLITUDES:] = self._capture, np.sqrt(powers)
         return series
 
-    def _is_torn(
-        self, result: SlotResult, following: SlotResult | None, searched_to: int | None, outlier: bool
-    ) -> bool:
-        """Say whether a doubtful slot lies next to a timing jump, or to a pause of our own transmitter."""
-        pairs = [(a, b) for a, b in pairwise([self._previous, result, following]) if a and b]
-        if any(self.ledger.jump(*pair) for pair in pairs):
+    def _is_at_jump(self, queue: list[SlotResult], index: int, high_evm: Mask) -> bool:
+        """Say whether the timing jumps next to a slot, or to the short run of bad slots that it is in."""
+        low = high = index
+        while high_evm[index] and low > max(index - _MOST_TORN + 1, 0) and high_evm[low - 1]:
+            low -= 1
+        while high_evm[index] and high + 1 < min(index + _MOST_TORN, len(queue)) and high_evm[high + 1]:
+            high += 1
+        around = [queue[low - 1] if low else self._previous, *queue[low : high + 2]]
+        return any(self.ledger.jump(a, b) for a, b in pairwise(around) if a and b)
+
+    def _is_at_pause(self, queue: list[SlotResult], index: int, searched_to: int | None) -> bool:
+        result, previous = queue[index], queue[index - 1] if index else self._previous
+        end = queue[index + 1].start_sample if index + 1 < len(queue) else searched_to or 0
+        if previous and self.ledger.is_missing_after(previous, result.start_sample):
             return True
-        end = following.start_sample if following else searched_to or result.start_sample
-        paused = self.ledger.is_missing_after(result, end) or (
-            self._previous is not None and self.ledger.is_missing_after(self._previous, result.start_sample)
-        )
-        return outlier and paused and self.ledger.own_payload
+        return self.ledger.is_missing_after(result, end)
 
     def _slips(self, series: Real) -> Real:
         """Return by how many samples each slot after the first is late on the one before."""
@@ -151,20 +161,21 @@ class Monitor:
         return np.array([self.ledger.slip(*each) for each in zip(pairwise(slots), elapsed, strict=True)])
 
     def _slipped(self, series: Real, outlier: Mask, index: int, result: SlotResult) -> bool:
-        """Say whether the timing moved across a disturbed slot by less than a CP, and note it if so."""
-        if not 0 < index < len(series) - 1 or outlier[index - 1] or outlier[index + 1]:
-            return False
+        """Say whether the timing moved across a disturbed slot by even a sample, and note it if so."""
         rows = np.flatnonzero(~outlier & (series[:, _CAPTURE] == series[index, _CAPTURE]))
         place = int(np.searchsorted(rows, index)) - 1
-        if len(rows) < _FEWEST_SLOTS - 1 or not 0 <= place < len(rows) - 1:
+        if (
+            len(rows) < _FEWEST_SLOTS - 1
+            or not 0 <= place < len(rows) - 1
+            or rows[place + 1] - rows[place] > _MOST_TORN + 1
+        ):
             return False
         slips, elapsed = self._slips(series[rows]), np.diff(series[rows, _ARRIVAL])
         slips -= np.median(slips / elapsed) * elapsed
         usual = _upper_quartile(np.abs(np.delete(slips, place)))
         if abs(slips[place]) <= max(_SLIP_SAMPLES, _SLIP_SPREADS * usual):
             return False
-        if abs(slips[place]) < self._ofdm.short_cp:
-            self.ledger.note_jump(result.start_sample, slips[place])
+        self.ledger.note_jump(result.start_sample, slips[place])
         return True
 
     def _gain_steps(self, series: Real, outlier: Mask, first: int, stop: int) -> set[int]:
@@ -224,16 +235,16 @@ class Monitor:
         return slope if abs(slope) > max(_WRONG_RATE, _RATE_SPREADS * spread / times[-1]) else 0.0
 
 
-def _unusual(series: Real) -> tuple[Mask, Mask]:
-    """Return which slots are suspect, and which of those are outliers."""
+def _unusual(series: Real) -> tuple[Mask, Mask, Mask]:
+    """Return which slots are suspect, which have a far higher EVM, and which of those more disturbance."""
     levels = series[:, :_FAILED]
     lowest, usual = _quantiles(levels)
     excess, spread = levels - usual, (usual - lowest) * (1 + 8 / len(series))
-    outlier = (excess > np.maximum(_OUTLIER_DB, _OUTLIER_SPREADS * spread)).all(axis=1)
-    outlier &= (levels[:, _EVM] > _NEGLIGIBLE_EVM_DB) & (len(series) >= _FEWEST_SLOTS)
+    high = excess > np.maximum(_OUTLIER_DB, _OUTLIER_SPREADS * spread)
+    high_evm = high[:, _EVM] & (levels[:, _EVM] > _NEGLIGIBLE_EVM_DB) & (len(series) >= _FEWEST_SLOTS)
     suspect = excess[:, _DISTURBANCE] > max(_SUSPECT_DB, _SUSPECT_SPREADS * spread[_DISTURBANCE])
     rare_failure = (series[:, _FAILED] > 0) & (3 * series[:, _FAILED].sum() < len(series))
-    return outlier | suspect | rare_failure, outlier
+    return high_evm | suspect | rare_failure, high_evm, high_evm & high[:, _DISTURBANCE]
 
 
 def _in_deep_fade(series: Real, index: int) -> bool:

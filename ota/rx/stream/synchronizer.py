@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from ota.arrays import Index, Mask
+from ota.arrays import Complex, Index, Mask
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
 from ota.rx.result import SlotResult, StreamReport
@@ -37,6 +37,8 @@ _SAME_RADIOS_CFO, _SAME_LOCK_CFO = 0.05, 0.15
 _SAME_LOCK_CP = 0.35
 _JAMMED_POWER = 2.0
 """A slot that is not found, at this multiple of the signal's power, is under interference."""
+_AS_GOOD = 0.8
+"""The next slot's lock replaces a tentative one if it has this share of its score."""
 _PAYLOAD_CHECKS = 2
 """Batches after a lock in which our own payload is looked for."""
 _COMPENSATION_WARNING = (
@@ -97,6 +99,8 @@ class Synchronizer:
         """`advance` has nothing to do until the buffer reaches this sample."""
         self._track: Track | None = None
         self._following = False
+        self._tentative: Lock | None = None
+        """Found at a break, on a slot that may be torn or under a burst, and so perhaps on an alias."""
         self._next = self._locked_count = 0
         self._missing = self._batches = 0
         """Scheduled slots since the last that was found, and batches since the lock."""
@@ -109,7 +113,7 @@ class Synchronizer:
 
     @property
     def locked(self) -> bool:
-        return self._following and self._missing < 2 * self._ofdm.slots_per_frame
+        return (self._following or bool(self._tentative)) and self._missing < 2 * self._ofdm.slots_per_frame
 
     @property
     def slots_lost(self) -> int:
@@ -118,6 +122,7 @@ class Synchronizer:
     def report(self) -> StreamReport:
         self._processor.workers.wait()
         report = self._monitor.report()
+        report = replace(report, warnings=(*report.warnings, *self._acquirer.warnings))
         if self._disagreeing <= 0 or not self._has_one_cfo:
             return report
         return replace(
@@ -172,25 +177,46 @@ class Synchronizer:
 
     def _search_onwards(self, at_end: bool) -> bool:
         """Try the next stretch of start samples; say whether there was one to try."""
-        span = self._acquirer.span
-        self.newest_needed = self._searched_to + span + self._slot_samples + self._look_ahead
+        if self._tentative:
+            return self._confirm(self._tentative, at_end)
+        span, screened = self._acquirer.span, self._acquirer.screen_span
+        self.newest_needed = self._searched_to + screened + span + self._slot_samples + self._look_ahead
         shortest = int(self._ofdm.slot_lengths.min()) - self._ofdm.short_cp
         if self.buffer.end < (self._searched_to + shortest if at_end else self.newest_needed):
             return False
-        if lock := self._search(self._searched_to, self._searched_to + span):
+        screened = min(screened, self.buffer.end - shortest - self._searched_to + 1)
+        quiet = self._acquirer.screen(self._excerpt(self._searched_to, screened), screened)
+        self._searched_to += quiet
+        if quiet < screened and (lock := self._search(self._searched_to, self._searched_to + span)):
             self._lock_on(lock, _LOOK_BACK)
         else:
             self._searched(self._searched_to - _LOOK_BACK * self._slot_samples)
         return True
 
+    def _confirm(self, tentative: Lock, at_end: bool) -> bool:
+        """Lock on the slot after a tentative one if that is as good; say whether the samples were there."""
+        earliest, span = self._searched_to, self._acquirer.span
+        self.newest_needed = earliest + span + self._slot_samples + self._look_ahead
+        if not at_end and self.buffer.end < self.newest_needed:
+            return False
+        lock, self._tentative = self._search(earliest, earliest + span), None
+        if lock and lock.score > _AS_GOOD * tentative.score and lock.by_payload >= tentative.by_payload:
+            self._lock_on(lock, look_back=1)
+        else:
+            self._searched_to = earliest
+            self._lock_on(tentative, look_back=0)
+        return True
+
     def _search(self, earliest: int, latest: int) -> Lock | None:
         self._searched_to = latest
-        first = earliest - self._acquirer.margin
-        samples = self.buffer.copy(first, first + self._acquirer.samples_needed(latest - earliest))
-        lock = self._acquirer.find(samples, earliest, latest - earliest)
+        lock = self._acquirer.find(self._excerpt(earliest, latest - earliest), earliest, latest - earliest)
         if lock is None or lock.start_sample < self._floor:
             return None
         return lock if self._is_whole(lock.start_sample + self._ofdm.slot_lengths[lock.slot]) else None
+
+    def _excerpt(self, earliest: int, starts: int) -> Complex:
+        first = earliest - self._acquirer.margin
+        return self.buffer.copy(first, first + self._acquirer.samples_needed(starts))
 
     def _is_whole(self, end: float) -> bool:
         return bool(end - OVERHANG_CP * self._ofdm.short_cp <= self.buffer.end)
@@ -304,7 +330,8 @@ class Synchronizer:
                 self._disagreement_hz = track.frequency.disagreement_hz or self._disagreement_hz
         self._move_to(track, int(counts[-1]) + 1)
         if new_lock:
-            self._lock_on(new_lock, look_back=0)
+            self._following, self._tentative = False, new_lock
+            self._searched_to = new_lock.start_sample + self._slot_samples // 2
         elif self._missing:
             self._searched(self._batch_start - self._ofdm.short_cp)
 

@@ -8,7 +8,7 @@ import scipy.fft
 
 from ota.arrays import Index, Real
 from ota.plan.frame import Plan
-from ota.rx.frontend import Alignment, Grids
+from ota.rx.frontend import Alignment, Grids, correlated_prefix
 
 _MOST_SLOTS = 16
 """Of a batch, since filtering them costs more than receiving them."""
@@ -49,13 +49,10 @@ class PrefixCorrelator:
     def in_band(self, grids: Grids, alignment: Alignment, places: Index) -> PrefixSums:
         """Return the correlation on our own symbols, of samples filtered to our own PRBs."""
         ofdm, windows, size = self._ofdm, grids.windows, self._ofdm.fft_size
-        quarter, backoff = ofdm.short_cp // 4, alignment.backoff
-        within = np.arange(
-            max(-quarter, backoff - ofdm.short_cp), min(quarter, max(backoff - backoff // 4, 0))
-        )
+        within = np.arange(*correlated_prefix(ofdm, alignment.backoff))
         sums, samples = np.zeros(3, np.complex128), 0.0
         for place in places[:_MOST_SLOTS].tolist():
-            first = max(int(windows.starts[place, 0]) - ofdm.short_cp, 0)
+            first = max(int(windows.starts[place, 0] + min(within[0], 0)) - ofdm.short_cp, 0)
             own = windows.samples[:, first : windows.starts[place, -1] + size + ofdm.short_cp]
             spectrum = scipy.fft.fft(own - windows.dc[:, None], scipy.fft.next_fast_len(own.shape[1]))
             frequencies = scipy.fft.fftfreq(spectrum.shape[1], 1 / size) - alignment.cfo_hz / ofdm.scs_hz

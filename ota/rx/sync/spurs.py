@@ -30,9 +30,9 @@ _DC_MEMORY = 0.85
 """From batch to batch."""
 _NEGLIGIBLE = 1e-4
 """Of a subcarrier's power."""
-_UNRESOLVED_CFO = 0.001
-"""In subcarriers. Within this the two tones are one."""
-_FEWEST_SLOTS = 4
+_UNRESOLVED_HZ = 25.0
+"""Within this CFO the two tones are one."""
+_FEWEST_SLOTS, _FEWEST_PRBS = 4, 2.5
 _REFITS, _SETTLED = 3, 1.0
 """R is learnt again until the leakage moves by less than this share of its variance."""
 _NOISE_MARGIN = 10.0
@@ -105,6 +105,7 @@ class SpurCanceller:
         self._descrambling = lru_cache(maxsize=4)(self._descrambling_of)
         self._dc = np.zeros(antennas, np.complex128)
         self._dc_variance = np.zeros(antennas)
+        self._dmrs_may_repeat = any(ue.transform_precoding for ue in plan.received_ues)
         self._leaking = False
         self._quiet_batches = 0
 
@@ -169,7 +170,7 @@ class SpurCanceller:
         return count, False, powers
 
     def _is_unresolved(self, alignment: Alignment) -> bool:
-        return abs(self._dc_hz - alignment.cfo_hz) < _UNRESOLVED_CFO * self._ofdm.scs_hz
+        return abs(self._dc_hz - alignment.cfo_hz) < _UNRESOLVED_HZ
 
     def _update_dc(self, error: Precise, variance: Real, floor: Real) -> bool:
         """Jump to a DC that is plainly another, and say so; average in one that is not."""
@@ -200,7 +201,11 @@ class SpurCanceller:
         wanted = max(_TRAINING_VECTORS // len(slots), 12)
         prbs, observed = _prbs_near(ofdm.prbs, centre // 12, nearest // 12, wanted)
         subcarriers = (12 * prbs[:, None] + np.arange(12)).ravel()
-        descrambling = self._descrambling(tuple(prbs.tolist()))[slots]
+        descrambling, allocated = self._descrambling(tuple(prbs.tolist()))
+        descrambling, others = descrambling[slots], observed if len(prbs) >= 2 * observed else 1
+        # Without other PRBs like it, only a changing DMRS tells a tone from the channel of its PRB.
+        alone = allocated[others:].sum() < _FEWEST_PRBS * allocated[:observed].max()
+        is_blind = alone and (len(slots) < _FEWEST_SLOTS or self._dmrs_may_repeat)
         # z and the signatures are [rx, symbol, slot, PRB, subcarrier].
         z = grids.values[:, :, np.array(self.symbols)[:, None], subcarriers][places] * descrambling[:, None]
         z = z.reshape(*z.shape[:3], -1, 12).transpose(1, 2, 0, 3, 4).astype(np.complex128, order="C")
@@ -208,6 +213,12 @@ class SpurCanceller:
         a_d = (a_d * descrambling[..., : 12 * observed]).swapaxes(0, 1).reshape(*z.shape[1:3], -1, 12)
         a_c = (ofdm.symbol_phases[slots][:, self.symbols].conj() * descrambling[..., centre % 12]).T
         blind, blind_weight = self._blind_terms(grids, alignment, origin, places)
+        if is_blind:
+            if not blind_weight:
+                return None, np.zeros(len(z))
+            power = (np.abs(z[:, :, :, :observed]) ** 2).mean(axis=(1, 2, 4)).max(axis=1) + 1e-60
+            weights = np.full((len(slots), 1), blind_weight) / power
+            return _Fit(*(weights * each for each in blind)), _NEGLIGIBLE * power
         looks = self._is_dmrs[slots].sum(axis=0)
 
         def solve(training: Precise) -> tuple[_Fit, Real]:
@@ -231,7 +242,7 @@ class SpurCanceller:
         # A tone in what R is learnt from would partly cancel itself. So R first comes from other PRBs,
         # and then from all, less the tones as found so far.
         unresolved = self._is_unresolved(alignment)
-        fit, floor = solve(z[:, :, :, observed if len(prbs) >= 2 * observed else 1 :])
+        fit, floor = solve(z[:, :, :, others:])
         for passes in range(_REFITS):
             dc, variance = fit.dc(unresolved)
             dc *= np.abs(dc) ** 2 > _HINT * variance
@@ -264,7 +275,7 @@ class SpurCanceller:
             * np.sinc(turn * size / 2 / np.pi)
             / size**0.5
         )
-        terms = means, a_c.conj() * means, 1.0, np.abs(a_c) ** 2, a_c.conj()
+        terms = means, a_c.conj() * means, 1.0, np.abs(a_c) ** 2 + 1e-12 / size, a_c.conj()
         return terms, size * len(others)
 
     def _dc_signature(self, grids: Grids, origin: int, position: float, subcarriers: Index) -> Precise:
@@ -277,8 +288,11 @@ class SpurCanceller:
         slopes, which = np.unique(windows.slopes[:, self.symbols], return_inverse=True)
         return np.asarray((kernel * np.exp(1j * np.outer(slopes, subcarriers)))[which] * phases[:, :, None])
 
-    def _descrambling_of(self, prbs: tuple[int, ...]) -> Complex:
-        """Return what undoes the DMRS's phase, [slot in frame, symbol, subcarrier]; 0 on other symbols."""
+    def _descrambling_of(self, prbs: tuple[int, ...]) -> tuple[Complex, Real]:
+        """Return what undoes the DMRS's phase, [slot in frame, symbol, subcarrier]; 0 on other symbols.
+
+        Also return the share of the DMRS symbols in which each PRB is allocated.
+        """
         subcarriers = (12 * np.array(prbs)[:, None] + np.arange(12)).ravel()
         sequences = np.zeros((*self._is_dmrs.shape, len(subcarriers)), np.complex64)
         for slot, rows in enumerate(sequences):
@@ -286,7 +300,8 @@ class SpurCanceller:
                 places = [self.symbols.index(symbol) for symbol in grant.layout.dmrs_symbols]
                 own = grant.dmrs_sequence[:, :, subcarriers].sum(axis=0)
                 rows[places] = np.where(own != 0, own, rows[places])
-        return np.asarray(np.exp(-1j * np.angle(sequences)) * self._is_dmrs[:, :, None], np.complex64)
+        allocated = sequences[self._is_dmrs].reshape(-1, len(prbs), 12).any(axis=2).mean(axis=0)
+        return (np.exp(-1j * np.angle(sequences)) * self._is_dmrs[:, :, None]).astype(np.complex64), allocated
 
 
 @lru_cache(maxsize=16)
