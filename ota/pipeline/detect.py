@@ -93,7 +93,7 @@ def detect(
         why = "the file states no rate; this one fits the prefixes and the slots' numbers"
         found["carrier.sample_rate_hz"] = Setting(grant.burst.grid.ofdm.sample_rate_hz, "assumed", why)
     settings, plan, warnings = _merged(grant, found, given)
-    if "ue.0.rnti" in given or (grant.link == "downlink" and "ue.0.ptrs" in settings):
+    if "ue.0.rnti" in given or (settings["link"].value == "downlink" and not grant.ptrs):
         settings = _with_decoding(grant, settings, warnings)
     summary = _summary(opened, sought, grant, conjugate)
     summary |= _checked(grant, settings, warnings) | {"experiment": document_of(settings)}

@@ -106,7 +106,10 @@ def data_turns(burst: Burst, equalized: Equalized) -> list[Turn]:
         if symbol > burst.positions[0] or len(burst.data_symbols) < 4:
             for slot, bodies in enumerate(burst.grid.bodies[burst.t]):
                 products[int(bodies[symbol] - bodies[nearest])].append(values[:, slot, symbol])
-    return _turns(burst, products, power)
+    # Noise alone gives each phase an apparent precision of 2, with a standard deviation of 2.
+    turns = _turns(burst, products, power)
+    excess = sum(1 / turn.variance for turn in turns) - 2 * len(products)
+    return turns if excess > 8 * np.sqrt(len(products)) else []
 
 
 def _chi_square(turns: list[Turn], middle_hz: Real, cfo_error_hz: float) -> Real:

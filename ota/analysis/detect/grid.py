@@ -36,7 +36,11 @@ class Prefixes:
 def without_tones(samples: Complex) -> Complex:
     """A tone, such as carrier leakage, repeats at every lag and would pull the CFO."""
     size = _TONE_BANDS * scipy.fft.next_fast_len(-(-samples.shape[1] // _TONE_BANDS))
-    bands = scipy.fft.fft(samples, size).reshape(len(samples), _TONE_BANDS, -1)
+    mean = samples.mean(axis=1, keepdims=True)
+    is_dc = np.abs(mean) ** 2 * samples.shape[1] > _TONE_LIMIT * _TONE_BANDS * samples.var(
+        axis=1, keepdims=True
+    )
+    bands = scipy.fft.fft(samples - mean * is_dc, size).reshape(len(samples), _TONE_BANDS, -1)
     for _ in range(2):
         power = np.abs(bands) ** 2 + np.float32(1e-30)
         bands *= np.sqrt(np.minimum(power, _TONE_LIMIT * power.mean(axis=2, keepdims=True)) / power)

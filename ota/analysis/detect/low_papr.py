@@ -1,6 +1,5 @@
 """Finds the low-PAPR DMRS of DFT-s-OFDM (TS 38.211 6.4.1.1.1.2): its band, symbols and identity."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -10,15 +9,15 @@ import numpy as np
 from ota.analysis.detect import gold
 from ota.analysis.detect.allocation import (
     Outline,
-    active_span,
     data_threshold,
     edge_steps,
     mean_log_power,
     with_symbols,
 )
 from ota.analysis.detect.grid import DYNAMIC_RANGE, Grid, differential, phases
+from ota.analysis.detect.numbering import numberings
 from ota.analysis.detect.scrambling import noise_of
-from ota.analysis.detect.timetable import dmrs_length, table_rows
+from ota.analysis.detect.timetable import dmrs_length
 from ota.arrays import Complex, Index, Mask
 from ota.nr import low_papr
 
@@ -155,47 +154,17 @@ def _match(grid: Grid, first_bin: int, prbs: int, comb: int, is_inverted: bool) 
 
 
 def _placed(grid: Grid, match: _Match) -> LowPaprDmrs | None:
-    """Number the symbols so that the DMRS is where the standard has it, and the long prefixes fit best.
-
-    LTE's SRS has the same sequences and comb, but lies elsewhere.
-    """
     count, band = grid.ofdm.symbols_per_slot, slice(match.first_bin, match.first_bin + 12 * match.prbs)
     t = np.flatnonzero(match.is_dmrs)
     sent = base_sequences(6 * match.prbs)[match.sequences[t]]
     noise = noise_of(grid.values[:, t, band][..., match.comb :: 2] * sent.conj(), 2)
     power = grid.power[:, band].mean(axis=1)
     is_active = power > data_threshold(float(np.median(power[t])), noise)
-    options = []
-    for number in range(count * max(grid.ofdm.slots_per_subframe // 2, 1)):
-        shift = (number - t[0]) % count
-        marks, active = (
-            np.pad(m, (shift, count - shift)).reshape(-1, count) for m in (match.is_dmrs, is_active)
-        )
-        found = [
-            (tuple(np.flatnonzero(row).tolist()), on)
-            for row, on in zip(marks, active, strict=True)
-            if row.any()
-        ]
-        (symbols, span), slots = Counter((s, active_span(on, s)) for s, on in found).most_common(1)[0]
-        if len(span) > len(symbols) and any(row.link == "uplink" for row in table_rows(symbols, span)):
-            numbered = grid.renumbered(int(t[0]), number)
-            fit = grid.prefixes.correlation.take(numbered.frame_start, mode="wrap")
-            options.append(
-                (
-                    slots > len(found) / 2,
-                    fit,
-                    number,
-                    symbols,
-                    span,
-                    _spacings(numbered, grid.bodies[t[0]], t - t[0], symbols, span),
-                )
-            )
-    if not options:
+    if not (ties := numberings(grid, match.is_dmrs, is_active)):
         return None
-    _, _, number, symbols, span, spacings = max(options, key=lambda option: option[:2])
-    # Where no long prefix falls inside the grant, other numbers fit as well. Early symbols are the likeliest.
-    ties = sorted((option for option in options if option[5] == spacings), key=lambda option: option[4].start)
+    number, symbols = ties[0].number, ties[0].dmrs_symbols
     numbered = grid.renumbered(int(t[0]), number)
+    ties.sort(key=lambda tie: tie.symbols.start)
     moved = np.abs(numbered.bodies[:, None] - grid.bodies[t]).argmin(axis=0)
     sequences = np.full(len(numbered.bodies), -1)
     sequences[moved] = match.sequences[t]
@@ -207,22 +176,12 @@ def _placed(grid: Grid, match: _Match) -> LowPaprDmrs | None:
         return None
     outline = max(outlines, key=lambda each: each.size)
     firsts = (count * np.array(outline.slots)[:, None] + symbols[:: dmrs_length(symbols)]).ravel()
-    hopping, choices = _identities(numbered, firsts, sequences[firsts], [tie[2] - number for tie in ties])
+    hopping, choices = _identities(numbered, firsts, sequences[firsts], [tie.number - number for tie in ties])
     return (
         LowPaprDmrs(numbered, outline, match.is_inverted, True, sequences, hopping, choices)
         if choices
         else None
     )
-
-
-def _spacings(
-    grid: Grid, first_body: int, later: Index, symbols: tuple[int, ...], span: range
-) -> tuple[int, ...]:
-    """Return the samples from the first DMRS to each of the grant's symbols: all that the prefixes tell."""
-    first, count = int(np.abs(grid.bodies - first_body).argmin()), grid.ofdm.symbols_per_slot
-    starts = np.unique((first + later) // count) * count
-    bodies = grid.bodies.take(starts[:, None] + span, mode="clip")
-    return len(symbols), *(bodies - grid.bodies[first]).ravel().tolist()
 
 
 def _identities(grid: Grid, t: Index, sequences: Index, ties: list[int]) -> tuple[str, list[tuple[int, int]]]:

@@ -75,10 +75,10 @@ def find_sightings(
     for prefixes, (rate_hz, scs_khz, extended) in scored[:_NUMEROLOGIES_TRIED]:
         if prefixes.score > max(MIN_PREFIX_SCORE, scored[0][0].score / 4):
             size = FFT_STEP * int(np.ceil(rate_hz / (1000 * scs_khz * FFT_STEP) - 1e-9))
-            ofdm, own = Numerology(scs_khz, 1, size, extended), samples
+            ofdm, own = Numerology(scs_khz, 1, size, extended), cleaned
             if abs(ofdm.sample_rate_hz / rate_hz - 1) > 1e-9:
-                own = resampled(ofdm.sample_rate_hz)
-                prefixes = correlate_prefixes(without_tones(own), ofdm.sample_rate_hz, scs_khz, extended)
+                own = without_tones(resampled(ofdm.sample_rate_hz))
+                prefixes = correlate_prefixes(own, ofdm.sample_rate_hz, scs_khz, extended)
             grids.append(Grid(own, ofdm, prefixes, int(prefixes.correlation.argmax())))
     for grid in grids:
         hit = find_gold_dmrs(grid, QUICK, may_invert=may_invert)
