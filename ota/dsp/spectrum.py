@@ -40,7 +40,7 @@ class Spectrum:
     @property
     def spread(self) -> float:
         """The RMS width."""
-        return float(np.sqrt(max(self.powers @ (self.places - self.mean) ** 2 - self.blur**2, 0)))
+        return float(np.sqrt(max(float(self.powers @ (self.places - self.mean) ** 2) - self.blur**2, 0)))
 
     def quantile(self, share: float) -> float:
         return float(
@@ -69,7 +69,7 @@ def line_spectrum(x: np.ndarray, noise: float, range_db: float) -> Spectrum | No
     threshold = max(peak * 10 ** (-range_db / 10), noise / size * (1 + _NOISE_DEVIATIONS / np.sqrt(looks)))
     if not peak > threshold:
         return None
-    centre = round(np.angle(power @ np.exp(2j * np.pi * np.arange(size) / size)) / (2 * np.pi) * size)
+    centre = round(float(np.angle(power @ np.exp(2j * np.pi * np.arange(size) / size))) / (2 * np.pi) * size)
     bins = np.arange(size) - size // 2 + centre
     bins = bins[power[bins % size] > threshold]
     places, powers, filled = bins / size, power[bins % size], len(bins) / size

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ota.analysis.sounding.figures import PORT_KEYS, sound
+from ota.analysis.sounding.figures import sound
 from ota.channel.power import PRECODING_HIDDEN, hides_precoding
 from ota.errors import InputError
 from ota.experiment.problems import nearest
 from ota.experiment.sounding import SoundingSection
 from ota.report.pages import NOT_MEASURED, Notice, Page, Panel, Table, shown, write_page
 from ota.report.style import COLORS, color, embed, new_axes, plot_style
-from ota.results.metrics import METRICS
+from ota.results.metrics import METRICS, PORT_SOUNDING
 from ota.results.run import Run
 from ota.results.tables import write_csv
 
-PORT_MEASURES = (*PORT_KEYS, "sinr_db", "evm_percent")
+PORT_MEASURES = (*PORT_SOUNDING, "sinr_db", "evm_percent")
 RUN_MEASURES = "capacity_bits", "bler"
 NUMBER = "run"
 MAX_NAMED_TICKS = 30

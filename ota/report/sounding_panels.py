@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from ota.analysis.sounding.figures import PORT_KEYS, Sounding
+from ota.analysis.sounding.figures import Sounding
 from ota.analysis.sounding.space import REFERENCE_SNR_DB
 from ota.arrays import Real
 from ota.report import figures
 from ota.report.pages import Notice, Panel, Table, shown
 from ota.report.style import color, embed, new_axes
-from ota.results.metrics import METRICS
+from ota.results.metrics import METRICS, PORT_SOUNDING
 from ota.results.run import Run
 from ota.results.statistics import decibels
 
@@ -21,7 +21,7 @@ MAX_CURVE_POINTS = 600
 
 def sounding_panels(run: Run, sounding: Sounding) -> Iterator[Panel]:
     names, summary = run.header.port_names, sounding.summary(run)
-    keys = [key for key in PORT_KEYS if any(port[key] is not None for port in sounding.ports)]
+    keys = [key for key in PORT_SOUNDING if any(port[key] is not None for port in sounding.ports)]
     if not keys:
         return
     rows = [

@@ -2,13 +2,20 @@
 
 import numpy as np
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 
 from ota.analysis.sounding.figures import sound
+from ota.errors import InputError
 from ota.experiment.sounding import SoundingSection
+from ota.pipeline.setup import load_plan
 from ota.radio.base import Block, RadioStatus
 from ota.radio.hardware.levels import dac_scale
+from ota.results.export import export
 from ota.tx.transmitter import Transmitter
+from tests.pipeline.test_any_valid_experiment import experiments
 from tests.support import air
+from tests.support.loopback import through
 from tests.support.plans import plan_of
 
 WAVELENGTH_M = 299792458 / 2.44e9
@@ -171,3 +178,21 @@ def test_what_limits_a_figure_is_said(tmp_path):
         "equal phase",
     ):
         assert words in said
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@settings(max_examples=8)
+@given(experiments(), st.sampled_from([1, 3]), st.sampled_from([2, 9]))
+def test_any_experiment_is_sounded_and_exported(tmp_path_factory, experiment, every, slots):
+    try:
+        plan = load_plan(experiment, {"record.channel_every": every, "receiver.decode": False})
+    except InputError:
+        assume(False)
+    sender, folder = Transmitter(plan), tmp_path_factory.mktemp("any")
+    sent = np.concatenate([sender.samples(slot % len(plan.slots)) for slot in range(slots)], axis=1)
+    run = air.stored(folder / "run", plan, through(plan, sent))
+    assume(run.summary["slots_received"])
+    summary = sound(run).summary(run)
+    assert all(value is None or np.isfinite(value) for port in sound(run).ports for value in port.values())
+    assert all(port["path_gain_db"] is not None for port in summary["ports"] if port["power_db"] is not None)
+    export(run, folder / "h.h5", True, sound(run).curves)

@@ -16,13 +16,10 @@ from ota.errors import InputError
 from ota.experiment.document import read_document
 from ota.experiment.sounding import SoundingSection
 from ota.results.folder import PROFILE
+from ota.results.metrics import PORT_SOUNDING
 from ota.results.run import Run
 from ota.results.statistics import decibels
 
-PORT_KEYS = (
-    *("path_gain_db", "power_dbm", "delay_spread_ns", "coherence_bandwidth_hz"),
-    *("doppler_hz", "k_factor_db", "angle_deg"),
-)
 TRUSTED_SNR_DB = 5
 TRUSTED_FADES = 100
 LOWEST_K_FACTOR = 0.5
@@ -51,7 +48,7 @@ class Sounding:
 
     def curves(self) -> dict[str, Real]:
         """Return the delay profiles and Doppler spectra, [port, point], on the finest port's axes."""
-        found = {}
+        found: dict[str, Real] = {}
         for axis, name, own in (
             ("delay_ns", "delay_profile", [(each.delays_ns, each.profile) for each in self.delays]),
             ("shift_hz", "doppler_spectrum", [(each.shifts_hz, each.spectrum) for each in self.dopplers]),
@@ -82,7 +79,7 @@ class Sounding:
 @lru_cache(maxsize=1)  # The report follows the summary.
 def sound(run: Run, array: SoundingSection | None = None) -> Sounding:
     """Work out the figures, with the run's own [sounding] unless another is given."""
-    sounding = Sounding([dict.fromkeys(PORT_KEYS) for _ in run.header.ports])
+    sounding = Sounding([dict.fromkeys(PORT_SOUNDING) for _ in run.header.ports])
     if not run.summary["slots_received"]:
         return sounding
     try:
@@ -144,6 +141,8 @@ def _gains(run: Run, sounding: Sounding) -> Real:
             sounding.note(
                 port, "The transmitter's level is unknown, so path gain is against a grid of unit power."
             )
+        if any(event["kind"] == "gain-step" for event in summary["events"] or ()):
+            sounding.note(port, "The gain changed in mid-run, which path gain and K factor count as channel.")
         if noise_db is not None and power_db - noise_db < TRUSTED_SNR_DB:
             sounding.note(
                 port, f"Under {TRUSTED_SNR_DB} dB of SNR, noise biases the path gain and the K factor."

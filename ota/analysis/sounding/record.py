@@ -70,7 +70,14 @@ def _read(run: Run, kept: Iterable[KeptSlot], subcarriers: Index) -> Record:
         delay_s = mean_delay_s(slot.h[..., ::STRIDE], STRIDE * ofdm.scs_hz)
         rows.append((slot.slot, slot.start_sample, delay_s, slot.noise_power))
     slots, starts, delays_s, noise = map(np.array, zip(*rows, strict=True))
-    jumps = [event["start_sample"] for event in run.summary["events"] or () if event["kind"] == "timing-jump"]
-    breaks = sorted([*jumps, *(start for start, _ in run.captures())])
+    # The slot that an event touched belongs neither to what came before nor to what follows.
+    events = [event["start_sample"] + ofdm.slot_lengths[0] // 2 for event in run.summary["events"] or ()]
+    breaks = sorted(
+        [
+            *events,
+            *(start - ofdm.slot_lengths[0] for start in events),
+            *(start for start, _ in run.captures()),
+        ]
+    )
     when = Snapshots(ofdm, slots, starts, delays_s, np.searchsorted(breaks, starts, "right"))
     return Record(when, subcarriers, when.aligned(np.stack(estimates), subcarriers), np.median(noise, axis=0))
