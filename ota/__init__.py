@@ -30,6 +30,7 @@ __all__ = [
     "calibrate",
     "compile_plan",
     "dataset",
+    "detect",
     "generate",
     "load_experiment",
     "load_plugin",
@@ -63,6 +64,7 @@ _MODULES = {
     "calibrate": "analysis.chains",
     "compile_plan": "api",
     "dataset": "studies.dataset",
+    "detect": "pipeline.detect",
     "generate": "api",
     "load_experiment": "experiment.loader",
     "load_plugin": "plugins",
@@ -85,6 +87,7 @@ if TYPE_CHECKING:
     from ota.nodes.measure import measure
     from ota.nodes.run import run
     from ota.pipeline.analyze import analyze
+    from ota.pipeline.detect import detect
     from ota.pipeline.outcome import RunFailed
     from ota.plan.frame import Plan
     from ota.plugins import load_plugin, register_equalizer, register_estimator

@@ -32,7 +32,7 @@ def generate(
     """Write a waveform as `ota generate` does, and return what its --json prints.
 
     Args:
-        out: a .npz, .mat, .sigmf-meta or .cf32 file.
+        out: a .npz, .mat, .sigmf-meta, .cf32, .ci16, .wav or .wv file.
         first_slot: the first slot's number in the frame.
         slots: how many to write, in place of the experiment's `slots`.
         payload: a file with the first slot's transport blocks as packed bytes.

@@ -26,7 +26,7 @@ COMMANDS = {
     "Run, gate and compare links": ("run", "report", "sweep", "study"),
     "Measure with a radio": ("radios", "doctor", "selftest", "calibrate", "measure", "mute"),
     "Explain ports and 8Tx mappings": ("presets", "show", "ports", "papr"),
-    "Read and write files": ("analyze", "generate", "export", "dataset"),
+    "Read and write files": ("analyze", "detect", "generate", "export", "dataset"),
     "Run the nodes apart": ("tx", "radio", "rx", "keys"),
 }
 RECEIVING = ("run", "analyze", "measure", "rx", "sweep", "study")

@@ -23,6 +23,7 @@ SIGNATURES = {
     "sweep": "source=None, vary=(), *, overrides=(), radio='loopback', slots=None, errors=None, quick=False, "
     "out=None, workers=None, scheduler=None, progress=None",
     "calibrate": "run, out",
+    "detect": "recording, experiment=None, *, out=None, overrides=()",
     "dataset": "experiment, drops, out, *, overrides=(), workers=None, scheduler=None",
     "measure": "recording=None, experiment=None, *, radio=None, slots=None, overrides=(), out=None",
     "open_run": "path",
@@ -86,6 +87,7 @@ FLAGS = {
     "radio": "--json --keys --listen --radio --role --set --stay",
     "rx": "--connect --json --keys --live --out --record --set --slots --wait",
     "keys": "--json",
+    "detect": "--experiment --json --out --set",
     "selftest": "--json --out --radio --set",
     "measure": "--baseline --experiment --json --junit --out --radio --set",
     "dataset": "--drops --json --out --set",
