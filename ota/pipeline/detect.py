@@ -274,7 +274,8 @@ def _summary(recording: Recording, sought: _Sought, grant: FoundGrant, conjugate
         "slots_seen": len(outline.slots),
         "modulation": [
             describe.MODULATIONS[each.order] if each.is_seen else None for each in grant.modulations
-        ],
+        ]
+        or [None],
         "other_grants": [outline_of(other) for other in sought.others[:MAX_OTHER_GRANTS]],
     }
 

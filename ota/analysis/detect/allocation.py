@@ -1,7 +1,7 @@
 """The PRBs, symbols and slots that a DMRS belongs to, grant by grant."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -36,9 +36,9 @@ class Outline:
     """Indices into the grid's slots."""
     cdm_group: int
     """One that the grant uses."""
-    noise: float
-    has_faded_edge: bool = False
-    is_group_certain: bool = True
+    noise: float = field(compare=False)
+    has_faded_edge: bool = field(default=False, compare=False)
+    is_group_certain: bool = field(default=True, compare=False)
 
     @property
     def subcarriers(self) -> Index:
@@ -52,14 +52,14 @@ class Outline:
 class _Evidence:
     """For a DMRS on each [slot, symbol, PRB]: of the steps inside a PRB, and of those from the one below."""
 
-    def __init__(self, grid: Grid, dmrs: GoldDmrs) -> None:
+    def __init__(self, grid: Grid, dmrs: GoldDmrs, ignored: Mask) -> None:
         count, lag = PILOTS_A_PRB[dmrs.dmrs_type], dmrs.lag
         self.first_prb = max(0, -(dmrs.zero_bin // 12))
         stop = min((grid.ofdm.fft_size - dmrs.zero_bin + 1) // 12, gold.MAX_CRBS)
         m = np.arange(count * self.first_prb, count * stop)
         seeds = gold.seeds_of(grid.symbols_in_frame, dmrs.low, dmrs.group_term)
         steps = differential(grid.values[..., dmrs.bins(m)] * gold.pilots(seeds[:, None], m).conj(), lag)
-        power = grid.power[:, dmrs.bins(m)]
+        power = grid.power[:, dmrs.bins(m)] * ~ignored[:, dmrs.bins(m)]
         weaker = np.minimum(power[:, lag:], power[:, :-lag])
         weight, cosine = weaker / (weaker + 2 * dmrs.noise), (phases(steps) * np.conj(dmrs.step)).real
         terms = weight * np.maximum(_MATCH - _SHARPNESS * (1 - cosine), _MISMATCH) + (1 - weight) * _EMPTY
@@ -106,9 +106,9 @@ def _bridged(used: Mask, snr: Real) -> Mask:
     return used
 
 
-def gold_outlines(grid: Grid, dmrs: GoldDmrs) -> list[Outline]:
-    """Return the grants that have this DMRS."""
-    evidence = _Evidence(grid, dmrs)
+def gold_outlines(grid: Grid, dmrs: GoldDmrs, ignored: Mask) -> list[Outline]:
+    """Return the grants that have this DMRS, but not on `ignored[t, bin]`."""
+    evidence = _Evidence(grid, dmrs, ignored)
     gains, runs = _best_runs(evidence.inner, evidence.link)
     own: dict[int, tuple[tuple[int, ...], Mask]] = {}
     for slot in np.flatnonzero(gains.max(axis=1) > _RUN_COST).tolist():

@@ -290,7 +290,10 @@ def _ptrs(grant: FoundGrant, link: str) -> Settings:
 
 
 def _receiver(grant: FoundGrant, tuned: Tuned) -> Settings:
-    settings = {"receiver.decode": Setting(False, "assumed", "no CRC has passed")}
+    settings = {
+        "receiver.decode": Setting(False, "assumed", "no CRC has passed"),
+        "receiver.evm_reference": Setting("nearest", "assumed", "the payload is not known"),
+    }
     if abs(cfo_hz := carrier_cfo_hz(grant, tuned)) > 0.9 * MAX_CFO_HZ:
         settings["receiver.max_cfo_hz"] = Setting(
             min(round(1.2 * abs(cfo_hz), -4), 10e6), "found", "enough for the CFO"

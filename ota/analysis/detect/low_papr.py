@@ -18,7 +18,7 @@ from ota.analysis.detect.grid import DYNAMIC_RANGE, Grid, differential, phases
 from ota.analysis.detect.numbering import numberings
 from ota.analysis.detect.scrambling import noise_of
 from ota.analysis.detect.timetable import dmrs_length
-from ota.arrays import Complex, Index, Mask
+from ota.arrays import Complex, Index, Mask, Real
 from ota.nr import low_papr
 
 IDENTITIES = 1008
@@ -32,6 +32,7 @@ _COMB_CONTRAST = 1.2
 """In nepers: the DMRS over the other comb, which is empty."""
 _BANDS_TRIED = 6
 _EDGE_REACH = 8
+_MIN_PILOTS = 10
 _SYMBOLS_COMPARED = 24
 
 
@@ -86,8 +87,8 @@ def base_sequences(length: int) -> Complex:
     )
 
 
-def find_low_papr_dmrs(grid: Grid, may_invert: bool) -> LowPaprDmrs | None:
-    for first_bin, prbs, comb in _bands(grid):
+def find_low_papr_dmrs(grid: Grid, may_invert: bool, ignored: Mask | None = None) -> LowPaprDmrs | None:
+    for first_bin, prbs, comb in _bands(grid, grid.power if ignored is None else grid.power * ~ignored):
         matches = [
             _match(grid, first_bin, prbs, comb, inverted) for inverted in (False, True)[: 1 + may_invert]
         ]
@@ -99,13 +100,13 @@ def find_low_papr_dmrs(grid: Grid, may_invert: bool) -> LowPaprDmrs | None:
     return None
 
 
-def _bands(grid: Grid) -> Iterator[tuple[int, int, int]]:
+def _bands(grid: Grid, open_power: Real) -> Iterator[tuple[int, int, int]]:
     """Yield the first bin, the PRBs and the comb of bands in which every other subcarrier is empty."""
     count, size = grid.ofdm.symbols_per_slot, grid.ofdm.fft_size
     floor = DYNAMIC_RANGE * float(grid.power.mean(axis=0).max())
     # The mean over slots reaches into fades, and single symbols serve where the grant moves.
-    means = grid.power.reshape(-1, count, size).mean(axis=0)
-    ratios = np.diff(np.log(np.vstack([means, grid.power]) + floor).reshape(-1, size // 2, 2), axis=-1)[
+    means = open_power.reshape(-1, count, size).mean(axis=0)
+    ratios = np.diff(np.log(np.vstack([means, open_power]) + floor).reshape(-1, size // 2, 2), axis=-1)[
         ..., 0
     ]
     contrast = np.r_[np.full(count, _COMB_CONTRAST / 3), np.full(len(grid.power), _COMB_CONTRAST)][:, None]
@@ -120,9 +121,9 @@ def _bands(grid: Grid) -> Iterator[tuple[int, int, int]]:
         parity = int(peaks[:, row].argmax())
         stop = int(gains[parity, row].argmax())
         first = int(sums[parity, row, : stop + 1].argmin())
-        if stop - first < 10:
+        if stop - first < _MIN_PILOTS:
             continue
-        power = grid.power[:, 2 * first : 2 * stop].mean(axis=1)
+        power = open_power[:, 2 * first : 2 * stop].mean(axis=1)
         near = np.abs(np.arange(len(power)) - (row - count)) < (3 if row >= count else len(power))
         log_power = mean_log_power(grid, np.flatnonzero(near & (power > power[near].max() / 8)), floor)
         options = [

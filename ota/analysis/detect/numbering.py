@@ -9,6 +9,7 @@ from ota.analysis.detect.allocation import active_span
 from ota.analysis.detect.grid import Grid
 from ota.analysis.detect.timetable import table_rows
 from ota.arrays import Mask
+from ota.nr.dmrs_positions import hop_positions
 
 _LTE_SRS_SYMBOLS = (6, 13)
 """The end of either half of a subframe."""
@@ -50,6 +51,9 @@ def _numbering(grid: Grid, is_dmrs: Mask, is_active: Mask, number: int) -> Numbe
     ]
     (symbols, span), slots = Counter((own, active_span(on, own)) for own, on in found).most_common(1)[0]
     has_row = any(row.link == "uplink" for row in table_rows(symbols, span))
+    has_row |= (
+        span.start == 0 and symbols == hop_positions("A", 2, len(span), 1, 0) and len(span) <= count // 2
+    )
     numbered = grid.renumbered(int(t[0]), number)
     first = int(np.abs(numbered.bodies - grid.bodies[t[0]]).argmin())
     starts = np.unique((first + t - t[0]) // count) * count

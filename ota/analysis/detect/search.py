@@ -83,11 +83,11 @@ def find_sightings(
     for grid in grids:
         hit = find_gold_dmrs(grid, QUICK, may_invert=may_invert)
         if hit is None and (spread := find_low_papr_dmrs(grid, may_invert)):
-            return [Sighting(spread.grid, spread.outline, spread, spread.is_inverted)]
+            return _with_spread([Sighting(spread.grid, spread.outline, spread, spread.is_inverted)])
         if (hit := hit or find_gold_dmrs(grid, THOROUGH, may_invert=may_invert)) and (
             found := _all_grants(grid, hit)
         ):
-            return found
+            return _with_spread(found)
     return []
 
 
@@ -99,12 +99,25 @@ def _all_grants(grid: Grid, first: Hit) -> list[Sighting]:
     for _ in range(MAX_SEQUENCES):
         if hit is None or (hit is not first and hit.symbol_in_frame != grid.symbols_in_frame[hit.t]):
             break
-        for outline in gold_outlines(grid, hit.dmrs):
+        for outline in gold_outlines(grid, hit.dmrs, explained):
             sighting = Sighting(grid, outline, hit.dmrs, first.is_inverted)
-            if not any(_is_same_grant(sighting, other) for other in sightings):
-                sightings.append(sighting)
+            _add(sightings, sighting)
             _mark(explained, sighting)
         hit = find_gold_dmrs(grid, QUICK, explained)
+    return sightings
+
+
+def _with_spread(sightings: list[Sighting]) -> list[Sighting]:
+    """Add the DFT-s-OFDM grants on other PRBs, and put the largest of all first."""
+    grid, is_inverted = sightings[0].grid, sightings[0].is_inverted
+    explained = np.zeros(grid.power.shape, bool)
+    for sighting in sightings:
+        explained[:, (sighting.outline.origin + sighting.outline.subcarriers) % explained.shape[1]] = True
+    while len(sightings) < MAX_SEQUENCES and (spread := find_low_papr_dmrs(grid, False, explained)):
+        if explained[0, bins := spread.outline.origin + spread.outline.subcarriers].any():
+            break
+        explained[:, bins] = True
+        sightings.append(Sighting(spread.grid, spread.outline, spread, is_inverted))
     return sorted(sightings, key=lambda sighting: -sighting.outline.size)
 
 
@@ -127,10 +140,22 @@ def overlap(one: Outline, other: Outline) -> bool:
     )
 
 
-def _is_same_grant(one: Sighting, other: Sighting) -> bool:
-    """Further CDM groups of a grant have its scrambling ID."""
-    assert isinstance(one.dmrs, GoldDmrs) and isinstance(other.dmrs, GoldDmrs)
-    return one.dmrs.low >> 1 == other.dmrs.low >> 1 and overlap(one.outline, other.outline)
+def _add(sightings: list[Sighting], new: Sighting) -> None:
+    """A grant with a known scrambling ID may be a known one: in further slots, or in another CDM group."""
+    for index, known in enumerate(sightings):
+        assert isinstance(new.dmrs, GoldDmrs) and isinstance(known.dmrs, GoldDmrs)
+        if new.dmrs.low // 2 != known.dmrs.low // 2:
+            continue
+        if overlap(new.outline, known.outline):
+            return
+        if (
+            new.dmrs.low == known.dmrs.low
+            and replace(new.outline, slots=known.outline.slots) == known.outline
+        ):
+            slots = tuple(sorted(new.outline.slots + known.outline.slots))
+            sightings[index] = replace(known, outline=replace(known.outline, slots=slots))
+            return
+    sightings.append(new)
 
 
 def _reference(sighting: Sighting, is_rel16: bool) -> Reference:

@@ -16,7 +16,7 @@ def outline_of(sighting: Sighting) -> dict[str, Any]:
         "n_scid": dmrs.low % 2 if isinstance(dmrs, GoldDmrs) else None,
         "type": sighting.dmrs_type,
         "cdm_group": outline.cdm_group,
-        "first_crb": outline.prbs[0],
+        "first_crb": outline.prbs[0] if isinstance(dmrs, GoldDmrs) else None,
         "prbs": len(outline.prbs),
         "offset_hz": round(float(middle * grid.ofdm.scs_hz + grid.prefixes.cfo_hz)),
         "first_symbol": outline.symbols.start,
@@ -60,9 +60,12 @@ def sentences(summary: Mapping[str, Any]) -> list[str]:
         lines.append("An inverted spectrum, with another pusch_identity, would fit equally.")
     for other in summary["other_grants"]:
         last = other["first_symbol"] + other["symbols"] - 1
+        kind, place = "DFT-s-OFDM", f"round {other['offset_hz'] / 1e6:+.2f} MHz"
+        if other["scrambling_id"] is not None:
+            kind = f"scrambling ID {other['scrambling_id']}, n_scid {other['n_scid']}"
+            place = f"from CRB {other['first_crb']}"
         lines.append(
-            f"Another grant: scrambling ID {other['scrambling_id']}, n_scid {other['n_scid']}, "
-            f"{other['prbs']} PRBs from CRB {other['first_crb']}, symbols {other['first_symbol']} to {last}, "
+            f"Another grant: {kind}, {other['prbs']} PRBs {place}, symbols {other['first_symbol']} to {last}, "
             f"slots {other['slots']}."
         )
     return lines
