@@ -105,7 +105,8 @@ def record_random_grant(path, seed, milliseconds=10):
     slots = min(milliseconds * experiment["carrier"]["scs_khz"] // 15, 2 * milliseconds)
     samples, plan = sent(experiment, int(rng.integers(80)), slots)
     rate, delay = plan.ofdm.sample_rate_hz, rng.uniform(0, 5000)
-    samples = spoiled(samples, rate, rng, cfo_hz=rng.uniform(-100e3, 100e3), delay=delay)
+    antennas = max(len(samples), 1 + seed % 2)
+    samples = spoiled(samples, rate, rng, antennas, cfo_hz=rng.uniform(-100e3, 100e3), delay=delay)
     captures = [{"sample_start": 0, "frequency": experiment["carrier"]["frequency_hz"]}]
     return write_sigmf(path, samples.conj() if seed % 5 == 4 else samples, rate, captures=captures), plan
 

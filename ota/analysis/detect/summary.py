@@ -65,7 +65,7 @@ def sentences(summary: Mapping[str, Any]) -> list[str]:
             kind = f"scrambling ID {other['scrambling_id']}, n_scid {other['n_scid']}"
             place = f"from CRB {other['first_crb']}"
         lines.append(
-            f"Another grant: {kind}, {other['prbs']} PRBs {place}, symbols {other['first_symbol']} to {last}, "
-            f"slots {other['slots']}."
+            f"Another grant: {kind}, {other['prbs']} PRBs {place}, "
+            f"symbols {other['first_symbol']} to {last}, slots {other['slots']}."
         )
     return lines
