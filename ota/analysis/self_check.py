@@ -148,19 +148,23 @@ class _Port:
         return Doubt(kind="nearest-point", metrics=OF_DATA, message=text)
 
     def disagreement(self) -> Doubt | None:
-        if abs(self.gap_db) < SUSPECT_DB and not self.saturates:
-            return None
-        if (
-            self.points
-            and not self.both_ends_ours
-            and self.summary["estimator"] in UNBIASED_ESTIMATORS
-            and self.summary["equalizer"] in UNBIASED_EQUALIZERS
-            and (doubt := self._wrong_gain() or self._wrong_modulation() or self._turning())
-        ):
-            return doubt
+        if self._can_fit:
+            suspect = abs(self.gap_db) >= SUSPECT_DB or self.saturates
+            # At a low SINR a wrong gain hardly adds to the error, and shows in the power alone.
+            gain_db = 20 * math.log10(fit.gain_from_power(*self._pooled[:2])[0])
+            if (suspect or abs(gain_db) > SUSPECT_DB) and (doubt := self._wrong_gain()):
+                return doubt
+            if suspect and (doubt := self._wrong_modulation() or self._turning()):
+                return doubt
         if abs(self.gap_db) < GAP_DB or (self.gap_db < 0 and not self.is_ours):
             return None
         return Doubt(kind="sinr", metrics=["sinr_db"], message=f"{self._figures} {self._likeliest_cause()}")
+
+    @property
+    def _can_fit(self) -> bool:
+        summary = self.summary
+        unbiased = summary["estimator"] in UNBIASED_ESTIMATORS and summary["equalizer"] in UNBIASED_EQUALIZERS
+        return unbiased and not self.both_ends_ours and bool(self.points)
 
     @property
     def _figures(self) -> str:
@@ -202,8 +206,10 @@ class _Port:
                 return None
         elif gain > 1 and fit.is_resolved(noise / gain**2, self.order):
             return None  # The points should have shown. More power than predicted is interference as well.
+        elif abs(gain**2 - 1) < noise:
+            return None  # In fading, the points that were kept may miss the nulls that set the noise.
         gain_db = 20 * math.log10(gain)
-        if abs(gain_db) < max(MIN_GAIN_DB, 4 * spread_db, 1.0 * (spread_db > 0)):
+        if abs(gain_db) < max(MIN_GAIN_DB, 4 * spread_db, SUSPECT_DB * (spread_db > 0)):
             return None
         return _dmrs_power(self.plan, self.row["ue"], gain_db, exact=spread_db == 0)
 

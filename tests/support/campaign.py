@@ -197,7 +197,9 @@ def run_trial(seed):
         gains * np.exp(-2j * np.pi * used * delay * prefix / ofdm.fft_size)[:, None, None]
         for delay, gains in paths
     )
-    target_db = least_db - faults["weak"] if "weak" in faults else rng.uniform(least_db, 40)
+    # With 128 samples a symbol, a fractional delay itself leaves ISI at -45 dB, which the truth lacks.
+    most_db = 40 if ofdm.fft_size > 128 else 34
+    target_db = least_db - faults["weak"] if "weak" in faults else rng.uniform(least_db, most_db)
     noise_db = true_sinr_db(h, 1e-6, False).min() - 60 - target_db
     truth = {
         "sinr_db": true_sinr_db(h, 10 ** (noise_db / 10), ue.get("transform_precoding")),
