@@ -7,6 +7,7 @@ import numpy as np
 from ota.arrays import Complex, Real
 from ota.rx.estimation.cdm_sets import CdmSet
 from ota.rx.estimation.delay_profile import learn_profile
+from ota.rx.estimation.delay_window import least_isi
 from ota.rx.estimation.lmmse import WienerFilter
 from ota.rx.estimation.path_grid import PathGrid, Wide
 
@@ -19,6 +20,8 @@ _MAX_LEARNING_INTERVAL = 64
 _FIRST_ROUNDS, _LATER_ROUNDS, _PROVISIONAL_ROUNDS = 24, 4, 8
 _SAME_NOISE = 0.3, 3.0
 """A residual outside these multiples of the learnt noise means a new channel, so the history is dropped."""
+_MIN_ISI_SHARE = 0.15
+"""Of the nominal ISI: less falls on the pilots when they are boosted, or the symbol before is empty."""
 _CHECKED_SLOTS = 8
 _NEGLIGIBLE_RESIDUAL = 1e-5
 """Of the received power."""
@@ -97,9 +100,11 @@ class AdaptiveFilter:
         cdm_set = self._cdm_set
         start = self.filter.profile if self.filter and self._batches > 1 else None
         profile = learn_profile(self._grid, snapshots, start, rounds, ceiling)
-        if profile.is_cut_off and self._grid is self._usual_grid:
-            self._grid = self._wide_grid
-            profile = learn_profile(self._grid, snapshots, None, _FIRST_ROUNDS, ceiling)
+        if profile.is_cut_off and self._grid is self._usual_grid and cdm_set.wide_window != cdm_set.window:
+            wide = learn_profile(self._wide_grid, snapshots, None, _FIRST_ROUNDS, ceiling)
+            # A port that is not in the grant looks like a distant echo too, but brings no ISI.
+            if wide.noise > _MIN_ISI_SHARE * least_isi(wide.delays, wide.powers, cdm_set.cp):
+                self._grid, profile = self._wide_grid, wide
         return WienerFilter(profile, cdm_set.subcarriers, cdm_set.covers, cdm_set.width)
 
     def _in_time(self, pilots: Complex) -> Wide:

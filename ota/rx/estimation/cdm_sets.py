@@ -52,8 +52,12 @@ class CdmSet:
     """Of those values."""
     window: DelayWindow
     wide_window: DelayWindow
+    span: int
+    """Subcarriers after which the comb and the FD-OCCs of all ports of the design repeat."""
+    cp: float
+    """In units of 1 / subcarrier spacing, as is the next."""
     shaping: float
-    """How far spectral shaping spreads each path either way, in units of 1 / subcarrier spacing."""
+    """How far spectral shaping spreads each path either way."""
 
     @property
     def times(self) -> tuple[float, ...]:
@@ -199,7 +203,9 @@ def _cdm_set(
     period = math.lcm(*(member.pattern.span for member in members))
     codes = np.array([member.pattern.frequency_cover[:period] for member in members])
     several_ues = len({member.ue for member in members}) > 1
-    window, wide_window = delay_windows(codes, period, ofdm.short_cp / ofdm.fft_size, shaping, several_ues)
+    receiver, cp = plan.experiment.receiver, ofdm.short_cp / ofdm.fft_size
+    shared = receiver.ue is not None and receiver.co_scheduled == "ignore"
+    window, wide_window = delay_windows(codes, period, cp, shaping, several_ues, shared)
     return CdmSet(
         rows=np.array([member.row for member in members]),
         covers=np.array([member.cover for member in members], np.complex64),
@@ -215,4 +221,6 @@ def _cdm_set(
         window=window,
         wide_window=wide_window,
         shaping=shaping,
+        cp=cp,
+        span=period,
     )

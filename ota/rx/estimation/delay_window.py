@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ota.arrays import Complex
+from ota.arrays import Complex, Real
 
 _EARLIEST, _LATEST = -0.5, 1.25
 """The usual window, in CPs. A wider one would admit more noise, so it waits for a path that needs it."""
@@ -39,14 +39,15 @@ class DelayWindow:
 
 
 def delay_windows(
-    codes: Complex, repeat: int, cp: float, shaping: float, several_ues: bool
+    codes: Complex, repeat: int, cp: float, shaping: float, several_ues: bool, shared: bool
 ) -> tuple[DelayWindow, DelayWindow]:
     """Return the usual window, which is free even of partial aliases, and the widest that the DMRS resolves.
 
     codes[port, subcarrier] are the FD-OCCs, which repeat after `repeat` subcarriers. `shaping` is how far
-    spectral shaping spreads each path either way.
+    spectral shaping spreads each path either way. If the pilots are `shared` with ports that are not
+    among the codes, those would pass for distant paths, so the window is never widened.
     """
-    windows = []
+    windows: list[DelayWindow] = []
     for alias in _PARTIAL_ALIAS, _FULL_ALIAS:
         period = _alias_period(codes, repeat, alias)
         reach = min(cp, period / (1 + _SLACK))
@@ -57,7 +58,13 @@ def delay_windows(
             limits = min(limits[0], -guard), max(limits[1], period - guard)
         slack = np.clip(period - reach - guard, 0, _SLACK * reach) if period < 2 * reach else 0.0
         windows.append(DelayWindow(limits, period, guard, float(slack)))
-    return windows[0], windows[1]
+    return windows[0], windows[0 if shared else 1]
+
+
+def least_isi(delays: Real, powers: Real, cp: float) -> float:
+    """Return the ISI and ICI that paths cause in the best FFT window: 2 P d for each that is d outside."""
+    middles = np.concatenate([delays - cp / 2, delays + cp / 2, [0]])
+    return float((2 * (np.abs(delays - middles[:, None]) - cp / 2).clip(0) @ powers).min())
 
 
 def _alias_period(codes: Complex, repeat: int, alias: float) -> float:

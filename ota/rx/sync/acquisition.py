@@ -1,6 +1,6 @@
 """Acquisition: a slot's start, its number and the CFO, from the samples alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import islice
 
@@ -34,6 +34,8 @@ _CANDIDATES, _WEAK_CANDIDATES = 3, 16
 """Peaks of the scan that are refined: more where the DMRS is short or has many shifted likenesses."""
 _MIN_SCAN_PRODUCTS = 40
 _SCREENED_SPANS = 8
+_PEAK_THRESHOLD = 9.0
+"""Below the screen's, so that what passed there is not lost here."""
 _RIVAL_SHARE = 0.5
 """Of the strongest peak."""
 _TIMING_DOUBT = 0.3
@@ -77,6 +79,8 @@ class Acquirer:
         self._payload = KnownPayload(plan, payload or Payload(plan))
         self._low_papr = any(ue.transform_precoding for ue in plan.received_ues)
         self._first_paths = FirstPathFinder(plan)
+        self._strongest_delay = 0
+        """Samples from the last lock's first path to its strongest."""
         self._stray_delay: int | None = None
         self.best_score = 0.0
         """The highest score of any search so far; a lock needs `LOCK_SCORE`."""
@@ -173,7 +177,7 @@ class Acquirer:
         excerpt = Excerpt(self._plan, samples, self._band)
         for signature, scanner in self._searches:
             many = (not signature.is_payload and self._low_papr) or scanner.products < _MIN_SCAN_PRODUCTS
-            peaks = scanner.scan(excerpt.samples, self.margin, starts)
+            peaks = scanner.scan(excerpt.samples, self.margin, starts, _PEAK_THRESHOLD)
             guesses = list(islice(peaks, _WEAK_CANDIDATES if many else _CANDIDATES))
             guesses = [guess for guess in guesses if guess.strength > _RIVAL_SHARE * guesses[0].strength]
             trials = [
@@ -189,18 +193,22 @@ class Acquirer:
             best = self._resolve_aliases(excerpt, ranked) if promising else ranked[0]
             if self._low_papr and not best.by_payload and not excerpt.shows_prefixes(best.position):
                 continue
+            if _PRESENT_SCORE < best.score <= LOCK_SCORE and not best.by_payload:
+                # Paths a CP apart may be more than half an alias period apart, and so not yet both counted.
+                grid, streams = excerpt.grid(best.position), self._dmrs.slots[best.position.slot]
+                best = replace(best, score=max(best.score, match(grid, streams, self._ofdm.short_cp).score))
             self.best_score = max(self.best_score, best.score)
             if best.score > LOCK_SCORE:
                 slot, start, cfo_hz = best.position
                 delay, backoff, stray = self._first_paths.find(excerpt, best.position)
-                self._stray_delay = stray
+                self._strongest_delay, self._stray_delay = max(-delay, 0), stray
                 start += delay + earliest - self.margin
                 return Lock(slot, start, cfo_hz, backoff, best.score, best.by_payload)
         return None
 
     def is_present(self, grid: Complex, slot: int) -> bool:
         """Say whether grid[rx, symbol, bin], demodulated with known timing, holds this slot's DMRS."""
-        return match(grid, self._dmrs.slots[slot], self._ofdm.short_cp / 2).score > _PRESENT_SCORE
+        return self._holds(grid, self._dmrs.slots[slot])
 
     def alike(self, slot: int) -> list[int]:
         """Return the slots whose DMRS is that of this one: with transform precoding, often all."""
@@ -209,7 +217,10 @@ class Acquirer:
     def carries_payload(self, grid: Complex, slot: int) -> bool:
         """Say whether grid[rx, symbol, bin], demodulated with known timing, holds this slot's payload."""
         streams = self._payload.streams(slot)
-        return streams is not None and match(grid, streams, self._ofdm.short_cp / 2).score > _PRESENT_SCORE
+        return streams is not None and self._holds(grid, streams)
+
+    def _holds(self, grid: Complex, streams: Streams) -> bool:
+        return match(grid, streams, self._ofdm.short_cp / 2, self._strongest_delay).score > _PRESENT_SCORE
 
     @cached_property
     def _band(self) -> tuple[float, float]:
@@ -262,7 +273,7 @@ class Acquirer:
             cfo_hz = self._best_cfo_hz(excerpt, streams, guess._replace(start=guess.start + fit.delay))
         elif self._low_papr and not is_payload:
             # A Zadoff-Chu sequence is the same in every symbol, and a shift in frequency looks like a delay.
-            strengths = np.bincount(streams.symbols, (np.abs(fit.peaks) ** 2).sum(axis=0))[streams.symbols]
+            strengths = np.bincount(streams.symbols, fit.strengths)[streams.symbols]
             if strengths.min() < _MIN_SYMBOL_SHARE * strengths.mean():
                 return None
             merit += excerpt.band_evidence(grid, guess.slot)

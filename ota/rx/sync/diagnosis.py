@@ -1,6 +1,7 @@
 """What was seen instead of a slot, and what to try."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -13,15 +14,47 @@ WEAK_DBFS = -60.0
 IMPROPER = 0.3
 MAX_SURVEYED_VALUES = 1 << 21
 
+Origin = Literal["radio", "loopback", "recording"]
+
+_REMEDIES = {
+    "silent": (
+        "Check that the transmitter was on, and that the receiver was running on the right channel.",
+        "Check channel.dead_rx and channel.adc_bits.",
+    ),
+    "weak": (
+        "Raise the receive gain, and check the cables and attenuators.",
+        "Check channel.tx_gain_db, channel.rx_gain_db and channel.adc_backoff_db.",
+    ),
+    "dead": ("Check its cable.", "Check channel.dead_rx and channel.rx_gain_db."),
+    "clipped": ("Lower the receive gain, or add an attenuator.", "Raise channel.adc_backoff_db."),
+    "noise": (
+        "Check that the transmitter is on, that both ends use {frequency}, and the cables and gains.",
+        "Raise channel.snr_db, and check channel.dead_tx, channel.tx_gain_db, channel.delay_ns and any "
+        "channel.event.",
+    ),
+    "offset": ("Correct the frequency (--center for a recording)", "Lower channel.cfo_hz"),
+    "unlike": (
+        "Check what sets the DMRS: carrier.cell_id or dmrs.scrambling_ids, dmrs.n_scid, dmrs.type, "
+        "the ports, the PRBs and symbols, carrier.first_crb and link.",
+        "A signal is there, but its DMRS is not found. Raise channel.snr_db, and check channel.cfo_hz "
+        "against receiver.max_cfo_hz, channel.doppler_hz, the delay spread and any channel.interferer.",
+    ),
+}
+"""For each fault, what to do with equipment and what to do on the loopback."""
+
 
 @dataclass
 class Findings:
     """Sentences about some samples, and the measurements that further advice rests on."""
 
+    origin: Origin
     seen: dict[str, str] = field(default_factory=dict)
     advice: list[str] = field(default_factory=list)
     band: survey.Band | None = None
     prefix_lag: int | None = None
+
+    def remedy(self, fault: str) -> str:
+        return _REMEDIES[fault][self.origin == "loopback"]
 
     def text(self, headline: str) -> str:
         seen = [f"  {name + ':':<20}{value}" for name, value in self.seen.items()]
@@ -30,9 +63,9 @@ class Findings:
         )
 
 
-def diagnose(plan: Plan, samples: Complex) -> str:
+def diagnose(plan: Plan, samples: Complex, origin: Origin = "radio") -> str:
     """Return a message on samples, [antenna, sample], at the plan's rate, in which no slot was found."""
-    findings = examine(samples, plan.ofdm.sample_rate_hz)
+    findings = examine(samples, plan.ofdm.sample_rate_hz, origin)
     compare_with_plan(findings, plan, samples, plan.ofdm.sample_rate_hz)
     return findings.text("No signal found.")
 
@@ -46,9 +79,9 @@ def _roughly(value: float, sign: str = "") -> str:
     return hertz(float(f"{value:.3g}"), sign)
 
 
-def examine(samples: Complex, rate_hz: float) -> Findings:
+def examine(samples: Complex, rate_hz: float, origin: Origin = "recording") -> Findings:
     """Measure the level, clipping, bandwidth and subcarrier spacing of any signal."""
-    findings = Findings()
+    findings = Findings(origin)
     seen, advice = findings.seen, findings.advice
     samples = samples[:, : MAX_SURVEYED_VALUES // len(samples)]
     if not np.isfinite(samples).all():
@@ -58,19 +91,18 @@ def examine(samples: Complex, rate_hz: float) -> Findings:
     if peak < np.finfo(np.float32).tiny:
         seen |= {"level": "every sample is zero", "clipping": "none", "bandwidth": "none"}
         seen["subcarrier spacing"] = "none"
-        advice.append(
-            "Check that the transmitter was on, and that the receiver was running on the right channel."
-        )
+        advice.append(findings.remedy("silent"))
         return findings
     samples = samples / np.float32(peak)
     power = np.mean(np.abs(samples) ** 2, axis=1, dtype=float) * peak**2
     level_db = 10 * np.log10(power.mean())
     seen["level"] = f"{level_db:.1f} dBFS, with peaks of {20 * np.log10(peak):.1f} dBFS"
     if level_db < WEAK_DBFS:
-        advice.append("The level is low. Raise the receive gain, and check the cables and attenuators.")
+        advice.append(f"The level is low. {findings.remedy('weak')}")
     if dead := np.flatnonzero(power < 1e-3 * power.max()).tolist():
         advice.append(
-            f"Antenna {', '.join(map(str, dead))} is over 30 dB below the strongest. Check its cable."
+            f"Antenna {', '.join(map(str, dead))} is over 30 dB below the strongest. "
+            + findings.remedy("dead")
         )
 
     if survey.impropriety(samples) > IMPROPER:
@@ -87,7 +119,7 @@ def examine(samples: Complex, rate_hz: float) -> Findings:
     is_clipped = clipped > (0.05 if is_tone else max(CLIPPED_SHARE, 2 / samples.shape[1]))
     seen["clipping"] = f"{100 * clipped:.1f}% of the I and Q values" if is_clipped else "none"
     if is_clipped:
-        advice.append("The signal is clipped. Lower the receive gain, or add an attenuator.")
+        advice.append(f"The signal is clipped. {findings.remedy('clipped')}")
 
     is_pure_tone = tone is not None and tone[1] > 0.999999
     bands = survey.occupied_bands(spectrum, rate_hz)
@@ -161,19 +193,17 @@ def compare_with_plan(
             "add or remove --conjugate."
         )
         return
-    advice += _spacing_advice(findings.prefix_lag, plan, rate_hz)
+    if findings.origin != "loopback":
+        advice += _spacing_advice(findings.prefix_lag, plan, rate_hz)
     if findings.band is not None:
-        advice += _band_advice(findings.band, plan, offset_hz)
+        advice += _band_advice(findings, findings.band, plan, offset_hz)
     if findings.band is None and findings.prefix_lag is None:
-        advice.append(
-            "This looks like noise or a tone. Check that the transmitter is on, that both ends use "
-            f"{hertz(plan.experiment.carrier.frequency_hz)}, and the cables and gains."
-        )
-    else:
-        advice.append(
-            "Check what sets the DMRS: carrier.cell_id or dmrs.scrambling_ids, dmrs.n_scid, dmrs.type, "
-            "the ports, the PRBs and symbols, carrier.first_crb and link."
-        )
+        remedy = findings.remedy("noise").format(frequency=hertz(plan.experiment.carrier.frequency_hz))
+        advice.append(f"This looks like noise or a tone. {remedy}")
+        return
+    advice.append(findings.remedy("unlike"))
+    if findings.origin == "recording":
+        advice.append("If these are not known, `ota detect RECORDING --out FOUND.toml` looks for them.")
 
 
 def _spacing_advice(lag: int | None, plan: Plan, rate_hz: float) -> list[str]:
@@ -192,19 +222,16 @@ def _spacing_advice(lag: int | None, plan: Plan, rate_hz: float) -> list[str]:
     return [f"The experiment has {ofdm.scs_khz} kHz. Set carrier.scs_khz = {spacing}, unless {other_rate}."]
 
 
-def _band_advice(band: survey.Band, plan: Plan, offset_hz: float) -> list[str]:
+def _band_advice(findings: Findings, band: survey.Band, plan: Plan, offset_hz: float) -> list[str]:
     low, high = allocated_band_hz(plan)
     if not 0.85 < band.width_hz / (high - low) < 1.25:
         prbs = round(band.width_hz / (12 * plan.ofdm.scs_hz))
-        return [
-            f"The experiment is {_roughly(high - low)} wide, and the signal about {prbs} PRBs. "
-            "Check the PRBs."
-        ]
+        widths = f"The experiment is {_roughly(high - low)} wide, and the signal about {prbs} PRBs."
+        return [] if findings.origin == "loopback" else [f"{widths} Check the PRBs."]
     error_hz, reach_hz = band.center_hz - offset_hz - (low + high) / 2, plan.experiment.receiver.max_cfo_hz
     if abs(error_hz) > reach_hz + plan.ofdm.scs_hz + abs(band.width_hz - (high - low)) / 2:
         return [
             f"The signal is {_roughly(error_hz, '+')} from where it should be, and the search reaches "
-            f"{hertz(reach_hz)}. Correct the frequency (--center for a recording), or raise "
-            "receiver.max_cfo_hz."
+            f"{hertz(reach_hz)}. {findings.remedy('offset')}, or raise receiver.max_cfo_hz."
         ]
     return []

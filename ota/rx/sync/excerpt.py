@@ -78,12 +78,14 @@ class Excerpt:
         shift = (np.angle(correlation) / (2 * np.pi) - cfo_hz / scs_hz + 0.5) % 1 - 0.5
         return cfo_hz + (float(shift) * scs_hz if merit > _MIN_CP_MERIT else 0.0), merit
 
-    def cp_coherences(self, position: Position, offsets: Index) -> tuple[Complex, float]:
+    def cp_coherences(
+        self, position: Position, offsets: Index, symbols: slice = slice(None)
+    ) -> tuple[Complex, float]:
         """Return the CP correlation over the energy at offsets from the symbols' bodies, with no CFO.
 
         Also return how many independent samples are in each.
         """
-        band, places = self._own_band(position), self._places(position, offsets)
+        band, places = self._own_band(position), self._places(position, offsets)[symbols]
         products = band.products.take(places, mode="clip").sum(axis=0, dtype=np.complex128)
         energies = band.energies.take(places, mode="clip").sum(axis=0, dtype=np.float64) + 1e-30
         turn = np.exp(-2j * np.pi * position.cfo_hz / self._ofdm.scs_hz)

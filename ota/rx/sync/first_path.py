@@ -36,6 +36,8 @@ _DISTANT_CP, _WEAKEST_DISTANT_PATH = 1.05, 0.02
 """This far before the strongest, it needs this much of its power."""
 _STRAY_DEVIATIONS, _WEAKEST_STRAY = 5.0, 0.05
 """A CP correlation that no fitted path explains counts from this significance and share of the power."""
+_END_SYMBOLS, _END_SHARE = 4, 0.3
+"""In this many symbols at either end of the slot, it must be this share of what it is at the other."""
 
 
 class FirstPath(NamedTuple):
@@ -61,6 +63,8 @@ class _Sounder:
         self._grids = [PathGrid(_narrowed(each), each.wide_window.centred()) for each in cdm_sets]
         self.cell = fft_size / min(max(each.width for each in cdm_sets), _MAX_SUBCARRIERS)
         self.period = fft_size * min(each.window.period for each in cdm_sets)
+        self.design_period = fft_size / max(each.span for each in cdm_sets)
+        """By multiples of which the paths of ports that are not in the grant seem delayed."""
         self.is_resolving = all(each.wide_window.period > each.window.period for each in cdm_sets)
         """Whether the aliases are only partial, so that the DMRS has a say."""
         self.guard = fft_size * min(each.window.guard for each in cdm_sets)
@@ -120,16 +124,21 @@ class FirstPathFinder:
         """Return the delay of the strongest CP that does not overlap those of the paths, if any shows."""
         cp, reach = self._ofdm.short_cp, self._ofdm.fft_size // 2
         tried = np.arange(-reach, reach + 1)
-        coherences, count = excerpt.cp_coherences(strongest, np.arange(-reach - cp, reach))
-        means = np.convolve(coherences.real, np.ones(cp) / cp, "valid")
         apart = np.abs(tried[:, None] - delays).min(axis=1, initial=reach) >= cp
         if not apart.any():
             return None
-        # A tone correlates at every offset, and so does not stand above the median.
-        excess = (means - max(np.median(means[apart]), 0)) * apart
-        best = int(np.argmax(excess))
+        excesses = []
+        for symbols in slice(None), slice(_END_SYMBOLS), slice(-_END_SYMBOLS, None):
+            coherences, count = excerpt.cp_coherences(strongest, np.arange(-reach - cp, reach), symbols)
+            means = np.convolve(coherences.real, np.ones(cp) / cp, "valid")
+            # A tone correlates at every offset, and so does not stand above the median.
+            excesses.append(((means - max(np.median(means[apart]), 0)) * apart, count))
+        (whole, count), (early, _), (late, _) = excesses
+        best = int(np.argmax(whole))
         threshold = max(_STRAY_DEVIATIONS / np.sqrt(2 * count * cp), _WEAKEST_STRAY)
-        return int(tried[best]) if excess[best] > threshold else None
+        # A slot that a break has torn has its other timing at one end only.
+        lasts = min(early[best], late[best]) > _END_SHARE * max(early[best], late[best])
+        return int(tried[best]) if whole[best] > threshold and lasts else None
 
     def _sounder(self, slot: int) -> _Sounder:
         plan = self._plan
@@ -143,10 +152,12 @@ class FirstPathFinder:
     def _unaliased(self, excerpt: Excerpt, strongest: Position, fitted: _Paths, sounder: _Sounder) -> Real:
         """Return the likeliest delays: as fitted, or in an alias period that begins at one of the paths."""
         cp, period = self._ofdm.short_cp, sounder.period
-        own = fitted.delays[np.argmin(np.abs((fitted.delays + period / 2) % period - period / 2))]
-        own = (own + period / 2) % period - period / 2
-        firsts = own - (own - fitted.delays[:, None] + 1e-6) % period
-        hypotheses = np.vstack([fitted.delays, firsts + (fitted.delays - firsts) % period])
+        folded = (fitted.delays + period / 2) % period - period / 2
+        own = folded[np.argmin(np.abs(folded))]
+        hypotheses = fitted.delays[None]
+        for each in sorted({period, sounder.design_period}):
+            firsts = own - (own - fitted.delays[:, None] + 1e-6) % each
+            hypotheses = np.vstack([hypotheses, firsts + (fitted.delays - firsts) % each])
         is_fitted = np.abs(hypotheses - fitted.delays).max(axis=1) < 1
         priors = -_SPAN_COST * np.ptp(hypotheses, axis=1) / cp - _EARLY_COST * (
             hypotheses.min(axis=1) < own - 1

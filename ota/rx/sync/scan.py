@@ -17,8 +17,8 @@ from ota.rx.sync.signature import Signature, Streams
 
 MARGIN_STEPS = 5
 """Timing steps searched beyond each end, so that the flank of a peak outside is not taken for a peak."""
-_THRESHOLD, _THRESHOLD_SHARE = 10.0, 0.4
-"""Of a peak: the first, or the second times the number of products, which bounds it."""
+_THRESHOLD_SHARE = 0.4
+"""Of the number of products, which bounds a peak: no threshold is higher."""
 _PEAK_SHIFTS, _PEAK_STEPS = 1, 4
 """How far a peak's flanks reach."""
 _MEAN_WEIGHT = 1.4
@@ -70,7 +70,7 @@ class Scanner:
         self._lags = signature.lag * np.arange(1, 2 + may_cancel)
         slots = [slot for slot in signature.slots if signature.alike(slot)[0] == slot]
         rows = {
-            (slot, int(lag)): _rows(signature.slots[slot], lag, most)
+            (slot, int(lag)): _rows(signature.slots[slot], int(lag), most)
             for lag, most in zip(self._lags, _MOST_PRODUCTS, strict=False)
             for slot in slots
         }
@@ -113,7 +113,7 @@ class Scanner:
             rows=np.cumsum([0, *map(len, hypotheses.values())]),
         )
 
-    def scan(self, samples: Complex, first: int, starts: int) -> Iterator[Candidate]:
+    def scan(self, samples: Complex, first: int, starts: int, threshold: float) -> Iterator[Candidate]:
         """Yield guesses at a slot that starts in `starts` samples from `first`, the strongest first.
 
         samples[rx, sample] is at about unit scale, and reaches `MARGIN_STEPS` beyond the slots at both ends.
@@ -131,7 +131,7 @@ class Scanner:
         tables = fft_tables(2 * ofdm.fft_size)
         differential.products(samples, origin, self._ramp, tables, self.step, self._lags, packed)
         integers = packed.view(np.int8).reshape(windows, -1)
-        threshold = min(_THRESHOLD, _THRESHOLD_SHARE * self.products)
+        threshold = min(threshold, _THRESHOLD_SHARE * self.products)
         count = differential.correlate(integers, self._references, shifts, threshold, places, sums)
         order = np.argsort(-np.abs(sums[:count]), kind="stable")
         peaks: dict[int, list[tuple[int, int]]] = {}

@@ -19,6 +19,8 @@ from ota.rx.sync.signature import Signature
 
 _PASS_SCORE, _PASS_SHARE = 13.0, 0.4
 """The first, or the second times a comb's length, which is all the gain there is over the scan."""
+_PEAK_THRESHOLD = 10.0
+"""Noise passes it about twice a slot."""
 _MOST_PEAKS = 150
 """Noise makes fewer."""
 _PROBES = 6
@@ -72,7 +74,7 @@ class Screen:
     def first_start(self, samples: Complex, first: int, starts: int) -> float:
         """Return the earliest sample at which a slot may start, or infinity. The arguments are the scan's."""
         by_shape: dict[tuple[int, ...], list[Candidate]] = {}
-        for guess in islice(self._scanner.scan(samples, first, starts), _MOST_PEAKS + 1):
+        for guess in islice(self._scanner.scan(samples, first, starts, _PEAK_THRESHOLD), _MOST_PEAKS + 1):
             combs = self._combs(guess.slot)
             by_shape.setdefault((len(combs.bodies), *combs.bins.shape), []).append(guess)
         if sum(map(len, by_shape.values())) > _MOST_PEAKS:

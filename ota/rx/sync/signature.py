@@ -22,6 +22,7 @@ _MAX_SUBCARRIERS = 768
 """Subcarriers looked at; more would add time and no useful certainty."""
 _PAYLOAD_SUBCARRIERS, _PAYLOAD_ELEMENTS, _PAYLOAD_STREAMS = 288, 1200, 24
 _SHORT_SUBCARRIERS = 48
+_DRIFT_CELLS = 1.5
 _CFO_SEARCH_COST = 3.0
 """Of a short payload's score, since the CFO is tuned to raise it."""
 
@@ -47,7 +48,7 @@ class Streams:
     @cached_property
     def subspaces(self) -> list[tuple[int, Index, Complex]]:
         """For each symbol, the subcarriers in use and an orthonormal basis [vector, subcarrier] of them."""
-        subspaces = []
+        subspaces: list[tuple[int, Index, Complex]] = []
         for symbol in np.unique(self.symbols).tolist():
             own = np.flatnonzero(self.symbols == symbol)
             rows = np.zeros((len(own), self.firsts.max() + self.values.shape[1]), np.complex128)
@@ -101,6 +102,8 @@ class Match:
     """The PDP, 1 being that of an unrelated signal."""
     peaks: Complex
     """The correlation at the strongest delay, [rx, stream]."""
+    strengths: Real
+    """Each stream's highest power near that delay, which a wrong sample clock may move."""
 
     @property
     def delay(self) -> int:
@@ -183,8 +186,8 @@ def _cut(rows: list[tuple[int, Complex]], widest: int) -> tuple[Complex, Index, 
     return values, np.array([symbol for symbol, _ in rows]), firsts
 
 
-def match(grid: Complex, streams: Streams, reach: float) -> Match:
-    """Correlate grid[rx, symbol, bin] with the streams at delays up to `reach` samples either way.
+def match(grid: Complex, streams: Streams, reach: float, later: float = 0) -> Match:
+    """Correlate grid[rx, symbol, bin] with the streams, up to `reach` samples either way, or `later` more.
 
     Each stream is scaled by the energy that lies on it, so a tone or a strong unrelated signal scores
     like noise.
@@ -194,12 +197,14 @@ def match(grid: Complex, streams: Streams, reach: float) -> Match:
     products = received * streams.values.conj()
     energies = (np.abs(products) ** 2).sum(axis=(0, 2), dtype=np.float64)
     length = size * -(-4 * width // size)
-    steps = np.arange(-int(reach * length / size), int(reach * length / size) + 1)
+    steps = np.arange(-int(reach * length / size), int((reach + later) * length / size) + 1)
     correlations = scipy.fft.ifft(products, length, norm="forward")[:, :, steps]
     profile = (
         (1 / np.maximum(energies, 1e-300)) @ (np.abs(correlations) ** 2).sum(axis=0, dtype=np.float64) / count
     )
     peaks = correlations[:, :, np.argmax(profile)]
+    near = np.abs(steps - steps[np.argmax(profile)]) <= _DRIFT_CELLS * length / width
+    strengths = (np.abs(correlations[:, :, near]) ** 2).sum(axis=0).max(axis=1)
 
     occupied = streams.values.reshape(count, -1, 12).any(axis=2).sum(axis=1).min() * 12
     pilots = np.count_nonzero(streams.values, axis=1).min()
@@ -224,7 +229,7 @@ def match(grid: Complex, streams: Streams, reach: float) -> Match:
         score, paths = max(score, chance), 2 * paths
     if streams.is_short:
         score = max(score, _subspace_score(grid, streams, steps[np.argmax(profile)] / length, looks))
-    return Match(score, steps * size / length, profile, peaks)
+    return Match(score, steps * size / length, profile, peaks, strengths)
 
 
 def _subspace_score(grid: Complex, streams: Streams, delay: float, looks: float) -> float:

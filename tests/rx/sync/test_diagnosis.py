@@ -1,7 +1,10 @@
+import re
+
 import numpy as np
 import pytest
 
-from ota.rx.sync.diagnosis import diagnose, examine
+from ota.experiment.channel import ChannelSection
+from ota.rx.sync.diagnosis import compare_with_plan, diagnose, examine
 from tests.support.plans import plan_of, transmitter_of
 from tests.support.recordings import at_rate, noise, turned
 
@@ -64,3 +67,27 @@ def test_each_cause_gets_its_advice(make, expected):
     for part in ["level", "clipping", "bandwidth", "subcarrier spacing", "best correlation", *expected]:
         assert part in message
     assert ("real-valued" in message) == ("real-valued" in expected)
+
+
+@pytest.mark.parametrize(
+    ("make", "key"),
+    [
+        (lambda: 1e-4 * noise((1, 20000)), "snr_db"),
+        (lambda: np.zeros((2, 20000), np.complex64), "dead_rx"),
+        (lambda: clipped(signal(cell_id=77)), "adc_backoff_db"),
+        (lambda: turned(signal(), 2e6, RATE), "cfo_hz"),
+        (lambda: signal(cell_id=77) * np.float32([[1], [1e-3]]), "rx_gain_db"),
+    ],
+)
+def test_on_the_loopback_the_advice_names_channel_keys(make, key):
+    message = diagnose(PLAN, make(), "loopback")
+    assert key in (keys := set(re.findall(r"channel\.(\w+)", message)))
+    assert keys <= set(ChannelSection.model_fields)
+    assert not re.search("cable|attenuator|transmitter|cell_id|--", message)
+
+
+def test_only_a_recording_is_pointed_to_detect():
+    findings = examine(samples := signal(cell_id=77), RATE)
+    compare_with_plan(findings, PLAN, samples, RATE)
+    assert "ota detect" in findings.text("")
+    assert "ota detect" not in diagnose(PLAN, samples)
