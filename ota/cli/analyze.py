@@ -20,7 +20,7 @@ RecordingsArgument = Annotated[
     list[Path],
     typer.Argument(
         metavar="RECORDING...",
-        help="SigMF, raw, .npy, .npz or .mat; a run folder; or one file for each channel.",
+        help="SigMF, WAV, raw, CSV, MATLAB, NumPy or R&S; a run folder; or a file for each channel.",
         show_default=False,
     ),
 ]
@@ -37,6 +37,9 @@ CenterOption = Annotated[
 VariableOption = Annotated[
     str | None,
     _about_the_file("--variable", "NAME", "The array in a .mat or .npz, or recording in an archive."),
+]
+HeaderBytesOption = Annotated[
+    int | None, _about_the_file("--header-bytes", "N", "Bytes to skip before a raw file's samples.")
 ]
 ConjugateOption = Annotated[bool, _about_the_file("--conjugate", None, "Undo an inverted spectrum.")]
 SkipNansOption = Annotated[bool, _about_the_file("--skip-nans", None, "Treat NaN samples as gaps.")]
@@ -58,6 +61,7 @@ def command(
     channels: ChannelsOption = None,
     center: CenterOption = None,
     variable: VariableOption = None,
+    header_bytes: HeaderBytesOption = None,
     conjugate: ConjugateOption = False,
     skip_nans: SkipNansOption = False,
     ssb: Annotated[
@@ -75,7 +79,9 @@ def command(
     from ota.recordings.recording import Hints
 
     gate = Gate(baseline, junit)
-    with open_recording(recording, Hints.parse(sample_type, rate, channels, center, variable)) as opened:
+    with open_recording(
+        recording, Hints.parse(sample_type, rate, channels, center, variable, header_bytes)
+    ) as opened:
         if ssb or (experiment is None and opened.origin is None):
             if baseline or junit:
                 raise InputError(
@@ -117,7 +123,7 @@ def _print_blocks(summary: dict[str, Any], name: str) -> None:
             str(block["scs_khz"]),
             str(block["pss_start_sample"]),
             megahertz(block),
-            "-" if block["gscn"] is None else str(block["gscn"]),
+            " or ".join(str(point["gscn"]) for point in block["gscn_candidates"]) or "-",
             "-" if block["cfo_hz"] is None else f"{block['cfo_hz']:+z.0f}",
             f"{block['correlation']:.2f}",
         ]

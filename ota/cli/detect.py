@@ -10,6 +10,7 @@ from ota.cli.analyze import (
     ChannelsOption,
     ConjugateOption,
     FormatOption,
+    HeaderBytesOption,
     RateOption,
     SkipNansOption,
     VariableOption,
@@ -40,9 +41,7 @@ def command(
     channels: ChannelsOption = None,
     center: CenterOption = None,
     variable: VariableOption = None,
-    header_bytes: Annotated[
-        int | None, typer.Option(metavar="N", help="Bytes before a raw file's samples.")
-    ] = None,
+    header_bytes: HeaderBytesOption = None,
     conjugate: ConjugateOption = False,
     skip_nans: SkipNansOption = False,
     overrides: SetOption = None,

@@ -10,6 +10,7 @@ from ota.cli.analyze import (
     ChannelsOption,
     ConjugateOption,
     FormatOption,
+    HeaderBytesOption,
     RateOption,
     SkipNansOption,
     VariableOption,
@@ -61,6 +62,7 @@ def command(
     channels: ChannelsOption = None,
     center: CenterOption = None,
     variable: VariableOption = None,
+    header_bytes: HeaderBytesOption = None,
     conjugate: ConjugateOption = False,
     skip_nans: SkipNansOption = False,
     out: OutFolderOption = None,
@@ -79,7 +81,10 @@ def command(
     from ota.recordings.reader import open_recording
     from ota.recordings.recording import Hints
 
-    hints, gate = Hints.parse(sample_type, rate, channels, center, variable), Gate(baseline, junit)
+    hints, gate = (
+        Hints.parse(sample_type, rate, channels, center, variable, header_bytes),
+        Gate(baseline, junit),
+    )
     check_source(recording or None, radio, slots, hints != Hints() or conjugate or skip_nans)
     if radio is not None:
         plan, profile = load_source(experiment, radio, slots, overrides or ())

@@ -35,6 +35,7 @@ def measure(
     channels: int | None = None,
     center: float | str | None = None,
     variable: str | None = None,
+    header_bytes: int | None = None,
     conjugate: bool = False,
     skip_nans: bool = False,
     overrides: Overrides = (),
@@ -55,7 +56,7 @@ def measure(
         InputError: nothing was measured.
         RunFailed: no signal was found, or a limit was missed.
     """
-    hints, gate = Hints.parse(format, rate, channels, center, variable), Gate(baseline, junit)
+    hints, gate = Hints.parse(format, rate, channels, center, variable, header_bytes), Gate(baseline, junit)
     check_source(recording, radio, slots, hints != Hints() or conjugate or skip_nans)
     if radio is not None:
         source, lent = split_radio(radio)

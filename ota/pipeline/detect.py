@@ -11,7 +11,7 @@ from ota.analysis.detect import describe, search
 from ota.analysis.detect.centre import Tuned
 from ota.analysis.detect.differences import differences
 from ota.analysis.detect.search import FoundGrant, Sighting
-from ota.analysis.detect.settings import Setting, Settings, document_of, flattened, toml_text
+from ota.analysis.detect.settings import Setting, Settings, document_of, flattened, in_file_order, toml_text
 from ota.analysis.detect.summary import agreement, outline_of, sentences
 from ota.errors import InputError, RunError
 from ota.experiment.loader import ExperimentSource, load_experiment
@@ -95,6 +95,7 @@ def detect(
     settings, plan, warnings = _merged(grant, found, given)
     if "ue.0.rnti" in given or (settings["link"].value == "downlink" and not grant.ptrs):
         settings = _with_decoding(grant, settings, warnings)
+    settings = in_file_order(settings)
     summary = _summary(opened, sought, grant, conjugate)
     summary |= _checked(grant, settings, warnings) | {"experiment": document_of(settings)}
     summary["settings"] = {key: asdict(setting) for key, setting in settings.items()}

@@ -18,6 +18,8 @@ from ota.arrays import Complex, Index, Real
 from ota.experiment.carrier import MAX_PRBS
 
 MAX_CFO_HZ = 200e3
+STAND_IN_HZ = (2.44e9, 28e9)
+"""Near which an unknown frequency is put, in FR1 and in FR2."""
 RASTER_HZ = 5e3
 """The finest step of the global frequency raster (TS 38.104 5.4.2.1)."""
 
@@ -89,8 +91,10 @@ def dmrs_turns(burst: Burst) -> list[Turn]:
     # The two symbols of a double DMRS tell their turn but for a sign, if all ports have one time code.
     pairs = (estimates[..., -1, :] * estimates[..., 0, :].conj()).sum(axis=0)
     if burst.length == 2 and abs(pairs.sum()) > 0.8 * np.abs(pairs).sum():
-        samples = burst.grid.ofdm.fft_size + burst.grid.ofdm.short_cp
-        turns += _turns(burst, {samples: list(pairs * phases(pairs))}, 2)
+        products = defaultdict(list)
+        for first, row in zip(t, (pairs * phases(pairs)).reshape(len(t), -1), strict=True):
+            products[int(burst.grid.bodies[first + 1] - burst.grid.bodies[first])].append(row)
+        turns += _turns(burst, products, 2)
     return turns
 
 
@@ -145,7 +149,7 @@ def _candidates(burst: Burst, tuned: Tuned) -> Iterator[list[Centre]]:
     offsets = offsets if len(offsets) else _possible_offsets(burst, None)
     ordered = sorted(offsets.tolist(), key=lambda offset: abs(offset * scs + cfo - expected))
     near = [offset for offset in ordered if abs(offset * scs + cfo - expected) < MAX_CFO_HZ * 1.1]
-    nearest, base = ordered[0], stated or 0.0
+    nearest, base = ordered[0], stated or STAND_IN_HZ[scs >= 120e3]
     if stated:
         yield [Centre(offset, stated, True, True) for offset in near]
     yield [Centre(offset, base, False, bool(stated)) for offset in near]
@@ -161,13 +165,14 @@ def _candidates(burst: Burst, tuned: Tuned) -> Iterator[list[Centre]]:
         (round(seen_hz / RASTER_HZ) + step) * RASTER_HZ
         for step in sorted(range(-steps // 2, steps // 2), key=abs)
     ]
+    raster = [hertz for hertz in raster if hertz > 0]
     if stated:
         yield [Centre(nearest, hertz, True, False) for hertz in raster[: int(2 * MAX_CFO_HZ / RASTER_HZ)]]
         yield [
             Centre(offset, base + round((offset * scs - expected) / RASTER_HZ) * RASTER_HZ, False, False)
             for offset in ordered
         ]
-    yield [Centre(nearest, hertz if stated else hertz % period_hz(burst), True, False) for hertz in raster]
+    yield [Centre(nearest, hertz, True, False) for hertz in raster]
 
 
 def find_centres(burst: Burst, turns: list[Turn], tuned: Tuned) -> list[list[Centre]]:
@@ -187,7 +192,7 @@ def find_centres(burst: Burst, turns: list[Turn], tuned: Tuned) -> list[list[Cen
         if free.min() < best / 2:
             fits = shifts[free < free.min() + 1]
             hertz = round(first.frequency_hz + fits[np.abs(fits).argmin()])
-            return [[Centre(first.offset, hertz if hertz > 0 else hertz + period_hz(burst), True, False)]]
+            return [[Centre(first.offset, hertz if hertz > 0 else hertz % period_hz(burst), True, False)]]
     fitting = []
     for centres, misfit in zip(sets, misfits, strict=True):
         kept = np.flatnonzero(misfit < min(1.3 * best, misfit.min()) + _EQUAL_FIT)

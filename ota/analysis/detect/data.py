@@ -50,7 +50,7 @@ def _expected_power(burst: Burst, ports: Ports) -> Real:
     return power[:, _nearest_positions(burst)]
 
 
-def dmrs_power_db(burst: Burst, ports: Ports) -> tuple[float, float] | None:
+def dmrs_power_db(burst: Burst, ports: Ports, is_spread: bool) -> tuple[float, float] | None:
     """Return DMRS over data, and its standard error."""
     if not (near := _near(burst)):
         return None
@@ -60,6 +60,10 @@ def dmrs_power_db(burst: Burst, ports: Ports) -> tuple[float, float] | None:
         return None
     errors = data - ratio * expected
     variance = max((errors**2).sum(), (errors.sum(axis=(1, 2)) ** 2).sum())
+    if is_spread and (equalized := equalize(burst, ports, 0, True, interpolate=False)):
+        # PTRS before the DFT is stronger than data, and keeps to a few samples of each symbol.
+        samples = (np.abs(equalized.x[0][:, burst.data_symbols]) ** 2).mean(axis=(0, 1))
+        ratio *= np.median(samples) / samples.mean()
     return float(-10 * np.log10(ratio)), float(10 / np.log(10) * np.sqrt(variance) / data.sum())
 
 

@@ -117,7 +117,9 @@ def _carrier(grant: FoundGrant, tuned: Tuned, given: Mapping[str, Any]) -> tuple
             if centre.is_compensated
             else "nothing tells it"
         )
-        frequency = Setting(centre.frequency_hz, "assumed", f"{known}; give the recording's with --center")
+        frequency = Setting(
+            centre.frequency_hz, "assumed", f"a stand-in: {known}; give the recording's with --center"
+        )
     rivals = [
         other for others in later[:1] for other in others if other.is_compensated != centre.is_compensated
     ]

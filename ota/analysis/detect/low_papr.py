@@ -23,8 +23,8 @@ from ota.nr import low_papr
 
 IDENTITIES = 1008
 MIN_CORRELATION = 0.7
-MIN_EVIDENCE = 18.0
-"""Pilots times the squared correlation, summed over symbols. Chance passes once in e^18."""
+MIN_EVIDENCE = 12.0
+"""Pilots times the squared correlation, less what chance gives, summed over symbols."""
 
 _DFT_PRBS = [n for n in range(2, 276) if 30**8 % n == 0]
 """Products of 2, 3 and 5 (6.3.1.4)."""
@@ -150,7 +150,7 @@ def _match(grid: Grid, first_bin: int, prbs: int, comb: int, is_inverted: bool) 
     correlations = np.abs((phases(differential(received, 1)) @ expected.conj().T).real) / expected.shape[1]
     best = correlations.max(axis=1)
     is_dmrs = (best > MIN_CORRELATION) & (best > 0.8 * best.max())
-    evidence = np.maximum(expected.shape[1] * best[is_dmrs] ** 2 - np.log(len(expected)), 0).sum()
+    evidence = np.maximum(expected.shape[1] * best[is_dmrs] ** 2 - np.log(len(expected) * len(best)), 0).sum()
     return _Match(first_bin, prbs, comb, is_inverted, correlations.argmax(axis=1), is_dmrs, float(evidence))
 
 

@@ -227,7 +227,10 @@ def _examine(sighting: Sighting, others: Sequence[Sighting], tuned: centre.Tuned
     burst = replace(burst, outline=replace(burst.outline, symbols=symbols))
     link = "uplink" if is_spread else link or ("downlink" if has_pdcch else None)
 
-    standard_db, measured = power_db(ports.cdm_groups_without_data), data.dmrs_power_db(burst, ports)
+    standard_db, measured = (
+        power_db(ports.cdm_groups_without_data),
+        data.dmrs_power_db(burst, ports, is_spread),
+    )
     differs = measured is not None and abs(measured[0] - standard_db) > _POWER_TOLERANCE_DB + 3 * measured[1]
     level_db = round(measured[0], 1) if measured and differs else standard_db
     if burst.length == 1:

@@ -35,6 +35,11 @@ def flattened(document: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return keys
 
 
+def in_file_order(settings: Settings) -> Settings:
+    sections = list(dict.fromkeys(key.partition(".")[0] for key in settings))
+    return dict(sorted(settings.items(), key=lambda item: sections.index(item[0].partition(".")[0])))
+
+
 def document_of(settings: Settings) -> dict[str, Any]:
     document: dict[str, Any] = {}
     for key, setting in settings.items():
