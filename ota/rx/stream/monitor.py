@@ -63,6 +63,10 @@ class Monitor:
         )
         return replace(report, warnings=(warning,))
 
+    def use(self, plan: Plan) -> None:
+        """Go on under new grants, whose levels and EVM are not to be held against the earlier ones."""
+        self._history = np.zeros((0, _AMPLITUDES + len(plan.received_layers)))
+
     def resume(self, start: int, keep_timing: bool, slots_in_gap: int) -> None:
         """Go on from sample `start` after a marked gap."""
         self._capture, self._previous = self._capture + 1, None

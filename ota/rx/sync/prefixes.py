@@ -14,6 +14,8 @@ _MOST_SLOTS = 16
 """Of a batch, since filtering them costs more than receiving them."""
 _EDGE_SHARE, _NOTCH_SUBCARRIERS = 0.2, 3.0
 """The filter's roll-off, as a share of a band's width, and half the width of its notch at DC."""
+_BIAS_OF_ONE_PRB = 0.05
+"""In subcarriers. A filter that narrow is longer than the CP, and lets the data bias the correlation."""
 
 
 class PrefixSums(NamedTuple):
@@ -36,6 +38,7 @@ class PrefixCorrelator:
         prbs = {prb for layout in layouts for part in layout.parts for prb in part.subcarriers[::12]}
         self.occupied = 12 * len(prbs) / plan.ofdm.fft_size
         """The share of the FFT's bins that the signal fills."""
+        self.in_band_bias_hz = _BIAS_OF_ONE_PRB * plan.ofdm.scs_hz / len(prbs) ** 2
 
     def wideband(self, grids: Grids, places: Index) -> PrefixSums:
         """Return what the demodulator summed on its way, which includes every other transmitter."""
@@ -63,8 +66,12 @@ class PrefixCorrelator:
                 early, late = filtered[:, prefixes], filtered[:, prefixes + size]
                 middle = prefixes[prefixes[:, 0] >= size // 2] + size // 2
                 stray = np.vdot(filtered[:, middle - size], filtered[:, middle])
-                sums += np.vdot(early, late), stray, (np.vdot(early, early) + np.vdot(late, late)) / 2
+                power = (np.vdot(early, early) + np.vdot(late, late)) / 2
+                passed = float(np.mean(gains**2)) * size / sum(used)
+                per_slot = len(own) * ofdm.symbols_per_slot * len(within) * passed
+                sums += np.array([np.vdot(early, late), stray, power]) / per_slot
                 samples += early.size * max(float(np.mean(gains**2)), 1 / len(within))
+        sums *= max(len(places) / _MOST_SLOTS, 1)
         turn = np.exp(-2j * np.pi * alignment.cfo_hz / ofdm.scs_hz)
         return PrefixSums(sums[0] * turn, sums[1] * turn, float(sums[2].real), samples)
 

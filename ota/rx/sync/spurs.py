@@ -1,97 +1,34 @@
 """Cancelling two tones: the receiver's DC offset, and the transmitter's carrier leakage at the CFO.
 
-A mean of the samples would take the data on the nearest subcarrier for a tone, so both are measured on the
-DMRS symbols. With the DMRS sequence undone, what a PRB holds of the channel has much the same covariance R
-(12 x 12) in every PRB and slot, whatever the ports. A tone with signature a then has the generalized
-least-squares amplitude aᴴR⁻¹z / aᴴR⁻¹a, whose error follows the noise and not the signal.
-
-The DC is constant. The leakage fades and turns with the channel, so each slot has its own.
+A mean of the samples takes the data on the nearest subcarrier for a tone, so both are measured mainly on the
+DMRS symbols. The DC is constant. The leakage fades and turns with the channel, so each slot has its own.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ota.arrays import Complex, Index, Mask, Real
 from ota.plan.frame import Plan
 from ota.rx.frontend import Alignment, Grids
+from ota.rx.sync.spur_fit import FEWEST_SLOTS, Precise, SpurFit, before_step, inverse_covariance, optimism_of
 
-Precise = NDArray[np.complex128]
-
-_TRAINING_VECTORS, _FEWEST_VECTORS = 96, 36
-"""PRBs times slots from which R is wanted, and below which it needs heavy diagonal loading."""
-_LIGHT_LOADING, _HEAVY_LOADING = 1e-7, 0.03
-_HINT, _SIGNIFICANT, _STEP = 5.0, 20.0, 40.0
-"""A squared amplitude over its variance: worth a second pass, taken as real, and taken as a step in DC."""
-_AGREEMENT, _PRIOR_POWER = 10.0, 10.0
-_DC_MEMORY = 0.85
-"""From batch to batch."""
+_TRAINING_VECTORS = 96
+"""PRBs times slots from which the covariance R is wanted."""
+_FEWEST_PRBS = 2.5
+_HINT, _SIGNIFICANT = 5.0, 20.0
+"""A squared amplitude over its variance: worth a closer look, and taken as real."""
 _NEGLIGIBLE = 1e-4
 """Of a subcarrier's power."""
+_DC_MEMORY = 0.85
+"""From batch to batch."""
 _UNRESOLVED_HZ = 25.0
 """Within this CFO the two tones are one."""
-_FEWEST_SLOTS, _FEWEST_PRBS = 4, 2.5
 _REFITS, _SETTLED = 3, 1.0
 """R is learnt again until the leakage moves by less than this share of its variance."""
-_NOISE_MARGIN = 10.0
-"""Scatter up to this multiple of the predicted variance may be noise, if it is white."""
 _IDLE_BATCHES = 4
 """While neither tone shows, only one batch in this many is examined."""
-
-
-@dataclass(frozen=True)
-class _Fit:
-    """The normal equations of each slot, [slot, rx], for the DC left over (d) and the leakage (c)."""
-
-    b_d: Precise
-    b_c: Precise
-    j_dd: Real
-    j_cc: Real
-    j_cd: Precise
-
-    def dc_equations(self) -> tuple[Precise, Real]:
-        """Return the DC's equations with each slot's leakage eliminated."""
-        share = self.j_cd.conj() / self.j_cc
-        return self.b_d - share * self.b_c, np.maximum(self.j_dd - (share * self.j_cd).real, 0)
-
-    def dc(self, unresolved: bool) -> tuple[Precise, Real]:
-        """Return the DC and its variance, [rx].
-
-        At a small CFO one slot hardly tells the tones apart, so a leakage that is constant over the batch
-        is assumed wherever the slots allow it. If `unresolved`, the DC takes both.
-        """
-        # The two tones are not assumed to be far larger than what is seen of their sum.
-        prior = _PRIOR_POWER * (np.abs(self.b_d / self.j_dd) ** 2 + 1 / self.j_dd).max(axis=0)
-        free, free_variance = _combined(*self.dc_equations(), prior)
-        b, j = self.b_d, self.j_dd
-        if not unresolved:
-            share = self.j_cd.sum(axis=0) / self.j_cc.sum(axis=0)
-            leakage = self.b_c.sum(axis=0) / self.j_cc.sum(axis=0)
-            b = b - self.j_cd.conj() * leakage - share.conj() * (self.b_c - self.j_cc * leakage)
-            j = np.maximum(j - 2 * (share.conj() * self.j_cd).real + np.abs(share) ** 2 * self.j_cc, 0)
-        steady, variance = _combined(b, j, prior)
-        allowed = (np.abs(steady - free) ** 2 < _AGREEMENT * free_variance) & (variance < free_variance)
-        return np.where(allowed, steady, free), np.where(allowed, variance, free_variance)
-
-    def leakage(self, dc: Precise) -> tuple[Precise, Real]:
-        """Return each slot's leakage, [slot, rx], and its squared size over its variance, [rx].
-
-        It is drawn towards the batch's mean as far as its scatter is noise.
-        """
-        each, noise = (self.b_c - self.j_cd * dc) / self.j_cc, (1 / self.j_cc).mean(axis=0)
-        mean = each.mean(axis=0)
-        if len(each) < _FEWEST_SLOTS:
-            roughness, strength = noise, np.abs(mean) ** 2 * len(each)
-        else:
-            roughness = (np.abs(np.diff(each, 2, axis=0)) ** 2).mean(axis=0) / 6
-            # Fading cancels a long mean, but leaves neighbouring slots alike.
-            alike = np.abs((each[1:] * each[:-1].conj()).sum(axis=0)) / np.sqrt(len(each))
-            strength = np.maximum(np.abs(mean) ** 2 * len(each), 3 * alike)
-        scatter = (np.abs(each - mean) ** 2).mean(axis=0)
-        wiener_gain = np.maximum(1 - np.minimum(_NOISE_MARGIN * noise, roughness) / (scatter + 1e-300), 0)
-        return mean + wiener_gain * (each - mean), strength / np.maximum(noise, roughness)
 
 
 class SpurCanceller:
@@ -147,13 +84,13 @@ class SpurCanceller:
         unresolved = self._is_unresolved(alignment)
         error, variance = fit.dc(unresolved)
         applied = self._dc
-        if found is None and applied.any() and (steady := _before_step(fit, applied)) < count:
+        if found is None and applied.any() and (steady := before_step(fit, applied)) < count:
             return steady, True, powers
         if self._update_dc(error, variance, floor):
             self._quiet_batches = 0
             return count, True, powers
         leakage, evidence = fit.leakage(0 * applied)
-        evidence += _SIGNIFICANT * (self._leaking and len(places) < _FEWEST_SLOTS)
+        evidence += _SIGNIFICANT * (self._leaking and len(places) < FEWEST_SLOTS)
         self._leaking = bool(
             ((evidence > _SIGNIFICANT) & ((np.abs(leakage) ** 2).mean(axis=0) > floor)).any()
         )
@@ -193,7 +130,7 @@ class SpurCanceller:
 
     def _fit(
         self, grids: Grids, alignment: Alignment, origin: int, places: Index
-    ) -> tuple[_Fit | None, Real]:
+    ) -> tuple[SpurFit | None, Real]:
         """Return the equations, or None if there is plainly no tone, and the negligible power, [rx]."""
         ofdm, slots = self._ofdm, alignment.slots[places]
         position = ofdm.subcarriers // 2 + (self._dc_hz - alignment.cfo_hz) / ofdm.scs_hz
@@ -202,10 +139,10 @@ class SpurCanceller:
         prbs, observed = _prbs_near(ofdm.prbs, centre // 12, nearest // 12, wanted)
         subcarriers = (12 * prbs[:, None] + np.arange(12)).ravel()
         descrambling, allocated = self._descrambling(tuple(prbs.tolist()))
-        descrambling, others = descrambling[slots], observed if len(prbs) >= 2 * observed else 1
+        descrambling, others = descrambling[slots], observed if len(prbs) >= 3 * observed else 1
         # Without other PRBs like it, only a changing DMRS tells a tone from the channel of its PRB.
         alone = allocated[others:].sum() < _FEWEST_PRBS * allocated[:observed].max()
-        is_blind = alone and (len(slots) < _FEWEST_SLOTS or self._dmrs_may_repeat)
+        is_blind = alone and (len(slots) < FEWEST_SLOTS or self._dmrs_may_repeat)
         # z and the signatures are [rx, symbol, slot, PRB, subcarrier].
         z = grids.values[:, :, np.array(self.symbols)[:, None], subcarriers][places] * descrambling[:, None]
         z = z.reshape(*z.shape[:3], -1, 12).transpose(1, 2, 0, 3, 4).astype(np.complex128, order="C")
@@ -218,11 +155,11 @@ class SpurCanceller:
                 return None, np.zeros(len(z))
             power = (np.abs(z[:, :, :, :observed]) ** 2).mean(axis=(1, 2, 4)).max(axis=1) + 1e-60
             weights = np.full((len(slots), 1), blind_weight) / power
-            return _Fit(*(weights * each for each in blind)), _NEGLIGIBLE * power
+            return SpurFit(*(weights * each for each in blind)), _NEGLIGIBLE * power
         looks = self._is_dmrs[slots].sum(axis=0)
 
-        def solve(training: Precise) -> tuple[_Fit, Real]:
-            inverse, power = _inverse_covariance(training, training.shape[3] * looks)
+        def solve(training: Precise) -> tuple[SpurFit, Real]:
+            inverse, power = inverse_covariance(training, training.shape[3] * looks)
             white_z, white_a = (
                 (each.reshape(*each.shape[:-3], -1, 12) @ inverse).reshape(*z.shape[:3], -1)
                 for each in (z[:, :, :, :observed], a_d)
@@ -237,12 +174,14 @@ class SpurCanceller:
             )
             weights = blind_weight / power
             sums = (own.sum(axis=1).T + weights * more for own, more in zip(terms, blind, strict=True))
-            return _Fit(*sums), _NEGLIGIBLE * power
+            return SpurFit(*sums), _NEGLIGIBLE * power
 
         # A tone in what R is learnt from would partly cancel itself. So R first comes from other PRBs,
         # and then from all, less the tones as found so far.
         unresolved = self._is_unresolved(alignment)
         fit, floor = solve(z[:, :, :, others:])
+        if not self._leaking and len(prbs) - others > 2 * _FEWEST_PRBS and fit.leakage(0 * self._dc)[1].any():
+            fit = replace(fit, optimism=optimism_of(z[:, :, :, others:], looks, centre % 12))
         for passes in range(_REFITS):
             dc, variance = fit.dc(unresolved)
             dc *= np.abs(dc) ** 2 > _HINT * variance
@@ -260,7 +199,7 @@ class SpurCanceller:
     def _blind_terms(
         self, grids: Grids, alignment: Alignment, origin: int, places: Index
     ) -> tuple[tuple[Precise | float, ...], int]:
-        """Return `_Fit`'s terms for the mean of each slot's other symbols, and their weight at unit power.
+        """Return `SpurFit`'s terms for the mean of each slot's other symbols, and their weight at unit power.
 
         The data is their noise, but they see a DC that lies exactly on a data subcarrier.
         """
@@ -310,38 +249,3 @@ def _prbs_near(prbs: int, centre: int, dc: int, wanted: int) -> tuple[Index, int
     distances = np.minimum(np.abs(np.arange(prbs) - centre) + 1, np.abs(np.arange(prbs) - dc))
     distances[centre] = -1
     return np.argsort(distances, kind="stable")[:wanted], int((distances <= 1).sum())
-
-
-def _inverse_covariance(z: Precise, vectors: Index) -> tuple[Precise, Real]:
-    """Return R⁻ᵀ, [rx, symbol, 12, 12], and a subcarrier's mean power, [rx]. `vectors` is [symbol]."""
-    rows = z.reshape(*z.shape[:2], z.shape[2] * z.shape[3], 12)
-    sums = rows.conj().mT @ rows
-    power = np.trace(sums, axis1=2, axis2=3).real.sum(axis=1) / max(12 * vectors.sum(), 1) + 1e-60
-    if vectors[vectors > 0].min(initial=vectors.max()) < _FEWEST_VECTORS:
-        sums, vectors = (
-            np.broadcast_to(sums.sum(axis=1, keepdims=True), sums.shape),
-            vectors.sum(keepdims=True),
-        )
-    scarce = vectors < _FEWEST_VECTORS
-    loading = np.multiply.outer(power, np.where(scarce, _HEAVY_LOADING, _LIGHT_LOADING))
-    degrees = np.where(scarce, np.maximum(vectors, 1), vectors - 12)
-    return np.linalg.inv(sums / degrees[:, None, None] + loading[..., None, None] * np.eye(12)), power
-
-
-def _combined(b: Precise, j: Real, prior: Real) -> tuple[Precise, Real]:
-    """Return the amplitude over all slots and its variance, [rx]: as predicted, or as they scatter."""
-    total = j.sum(axis=0) + 1 / prior
-    amplitude = b.sum(axis=0) / total
-    scatter = (np.abs(b - j * amplitude) ** 2).sum(axis=0) / total * len(b) / max(len(b) - 1, 1)
-    return amplitude, np.maximum(scatter, 1) / total
-
-
-def _before_step(fit: _Fit, dc: Precise) -> int:
-    """Return how many slots agree with the first on the DC."""
-    errors = fit.b_d / fit.j_dd
-    if len(errors) < _FEWEST_SLOTS:
-        return len(errors)
-    changes = (np.abs(np.diff(errors, axis=0)) ** 2).sum(axis=1)
-    usual = np.sort(changes)[(len(changes) - 1) * 2 // 3]
-    steps = np.flatnonzero(changes > max(_STEP * usual, 1e-4 * float(np.vdot(dc, dc).real)))
-    return int(steps[0]) + 1 if len(steps) else len(errors)

@@ -16,6 +16,8 @@ _HALF_AMBIGUITY = 0.04
 """In subcarriers: the DMRS cannot tell apart offsets of a turn in 9 to 14 symbols."""
 _SAME_CFO, _DISAGREEMENT = 0.002, 0.005
 """In subcarriers: two estimates within the first agree, and beyond the second need explaining."""
+_SHARED_POWER = 1.7
+"""A CP correlation this far above our own band's power is not ours alone."""
 _PREFIX_MEMORY = 0.8
 _STRAY_SHARE = 0.05
 """With more than this share of the CP correlation also found outside the CP, a tone has spoiled it."""
@@ -56,6 +58,7 @@ class FrequencyTracker:
         self._weight *= 1 - found.sum() / _FREQUENCY_MEMORY_SLOTS
         self.refine(dmrs_hz, dmrs_weight)
         prefix_hz, sigma_hz = self._from_prefixes(grids, alignment, np.flatnonzero(found))
+        sigma_hz += self._prefixes.in_band_bias_hz * self._band_is_shared
         gap_hz = dmrs_hz - prefix_hz if dmrs_weight else 0.0
         self.disagreement_hz = gap_hz * (abs(gap_hz) > max(6 * sigma_hz, _DISAGREEMENT * self._scs_hz))
         if self._weight:
@@ -93,7 +96,8 @@ class FrequencyTracker:
             own = turns * self._prefixes.in_band(grids, alignment, places)
             own_hz, own_sigma_hz = self._solve(own, alignment.cfo_hz)
             self._checked_gap_hz = gap_hz
-            if abs(wide_hz - own_hz) > 4 * own_sigma_hz + _SAME_CFO * self._scs_hz / 2:
+            allowed_hz = 4 * (own_sigma_hz + self._prefixes.in_band_bias_hz) + _SAME_CFO * self._scs_hz / 2
+            if abs(wide_hz - own_hz) > allowed_hz or abs(wide[0]) > _SHARED_POWER * abs(own[2]):
                 self._band_is_shared, self._sums = True, own
         return self._solve(self._sums, alignment.cfo_hz)
 
@@ -200,7 +204,7 @@ class ClockTracker:
         times = self._times(counts)
         offsets = self._offsets(times)
         resolution = self._ofdm.fft_size / self._ofdm.subcarriers
-        self._follow(times, offsets + delays, jitter)
+        self._follow(times, offsets + delays, fading * jitter)
         if self._reference_delay is None:
             self._reference_delay = float(delays[0])
         before = self.drift
