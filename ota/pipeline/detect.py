@@ -93,6 +93,8 @@ def detect(
         why = "the file states no rate; this one fits the prefixes and the slots' numbers"
         found["carrier.sample_rate_hz"] = Setting(grant.burst.grid.ofdm.sample_rate_hz, "assumed", why)
     settings, plan, warnings = _merged(grant, found, given)
+    if grant.is_paired:
+        warnings.append("Another grant has the same PRBs and symbols, and counts as noise in this one's EVM.")
     if "ue.0.rnti" in given or (settings["link"].value == "downlink" and not grant.ptrs):
         settings = _with_decoding(grant, settings, warnings)
     settings = in_file_order(settings)
@@ -198,7 +200,9 @@ def _merged(grant: FoundGrant, found: Settings, given: Mapping[str, Any]) -> tup
     dropped |= {section for section in ("tdd", "ue.0.ptrs") if any(key.startswith(section) for key in given)}
     settings = {key: setting for key, setting in found.items() if key not in dropped}
     settings |= {
-        key: Setting(value, "given") for key, value in given.items() if value != {} or key not in found
+        key: Setting(value, "given")
+        for key, value in given.items()
+        if value != {} or not any(name.startswith(f"{key}.") for name in found)
     }
     if any(key.startswith("ue.0.ptrs.") for key in settings):
         settings.pop("ue.0.ptrs", None)

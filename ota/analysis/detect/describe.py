@@ -182,8 +182,8 @@ def _dmrs(grant: FoundGrant) -> Settings:
         ),
         "dmrs.power_db": _known(
             grant.power_db,
-            bool(burst.data_symbols),
-            "there is no data to compare with",
+            bool(burst.data_symbols) and not grant.is_paired,
+            "the grant's data cannot be measured alone",
             f"the standard's {standard_db:g} dB" * (grant.power_db is None),
         ),
     }

@@ -25,7 +25,7 @@ _ZONE = 48
 @dataclass(frozen=True)
 class Pass:
     lag: int = 2
-    """In pilots: a multiple of the length of the cover codes that share a comb."""
+    """In pilots: a multiple of the length of the cover codes that share a comb. 1 suits long echoes."""
     turns: tuple[int, ...] = (0,)
     """Quarter turns a step that the delay or a cover code may add."""
     crbs: int = 300
@@ -37,6 +37,7 @@ class Pass:
 QUICK = (Pass(),)
 THOROUGH = (
     Pass(windows=340),
+    Pass(lag=1, turns=(0, 2), windows=60),
     Pass(crbs=gold.MAX_CRBS, windows=40),
     Pass(lag=4, windows=24),
     Pass(turns=(1, 2, 3), windows=40),
@@ -114,7 +115,7 @@ def _rank_windows(grid: Grid, lag: int, ignored: Mask | None) -> list[_Window]:
     for dmrs_type, phase in _COMBS:
         bins = phase + comb(dmrs_type, np.arange(grid.ofdm.fft_size))
         bins = bins[bins < grid.ofdm.fft_size]
-        if len(bins) < WINDOW:
+        if len(bins) < WINDOW or (lag == 1 and dmrs_type == "type2"):
             continue
         fourth = np.square(np.square(phases(differential(grid.values[..., bins], lag))))
         usable = is_usable[:, bins]

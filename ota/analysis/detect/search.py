@@ -52,6 +52,8 @@ class FoundGrant:
     centres: list[list[centre.Centre]]
     power_db: float | None
     """DMRS over data; None if it is the standard's."""
+    is_paired: bool
+    """Another grant has the same PRBs and symbols."""
     modulations: list[data.Modulation] = field(default_factory=list)
     """Of each codeword. Empty if the layers cannot be separated."""
     ptrs: list[FoundPtrs] = field(default_factory=list)
@@ -231,14 +233,20 @@ def _examine(sighting: Sighting, others: Sequence[Sighting], tuned: centre.Tuned
         power_db(ports.cdm_groups_without_data),
         data.dmrs_power_db(burst, ports, is_spread),
     )
-    differs = measured is not None and abs(measured[0] - standard_db) > _POWER_TOLERANCE_DB + 3 * measured[1]
+    differs = (
+        not paired
+        and measured is not None
+        and abs(measured[0] - standard_db) > _POWER_TOLERANCE_DB + 3 * measured[1]
+    )
     level_db = round(measured[0], 1) if measured and differs else standard_db
     if burst.length == 1:
         if (rough := data.equalize(burst, ports, level_db, is_spread, interpolate=False)) is not None:
             centres = centre.find_centres(burst, turns + centre.data_turns(burst, rough), tuned)
         burst = burst.compensated(centres[0][0].middle_hz(scs))
         ports = replace(ports, h=(find_ports(burst, ports.link) or ports).h)
-    grant = FoundGrant(sighting, burst, ports, is_rel16, link, centres, level_db if differs else None)
+    grant = FoundGrant(
+        sighting, burst, ports, is_rel16, link, centres, level_db if differs else None, bool(paired)
+    )
     equalized = data.equalize(burst, ports, level_db, is_spread, interpolate=True)
     return grant if equalized is None or not burst.data_symbols else _with_data(grant, equalized)
 
