@@ -95,37 +95,34 @@ def _print_tables(result: "SweepResult") -> None:
     from rich import box
     from rich.table import Column, Table
 
-    from ota.results.metrics import METRICS
-    from ota.studies.metrics import HEADLINES
+    from ota.report.pages import NOT_MEASURED
+    from ota.studies.listing import listings
 
     out = console()
     labels = f" ({'; '.join(result.labels)})" if result.labels else ""
     out.print(printable(f"{result.name} on {result.radio}{labels}"), style="bold", soft_wrap=True)
     for part in result.parts:
-        rows = list(result.rows_of(part))
-        keys = ["design"] * any(row["design"] for row in rows) + list(part.points[0].values)
-        keys += ["slots_lost"] * any(row.get("slots_lost") for row in rows)
-        metrics = [name for name in HEADLINES[part.measure] if any(row[name] is not None for row in rows)]
-        headers = [
-            *(printable(key.rpartition(".")[2].replace("_", " ")) for key in keys),
-            *(METRICS[name].title for name in metrics),
-        ]
-        table = Table(
-            *(
-                Column(header, justify="left" if header == "design" else "right", overflow="fold")
-                for header in headers
-            ),
-            box=box.SIMPLE_HEAD,
-            collapse_padding=True,
-            pad_edge=False,
-        )
-        for row in rows[:MAX_ROWS_SHOWN]:
-            measured = (
-                "-" if row[name] is None else format(row[name], METRICS[name].form) for name in metrics
+        for listing in listings(result, part, brief=True):
+            table = Table(
+                *(
+                    Column(
+                        printable(header), justify="left" if header == "Design" else "right", overflow="fold"
+                    )
+                    for header in listing.table.columns
+                ),
+                box=box.SIMPLE_HEAD,
+                collapse_padding=True,
+                pad_edge=False,
             )
-            table.add_row(*(printable(str(row[key])) for key in keys), *measured)
-        if part.name:
-            out.print(printable(part.name), soft_wrap=True)
-        out.print(table)
-        if len(rows) > MAX_ROWS_SHOWN:
-            out.print(f"{len(rows) - MAX_ROWS_SHOWN} more points are in the table.\n")
+            rows = listing.table.rows
+            for row in rows[:MAX_ROWS_SHOWN]:
+                table.add_row(
+                    *(
+                        printable(str(cell).replace("\N{MINUS SIGN}", "-").replace(NOT_MEASURED, "-"))
+                        for cell in row
+                    )
+                )
+            out.print(printable(listing.title), soft_wrap=True)
+            out.print(table)
+            if len(rows) > MAX_ROWS_SHOWN:
+                out.print(f"{len(rows) - MAX_ROWS_SHOWN} more are in {listing.file}.\n")

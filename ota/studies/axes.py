@@ -13,6 +13,9 @@ from ota.experiment.tolerance import Typed
 
 MAX_POINTS = 10_000
 _RANGE = re.compile(r"(.+?) to (.+?)(?: by (.+))?", re.IGNORECASE)
+_UNITS = {"db": "dB", "hz": "Hz", "khz": "kHz", "ns": "ns", "ppm": "ppm", "deg": "degrees", "kmh": "km/h"}
+_NAMES = "SNR CFO MCS PRBs DMRS PTRS PRG TRP UE RNTI TPMI Doppler RE SCS INR"
+_CAPITALS = {word.lower(): word for word in _NAMES.split()}
 
 Axes = dict[str, list[Any]]
 
@@ -76,3 +79,17 @@ def label(key: str, value: Any) -> int | float | str:
 
 def is_numeric(key: str, values: list[Any]) -> bool:
     return not any(isinstance(label(key, value), str) for value in values)
+
+
+def axis_title(key: str) -> str:
+    """Turn channel.snr_db into SNR (dB)."""
+    steps = key.split(".")
+    *words, last = (
+        steps[-1].split("_")
+        if not steps[-1].isdigit()
+        else (*steps[-2].split("_")[:-1], steps[-1], steps[-2].split("_")[-1])
+    )
+    owner = [f"UE {steps[1]}"] if steps[0] == "ue" and len(steps) > 2 and steps[1].isdigit() else []
+    unit = _UNITS.get(last) if words else None
+    title = " ".join([*owner, *(_CAPITALS.get(word, word) for word in words + [last] * (not unit))])
+    return title[:1].upper() + title[1:] + (f" ({unit})" if unit else "")

@@ -1,7 +1,9 @@
 """95% intervals from independent drops. Slots of one drop share their fading, so they are not independent."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -13,6 +15,8 @@ Estimate = tuple[float, float, float]
 """A value and the ends of its interval; NaN where unknown."""
 Fractions = Sequence[tuple[float, float]]
 """Each drop's numerator and denominator."""
+MIN_MIXED_DROPS = 4
+"""With fewer drops that saw each outcome, a rate's deviations are too coarse to pair."""
 
 
 def ratio(drops: Fractions) -> Estimate:
@@ -38,11 +42,54 @@ def proportion(drops: Fractions, trials: float = math.inf, fades: float = math.i
     if math.isnan(value):
         return value, value, value
     trials = min(trials, sum(whole for _, whole in drops))
-    if min(sum(part > 0 for part, _ in drops), sum(part < whole for part, whole in drops)) < 2:
+    if mixed_drops(drops) < 2:
         trials = min(trials, fades)
     if half > 0:
         trials = min(trials, value * (1 - value) * (NORMAL_QUANTILE_95 / half) ** 2)
     return value, *wilson_interval(value * trials, trials)  # type: ignore[arg-type]
+
+
+def mixed_drops(drops: Fractions) -> int:
+    """Return in how many drops the rarer outcome of a rate was seen."""
+    return min(sum(part > 0 for part, _ in drops), sum(part < whole for part, whole in drops))
+
+
+def deviations(drops: Fractions, back: Callable = np.positive) -> list[float]:
+    """Return how far each drop moves `back` of the ratio, by the jackknife; nothing if that is unknown.
+
+    Their squares add up to the variance of the estimate.
+    """
+    table = np.array(drops, float).reshape(-1, 2)
+    table[~np.isfinite(table[:, 0])] = 0
+    if np.count_nonzero(table[:, 1]) < 2:
+        return []
+    parts, wholes = (table.sum(axis=0) - table).T
+    without = np.asarray(back(parts / wholes), float)
+    if not np.isfinite(without).all():
+        return []
+    return ((without.mean() - without) * math.sqrt(1 - 1 / len(table))).tolist()
+
+
+def difference(
+    first: Estimate, second: Estimate, ours: Sequence[float] = (), theirs: Sequence[float] = ()
+) -> Estimate:
+    """Return first - second. What their `deviations` have in common, drop by drop, cancels.
+
+    Without deviations the two count as independent, and their own intervals are combined (Newcombe, 1998).
+    """
+    value = first[0] - second[0]
+    if not (len(ours) and len(theirs)):
+        below = math.hypot(first[0] - first[1], second[2] - second[0])
+        return value, value - below, value + math.hypot(first[2] - first[0], second[0] - second[1])
+    spread = math.hypot(*(a - b for a, b in itertools.zip_longest(ours, theirs, fillvalue=0.0)))
+    half = float(stdtrit(min(len(ours), len(theirs)) - 1, 0.975) * spread)
+    return value, value - half, value + half
+
+
+def estimate_of(row: Mapping[str, Any], name: str) -> Estimate:
+    """Undo `columns`."""
+    value, low, high = np.array([row.get(name + suffix) for suffix in SUFFIXES], float).tolist()
+    return value, low, high
 
 
 def mapped(function: Callable, estimate: Estimate) -> Estimate:

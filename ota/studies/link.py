@@ -23,6 +23,12 @@ DOUBTFUL_SINR = (
     "At some points sinr_db, which is predicted from the DMRS, is 3 dB or more from what the EVM shows. "
     "Go by evm_percent there; `ota run` on such a point names the likeliest cause."
 )
+SLOTS_LEFT_OUT = (
+    "At some points slots were not found. They count as block errors, but EVM, NMSE and SINR leave them out, "
+    "and so look better there than they are."
+)
+_RATES = "bler", "first_bler", "residual_bler", "ber", "throughput_fraction"
+_POWERS = "evm_percent", "nmse_db", "sinr_db"
 
 
 class _Sums:
@@ -68,6 +74,7 @@ class _Sums:
             "residual_bler": (counts.final_errors + missed, counts.final_blocks + missed),
             "ber": (counts.bit_errors, counts.compared_bits),
             "throughput_fraction": (counts.delivered_bits, offered_bits),
+            "throughput_mbps": (counts.delivered_bits / 1e6, air_time_s),
             "offered_mbps": (offered_bits / 1e6, air_time_s),
             "nmse_db": tuple(nmse[..., self._ports].sum(axis=(0, 2))),
         }
@@ -90,11 +97,29 @@ class _Sums:
         spread = sum(errors > 0 for errors, _ in drops["ber"]) > 1
         estimates["ber"] = rate("ber", math.inf if spread else self._compared_blocks)
         estimates["throughput_fraction"] = share = rate("throughput_fraction", self.blocks)
-        offered_mbps = intervals.ratio(drops["offered_mbps"])[0]
-        estimates["throughput_mbps"] = intervals.mapped(lambda x: x * offered_mbps, share)
-        for name in "evm_percent", "nmse_db", "sinr_db":
+        if self._offer_varies:
+            value, low, high = intervals.ratio(drops["throughput_mbps"])
+            estimates["throughput_mbps"] = value, max(low, 0), high
+        else:
+            offered_mbps = intervals.ratio(drops["offered_mbps"])[0]
+            estimates["throughput_mbps"] = intervals.mapped(lambda x: x * offered_mbps, share)
+        for name in _POWERS:
             estimates[name] = intervals.mapped(METRICS[name].average.back, intervals.power_ratio(drops[name]))
         return {"blocks": self.blocks, "block_errors": self.errors} | intervals.columns(estimates)
+
+    def deviations(self) -> dict[str, list[float]]:
+        drops = self._drops
+        names = [name for name in _RATES if intervals.mixed_drops(drops[name]) >= intervals.MIN_MIXED_DROPS]
+        names += ["throughput_mbps"] * ("throughput_fraction" in names or self._offer_varies)
+        return {
+            name: intervals.deviations(drops[name], METRICS[name].average.back) for name in [*names, *_POWERS]
+        }
+
+    @property
+    def _offer_varies(self) -> bool:
+        """Under link adaptation the drops differ in what is sent, and not only in how much of it arrives."""
+        offers = [bits / time_s for bits, time_s in self._drops["offered_mbps"] if time_s]
+        return bool(offers) and not math.isclose(min(offers), max(offers), rel_tol=1e-6)
 
 
 def measure_link(plan: Plan, stop: StopSection, radio: OnAir | None = None) -> Outcome:
@@ -121,5 +146,11 @@ def measure_link(plan: Plan, stop: StopSection, radio: OnAir | None = None) -> O
         counts | row,
         [{"ue": ue, "codeword": codeword} | sums.row() for (ue, codeword), sums in each.items()],
         labels=labels_of(header, drops.status),
-        warnings=[*plan.non_standard, *drops.status.warnings, *[DOUBTFUL_SINR] * doubtful],
+        warnings=[
+            *plan.non_standard,
+            *drops.status.warnings,
+            *[DOUBTFUL_SINR] * doubtful,
+            *[SLOTS_LEFT_OUT] * bool(counts["slots_lost"]),
+        ],
+        deviations=whole.deviations(),
     )

@@ -1,7 +1,7 @@
 """Sweep files, the shipped studies, and experiments that are given in place of a sweep."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,11 @@ class LoadedSweep:
     @property
     def name(self) -> str:
         return self.sweep.name or Path(self.where).stem
+
+    def retitled(self, keys: Mapping[str, Any]) -> "LoadedSweep":
+        """Take another `name` or `description`, which belong to the sweep and to none of its points."""
+        checked = load_sections(PartSection, {}, keys, "--set")
+        return replace(self, sweep=self.sweep.model_copy(update={key: getattr(checked, key) for key in keys}))
 
 
 def studies() -> dict[str, Path]:

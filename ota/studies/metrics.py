@@ -40,3 +40,5 @@ class Outcome:
     sequences: list[Numbers] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    deviations: dict[str, list[float]] = field(default_factory=dict)
+    """How far each drop moves each metric. Two points' deviations give the interval of their difference."""

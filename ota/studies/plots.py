@@ -1,6 +1,7 @@
 """Curves of a sweep's rows, with their intervals."""
 
 import itertools
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from ota.report.style import FULL_WIDTH_IN, HALF_WIDTH_IN, MUTED, color
+from ota.report.style import COLORS, FULL_WIDTH_IN, HALF_WIDTH_IN, MUTED, color
 from ota.results.metrics import METRICS
+from ota.studies.axes import axis_title
 from ota.studies.intervals import SUFFIXES
 from ota.studies.metrics import HEADLINES, Row
 from ota.studies.points import Part
@@ -20,10 +22,9 @@ from ota.studies.table import SweepResult
 MAX_COLUMNS = 4
 MAX_AXES = 16
 MAX_LINES = 40
-_MARKERS, _DASHES = "osD^vPX*", ("-", "--", ":", "-.")
-_UNITS = {"db": "dB", "hz": "Hz", "khz": "kHz", "ns": "ns", "ppm": "ppm", "deg": "degrees"}
-_NAMES = "SNR CFO MCS PRBs DMRS PTRS PRG TRP UE RNTI TPMI Doppler RE SCS"
-_CAPITALS = {word.lower(): word for word in _NAMES.split()}
+NAME_WIDTH, MAX_NAME_LINES = 64, 5
+_MARKERS, _DASHES = "osD^PX*<>ph", ("-", "--", ":", "-.")
+_BOUND_MARKER = "v"
 
 
 def plots_of(part: Part, rows: Sequence[Row]) -> list[PlotSection]:
@@ -42,23 +43,39 @@ def title_of(part: Part, plot: PlotSection) -> str:
     return plot.title or ": ".join(filter(None, [part.name, METRICS[plot.y].title]))
 
 
-def draw(result: SweepResult, part: Part, plot: PlotSection) -> Figure:
-    """Call inside `plot_style()`."""
+def draw(result: SweepResult, part: Part, plot: PlotSection) -> tuple[Figure, list[str]]:
+    """Return the figure, and what its reader must be told. Call inside `plot_style()`."""
     rows = list(result.rows_of(part))
     if wanted := plot.one_codeword:
         rows = [row for row in result.rows_of(part, "codewords") if (row["ue"], row["codeword"]) == wanted]
     others = [key for key in ("design", *part.points[0].values) if key not in (plot.x, plot.split)]
     telling = [key for key in others if len({row[key] for row in rows}) > 1]
-    panes = list(_grouped(rows, [plot.split] if plot.split else []).items())[:MAX_AXES] or [((), [])]
-    lines = list(_grouped(rows, telling))[:MAX_LINES]
+    panes = list(_grouped(rows, [plot.split] if plot.split else []).items()) or [((), [])]
+    lines = list(_grouped(rows, telling))
+    remarks = [
+        f"Only the first {most} of {len(found)} {kind} are drawn. The table has them all; {way_out}."
+        for found, most, kind, way_out in (
+            (lines, MAX_LINES, "curves" if plot.x else "rows", "a [[plot]] with `split` draws more"),
+            (panes, MAX_AXES, "sets of axes", "split by a key with fewer values"),
+        )
+        if len(found) > most
+    ]
+    panes, lines = panes[:MAX_AXES], lines[:MAX_LINES]
+    if plot.x and METRICS[plot.y].logarithmic and any(row[plot.y] == 0 for row in rows):
+        remarks.append(
+            "A \N{BLACK DOWN-POINTING TRIANGLE} is a point with no errors, at the upper end of its interval."
+        )
 
     columns = min(len(panes), MAX_COLUMNS)
     tiers = -(-len(panes) // columns)
-    names = [_name(telling, line) for line in lines]
-    width_in = FULL_WIDTH_IN if columns > 1 else HALF_WIDTH_IN
-    legend_columns = max(1, int(width_in / (0.55 + 0.062 * max(map(len, names), default=0))))
+    names = [_wrapped(_name(telling, line), index) for index, line in enumerate(lines)]
+    longest = max((len(text) for name in names for text in name.splitlines()), default=0)
+    tallest = max((name.count("\n") + 1 for name in names), default=1)
+    width_in = FULL_WIDTH_IN if columns > 1 or (tallest > 1 and not plot.x) else HALF_WIDTH_IN
+    legend_columns = max(1, int(width_in / (0.7 + 0.062 * longest)))
+    legend_rows = -(-len(lines) // legend_columns)
     height_in = (
-        tiers * 2.8 + 0.19 * -(-len(lines) // legend_columns) if plot.x else tiers * (0.9 + 0.24 * len(lines))
+        tiers * 2.8 + 0.19 * legend_rows * tallest if plot.x else tiers * (0.9 + 0.24 * len(lines) * tallest)
     )
     figure = Figure(figsize=(width_in, height_in), layout="constrained")
     grid = figure.subplots(tiers, columns, sharey=True, sharex=not plot.x, squeeze=False)
@@ -72,26 +89,16 @@ def draw(result: SweepResult, part: Part, plot: PlotSection) -> Figure:
             _label_curves(axes, plot, rows)
         else:
             _dots(axes, plot, [by_line.get(line, [{}])[0] for line in lines], names)
-        axes.set_title(_name([plot.split], value) if plot.split and value else "")
+        title = _name([plot.split], value) if plot.split and value else ""
+        axes.set_title(textwrap.fill(title, 2 * NAME_WIDTH // max(columns, 2), max_lines=MAX_NAME_LINES))
     if plot.x and telling:
         figure.legend(
-            *grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=legend_columns
+            *grid[0, 0].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=legend_columns,
+            handlelength=2.6,
         )
-    return figure
-
-
-def axis_title(key: str) -> str:
-    """Turn channel.snr_db into SNR (dB)."""
-    steps = key.split(".")
-    *words, last = (
-        steps[-1].split("_")
-        if not steps[-1].isdigit()
-        else (*steps[-2].split("_")[:-1], steps[-1], steps[-2].split("_")[-1])
-    )
-    owner = [f"UE {steps[1]}"] if steps[0] == "ue" and len(steps) > 2 and steps[1].isdigit() else []
-    unit = _UNITS.get(last) if words else None
-    title = " ".join([*owner, *(_CAPITALS.get(word, word) for word in words + [last] * (not unit))])
-    return title[:1].upper() + title[1:] + (f" ({unit})" if unit else "")
+    return figure, remarks
 
 
 def _grouped(rows: Sequence[Row], keys: Sequence[str]) -> dict[tuple, list[Row]]:
@@ -105,20 +112,30 @@ def _name(keys: Sequence[str], values: tuple) -> str:
     words = []
     for key, value in zip(keys, values, strict=True):
         quantity, _, unit = axis_title(key).rstrip(")").partition(" (")
-        text = value[:60] if isinstance(value, str) else f"{value:g} {unit}".rstrip()
+        text = value if isinstance(value, str) else f"{value:g} {unit}".rstrip()
         words.append(text if key == "design" else f"{quantity}: {text}")
     # Matplotlib leaves out of a legend whatever starts with an underscore.
     return ", ".join(words).lstrip("_")
 
 
+def _wrapped(name: str, index: int) -> str:
+    """A name that is too long even for several lines gets its number, so that no two read the same."""
+    return textwrap.fill(name, NAME_WIDTH, max_lines=MAX_NAME_LINES, placeholder=f"... ({index + 1})")
+
+
 def _look(line: tuple, lines: list[tuple]) -> dict[str, Any]:
-    """The first key that tells lines apart picks the colour, and the others the dashes."""
+    """The first key that tells lines apart picks the colour, and the others the dashes.
+
+    Markers and dashes repeat together only after 44 lines, so no two look alike.
+    """
     first = list(dict.fromkeys(other[:1] for other in lines)).index(line[:1])
     rest = list(dict.fromkeys(other[1:] for other in lines)).index(line[1:])
+    if len({other[:1] for other in lines}) > len(COLORS):
+        rest, first = divmod(lines.index(line), len(COLORS))
     return {
         "color": color(first),
-        "marker": _MARKERS[(first + first // 8) % 8],
-        "linestyle": _DASHES[rest % 4],
+        "marker": _MARKERS[(first + rest) % len(_MARKERS)],
+        "linestyle": _DASHES[rest % len(_DASHES)],
     }
 
 
@@ -126,6 +143,14 @@ def _estimates(rows: Sequence[Row], metric: str) -> np.ndarray:
     """Return the values and the ends of their intervals, [3, row]. A logarithmic axis has no place for 0."""
     table = np.array([[row.get(metric + end) for row in rows] for end in SUFFIXES], float)
     return np.where(table[0] > 0, table, np.nan) if METRICS[metric].logarithmic else table
+
+
+def _bounds(rows: Sequence[Row], metric: str) -> np.ndarray:
+    """Return the upper end of the interval where a logarithmic axis cannot show the value, [row]."""
+    unseen = METRICS[metric].logarithmic
+    return np.array(
+        [row.get(f"{metric}_high") if unseen and row[metric] == 0 else None for row in rows], float
+    )
 
 
 def _curve(axes: Axes, plot: PlotSection, rows: list[Row], name: str, look: dict[str, Any]) -> None:
@@ -138,6 +163,7 @@ def _curve(axes: Axes, plot: PlotSection, rows: list[Row], name: str, look: dict
     value, low, high = _estimates(rows, plot.y)
     axes.plot(x, value, label=name, markerfacecolor="none", **look)
     axes.vlines(x, low, high, color=look["color"], alpha=0.35, linewidth=2.5)
+    axes.plot(x, _bounds(rows, plot.y), _BOUND_MARKER, color=look["color"], markersize=6, alpha=0.8)
 
 
 def _label_curves(axes: Axes, plot: PlotSection, rows: list[Row]) -> None:
@@ -153,15 +179,17 @@ def _label_curves(axes: Axes, plot: PlotSection, rows: list[Row]) -> None:
             axes.xaxis.minorticks_off()
         elif all(isinstance(value, int) for value in x):
             axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+        axes.update_datalim([(min(x), 1), (max(x), 1)], updatey=False)
+        axes.autoscale_view()
     axes.set_xlabel(axis_title(plot.x))
     if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
         axes.set_ylabel(METRICS[plot.y].title)
-    drawn = _estimates(rows, plot.y)[0]
+    drawn = np.fmax(_estimates(rows, plot.y)[0], _bounds(rows, plot.y))
     if np.isnan(drawn).all():
         axes.text(
             0.5,
             0.5,
-            "No errors" if any(row[plot.y] == 0 for row in rows) else "Not measured",
+            "Not measured",
             transform=axes.transAxes,
             ha="center",
             color=MUTED,

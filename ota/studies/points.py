@@ -52,7 +52,7 @@ class Point:
     """None where nothing but a processor is needed."""
 
     def __str__(self) -> str:
-        return _place(self.design, values=self.values) or "its only point"
+        return place(self.design, values=self.values) or "its only point"
 
     @cached_property
     def key(self) -> str:
@@ -67,6 +67,9 @@ class Part:
     measure: Measure
     plots: tuple[PlotSection, ...]
     points: list[Point]
+    compare: bool
+    against: dict[str, str]
+    """The design that each is compared with, if there are several."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ def expand(loaded: LoadedSweep, options: Options) -> list[Part]:
     return parts
 
 
-def _place(*names: str, values: dict[str, Any]) -> str:
+def place(*names: str, values: dict[str, Any]) -> str:
     return ", ".join([*filter(None, names), *(f"{key}={value}" for key, value in values.items())])
 
 
@@ -144,7 +147,27 @@ class _Expander:
             self._sequence_points() if section.measure == "sequences" else self._experiment_points()
         )
         plots = tuple(self._checked(plot, points) for plot in section.plot)
-        return Part(section.name, section.description, section.measure, plots, points)
+        return Part(
+            section.name,
+            section.description,
+            section.measure,
+            plots,
+            points,
+            section.compare,
+            self._references(),
+        )
+
+    def _references(self) -> dict[str, str]:
+        names = [design.name for design in self._designs]
+        against = {design.name: design.against or names[0] for design in self._designs}
+        for name in set(against.values()) - set(names):
+            way_out = (
+                f"Did you mean {shown(near)}?" if (near := nearest(name, names)) else "Name one of them."
+            )
+            self._problems.note(
+                f"design.against: no design is called {shown(name)}. {way_out}", self._section.name
+            )
+        return against if len(names) > 1 else {}
 
     def _refuse_idle_keys(self) -> None:
         section, measure = self._section, self._section.measure
@@ -208,10 +231,10 @@ class _Expander:
             try:
                 yield Point(design.name, values, *self._task(keys))
             except InputError as error:
-                place = _place(self._section.name, design.name, values=values)
+                where = place(self._section.name, design.name, values=values)
                 for problem in f"\n{error}".split("\nexperiment: "):
                     if problem:
-                        self._problems.note(problem.strip(), place)
+                        self._problems.note(problem.strip(), where)
 
     def _task(self, keys: dict[str, Any]) -> tuple[Task, Profile | None]:
         measure, loaded = self._section.measure, self._loaded

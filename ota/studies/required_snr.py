@@ -29,7 +29,11 @@ def measure_required_snr(plan: Plan, stop: StopSection, target: float) -> Outcom
         values = tried[margin_db].values
         return np.array([values[f"throughput_fraction{end}"] for end in intervals.SUFFIXES], float)
 
-    margin = _crossing(throughput, target)
+    margin, weights = _crossing(throughput, target)
+    spreads = [tried[at].deviations.get("throughput_fraction") for at in weights]
+    deviations = (
+        np.dot(list(weights.values()), np.array(spreads)) if spreads and all(spreads) else np.zeros(0)
+    )
     required, low, high = intervals.mapped(lambda margin_db: snr_db - margin_db, margin)
     counts: Numbers = {
         key: sum(outcome.values[key] or 0 for outcome in tried.values())
@@ -40,20 +44,24 @@ def measure_required_snr(plan: Plan, stop: StopSection, target: float) -> Outcom
         counts | intervals.columns({"margin_db": margin, "required_snr_db": (required, low, high)}),
         labels=tried[STEP_DB].labels,
         warnings=tried[STEP_DB].warnings + [missed] * math.isnan(required),
+        deviations={"margin_db": deviations.tolist(), "required_snr_db": (-deviations).tolist()},
     )
 
 
-def _crossing(throughput: Callable[[float], Real], target: float) -> intervals.Estimate:
+def _crossing(
+    throughput: Callable[[float], Real], target: float
+) -> tuple[intervals.Estimate, dict[float, float]]:
     """Step until the target is bracketed, halve the bracket once, and interpolate.
 
     `throughput` gives an estimate at a margin. Its interval, over the curve's slope, is the margin's.
+    Also return by how many dB the result moves with the throughput at each margin that it rests on.
     """
     passes = throughput(STEP_DB)[0] >= target
     margin, step = STEP_DB, STEP_DB if passes else -STEP_DB
     while (throughput(margin + step)[0] >= target) == passes:
         margin += step
         if abs(margin) >= RANGE_DB:
-            return math.nan, math.nan, math.nan
+            return (math.nan, math.nan, math.nan), {}
     passing, failing = sorted((margin, margin + step))
     slope = (throughput(passing)[0] - throughput(failing)[0]) / STEP_DB
     middle = (passing + failing) / 2
@@ -63,4 +71,4 @@ def _crossing(throughput: Callable[[float], Real], target: float) -> intervals.E
     value, low, high = (
         passing + along * (failing - passing) + (above + along * (below - above) - target) / slope
     )
-    return value, low, high
+    return (value, low, high), {passing: (1 - along) / slope, failing: along / slope}

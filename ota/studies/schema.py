@@ -31,6 +31,8 @@ class DesignSection(Section):
 
     name: Name
     set: Keys = Field(default_factory=dict)
+    against: Name | None = None
+    """The design from which its differences are taken. Absent: the first."""
 
 
 class PlotSection(Section):
@@ -68,6 +70,8 @@ class PartSection(Section):
     set: Keys = Field(default_factory=dict)
     vary: Keys = Field(default_factory=dict)
     design: tuple[DesignSection, ...] = Field((), max_length=1000)
+    compare: bool = True
+    """False where the designs are separate cases and no rivals."""
     stop: StopSection | None = None
     plot: tuple[PlotSection, ...] = Field((), max_length=32)
 

@@ -52,6 +52,7 @@ def sweep(
     radio, lent = split_radio(radio)
     loaded, profile = load_sweep(source), load_profile(radio, {})
     keys = {fold(key): value for key, value in parse_overrides(overrides).items()}
+    loaded = loaded.retitled({key: keys.pop(key) for key in ("name", "description") if key in keys})
     parts = expand(loaded, Options(keys, parse_axes(vary), stop, radio, quick))
     points = {point.key: point for part in parts for point in part.points}
     for point in points.values():

@@ -1,19 +1,20 @@
 """A sweep's results as tidy rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 from ota.channel.power import PRECODING_HIDDEN, hides_precoding
 from ota.files import json_document, replacing
 from ota.results.tables import write_csv
+from ota.studies import comparison
 from ota.studies.journal import FORMAT_VERSION
 from ota.studies.metrics import Outcome, Row
-from ota.studies.points import Part
+from ota.studies.points import Part, Point
 
-Level = Literal["results", "codewords", "sequences"]
-LEVELS: tuple[Level, ...] = "results", "codewords", "sequences"
+Level = Literal["results", "differences", "codewords", "sequences"]
+LEVELS: tuple[Level, ...] = get_args(Level)
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,6 +43,11 @@ class SweepResult:
         return [row for part in self.parts for row in self.rows_of(part)]
 
     @property
+    def differences(self) -> list[Row]:
+        """A row for each point that is compared with another, as in differences.csv."""
+        return [row for part in self.parts for row in self.rows_of(part, "differences")]
+
+    @property
     def labels(self) -> list[str]:
         labels = {label for outcome in self.outcomes.values() for label in outcome.labels}
         return [*sorted(labels, reverse=True), *["quick"] * self.quick]
@@ -54,25 +60,28 @@ class SweepResult:
     def warnings_of(self, part: Part) -> list[str]:
         finished = (self.outcomes[point.key] for point in part.points if point.key in self.outcomes)
         warnings = list(dict.fromkeys(warning for outcome in finished for warning in outcome.warnings))
+        if not part.compare:
+            return warnings
         simulated = (
             point.task.experiment for point in part.points if point.task.experiment and not point.radio
         )
-        return warnings + [PRECODING_HIDDEN] * (
-            part.measure in ("link", "required-snr") and hides_precoding(simulated)
-        )
+        hidden = part.measure in ("link", "required-snr") and hides_precoding(simulated)
+        return comparison.saturation(part, self.outcomes) + [PRECODING_HIDDEN] * hidden + warnings
 
     def rows_of(self, part: Part, level: Level = "results") -> Iterator[Row]:
-        for point in part.points:
-            if outcome := self.outcomes.get(point.key):
-                for values in [outcome.values] if level == "results" else getattr(outcome, level):
-                    labels = "; ".join([*outcome.labels, *["quick"] * self.quick])
-                    yield {
-                        "part": part.name,
-                        "design": point.design,
-                        **point.values,
-                        **values,
-                        "labels": labels,
-                    }
+        measured: Iterable[tuple[Point, Row, list[str]]]
+        if level == "differences":
+            measured = comparison.differences(part, self.outcomes)
+        else:
+            measured = (
+                (point, values, outcome.labels)
+                for point in part.points
+                if (outcome := self.outcomes.get(point.key))
+                for values in ([outcome.values] if level == "results" else getattr(outcome, level))
+            )
+        for point, values, labels in measured:
+            place = {"part": part.name, "design": point.design, **point.values}
+            yield place | values | {"labels": "; ".join([*labels, *["quick"] * self.quick])}
 
     @property
     def summary(self) -> Row:
@@ -85,6 +94,7 @@ class SweepResult:
             "points_missing": self.missing,
             "warnings": list(dict.fromkeys(text for part in self.parts for text in self.warnings_of(part))),
             "points": self.rows,
+            "differences": self.differences,
         }
 
 

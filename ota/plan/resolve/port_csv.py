@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from ota.experiment.problems import fold, raise_problems, shown
+from ota.experiment.problems import fold, nearest, raise_problems, shown
 from ota.experiment.quantities import parse_integers, parse_number
 from ota.experiment.text import parse_csv
 from ota.nr.dmrs import DmrsPattern, DmrsType, Link, standard_pattern
@@ -26,6 +26,8 @@ LINKS: dict[str, Link] = {
     **dict.fromkeys(("downlink", "dl", "pdsch"), "downlink"),
 }
 MAX_VALUE = 1023
+_MISSPELT = 0.75
+"""How like a known column's name another must be to be refused as a slip."""
 Use = tuple[Link, DmrsType, int, int | None, int]
 
 
@@ -33,7 +35,7 @@ def parse_tables(text: str, where: str) -> tuple[Table, ...]:
     """Return the tables in a CSV file. A row with no link or maxLength goes into every table that it fits."""
     rows: dict[Use, list[Row]] = defaultdict(list)
     problems = []
-    for line in parse_csv(text, where, _REQUIRED, _OPTIONAL):
+    for line in parse_csv(text, where, _REQUIRED, [*_OPTIONAL, *_foreign_columns(text, where)]):
         try:
             for use, row in _parse_line(line.cells):
                 rows[use].append(row)
@@ -60,6 +62,22 @@ def parse_tables(text: str, where: str) -> tuple[Table, ...]:
         Table(where, *use, bits(use), "plain", tuple(sorted(tables[use], key=lambda row: row.value)))
         for use in sorted(tables)
     )
+
+
+def column_notes(text: str, where: str) -> list[str]:
+    return [
+        f"{where}: column {shown(name)} is not one of a port table's, and is passed over."
+        for name in _foreign_columns(text, where)
+    ]
+
+
+def _foreign_columns(text: str, where: str) -> list[str]:
+    """A misspelt column is not among them, since to pass over it would change the rows."""
+    header = parse_csv(text, where, _REQUIRED)[0].cells
+    absent = [name for name in _OPTIONAL if name not in header and name != "note"]
+    return [
+        name for name in header if name not in _REQUIRED + _OPTIONAL and not nearest(name, absent, _MISSPELT)
+    ]
 
 
 def _parse_line(cells: Mapping[str, str]) -> Iterator[tuple[Use, Row]]:
