@@ -15,7 +15,7 @@ from ota.experiment.quantities import parse_integers
 from ota.experiment.text import read_text
 from ota.nr.port_differences import differences
 from ota.nr.port_tables import Row, Table, find_defects, format_ports, table_set
-from ota.plan.resolve.port_csv import LINKS, parse_tables
+from ota.plan.resolve.port_csv import LINKS, column_notes, parse_tables
 from ota.plan.resolve.port_rows import named_tables
 
 _TYPES = {name: name for name in ("type1", "type2", "etype1", "etype2")} | {"1": "type1", "2": "type2"}
@@ -98,7 +98,11 @@ def _is_file(name: str) -> bool:
 
 
 def _load(name: str, option: str = "--tables") -> tuple[Table, ...]:
-    return parse_tables(read_text(name), Path(name).name) if _is_file(name) else named_tables(name, option)
+    if not _is_file(name):
+        return named_tables(name, option)
+    text, where = read_text(name), Path(name).name
+    print_notes(column_notes(text, where))
+    return parse_tables(text, where)
 
 
 def _record(table: Table, row: Row, details: bool = True) -> dict[str, Any]:

@@ -18,3 +18,10 @@ def test_a_foreign_column_is_passed_over_with_a_note(column):
 def test_a_misspelt_column_is_still_refused():
     with pytest.raises(InputError, match="Did you mean front_load_symbols"):
         parse_tables(TABLE.format("front_load_symbol", 2), "t.csv")
+
+
+def test_the_note_reaches_the_user(cli, tmp_path):
+    (tmp_path / "t.csv").write_text(TABLE.format("Remarks", "agreed"))
+    for arguments in ("ports", "--tables", "t.csv"), ("show", "ul-2layer", "--set", "dmrs.port_tables=t.csv"):
+        done = cli(*arguments)
+        assert done.status == 0 and "remarks" in done.out + done.err

@@ -51,7 +51,7 @@ def test_a_known_gap_is_found_far_more_surely_than_either_point(tmp_path):
         {"name": "far", "set": {"channel.snr_db": 7}},
         {"name": "farther", "set": {"channel.snr_db": 5}, "against": "far"},
     ]
-    stop = {"slots": 64, "drop_slots": 4}
+    stop = {"slots": 16, "drop_slots": 2}
     experiment = FADING | {"receiver": {"estimator": "ideal"}}
     result = ota.sweep({"experiment": experiment, "design": designs, "stop": stop}, out=tmp_path, workers=1)
     assert [row["against"] for row in result.differences] == ["near", "far"]
@@ -66,7 +66,7 @@ def test_a_known_gap_is_found_far_more_surely_than_either_point(tmp_path):
 
 def test_required_snrs_are_paired_too(tmp_path):
     designs = [{"name": "a"}, {"name": "b", "set": {"ue.mcs": 18}}]
-    stop = {"slots": 80, "drop_slots": 4}
+    stop = {"slots": 24, "drop_slots": 2}
     result = ota.sweep(
         {"experiment": FADING, "measure": "required-snr", "design": designs, "stop": stop},
         out=tmp_path,

@@ -9,6 +9,7 @@ from ota.nr.codebooks import full_power_tpmi
 from ota.nr.port_tables import find_defects, format_ports, table_set
 from ota.plan.frame import Plan
 from ota.plan.grant import UePlan
+from ota.plan.resolve.port_csv import column_notes
 from ota.plan.resolve.port_rows import tables_of
 from ota.plan.resolve.ptrs import resolve_density
 from ota.plan.rules import custom, remarks, sounding
@@ -61,6 +62,8 @@ def _designs(ue: UePlan) -> Iterator[str]:
 
 
 def _notes(ue: UePlan) -> Iterator[str]:
+    if (tables := ue.dmrs.port_tables) in ue.experiment.files:
+        yield from column_notes(ue.experiment.files[tables], tables)
     ports, ptrs = ue.ports, ue.section.ptrs
     if ports.row is None and not ue.dmrs.before_rrc and not ue.pattern.is_custom:
         source = f"Table {ports.table.name}" if ports.table else "any antenna-port table"
