@@ -89,7 +89,8 @@ class Excerpt:
         products = band.products.take(places, mode="clip").sum(axis=0, dtype=np.complex128)
         energies = band.energies.take(places, mode="clip").sum(axis=0, dtype=np.float64) + 1e-30
         turn = np.exp(-2j * np.pi * position.cfo_hz / self._ofdm.scs_hz)
-        streams = min(len(self.samples), len(self._plan.received_layers))
+        # The effective rank of a random MIMO channel.
+        streams = max(1 / (1 / len(self.samples) + 1 / len(self._plan.received_layers)), 1)
         return products / energies * turn, len(places) * band.share * streams
 
     def cp_likelihoods(self, position: Position, offsets: Index, shapes: Real) -> Real:

@@ -28,10 +28,11 @@ _WEAKEST_PATH = 1e-3
 _PATH_SNR, _CHANCE_SNR = 4.0, 16.0
 """With n observations, a path counts whose SNR over all pilots is the first + the second / n."""
 _CLUSTER_CELLS = 0.7
-_SPAN_COST, _EARLY_COST, _FITTED_REWARD = 4.0, 1.0, 3.0
-"""Log-priors: for each CP that the paths span, for a path before the strongest, and for the DMRS's fit."""
+_SPAN_COST, _EARLY_COST, _FITTED_REWARD = 4.0, 6.0, 3.0
+"""Log-priors: for each CP that the paths span, for one well before the strongest, and for the DMRS's fit."""
+_EDGE_POWER = 0.05
 _LEAD_CP = 0.2
-"""A weak path takes the lock if it lies this far before the strong ones."""
+"""How much earlier than the lock a path may be without harm, where the alias period allows."""
 _DISTANT_CP, _WEAKEST_DISTANT_PATH = 1.05, 0.02
 """This far before the strongest, it needs this much of its power."""
 _STRAY_DEVIATIONS, _WEAKEST_STRAY = 5.0, 0.05
@@ -67,7 +68,9 @@ class _Sounder:
         """By multiples of which the paths of ports that are not in the grant seem delayed."""
         self.is_resolving = all(each.wide_window.period > each.window.period for each in cdm_sets)
         """Whether the aliases are only partial, so that the DMRS has a say."""
-        self.guard = fft_size * min(each.window.guard for each in cdm_sets)
+        guard = min(min(each.window.guard, _LEAD_CP * each.cp) for each in cdm_sets)
+        self.lead = max(fft_size * guard, self.cell)
+        """A weak path takes the lock if it lies this far before the strong ones."""
 
     def paths(self, pilots: list[Complex]) -> _Paths:
         """Return the paths that stand above the noise, with those within a cell of a stronger one merged."""
@@ -112,9 +115,8 @@ class FirstPathFinder:
         fitted = sounder.paths(sounder.reader.read(excerpt.grid(strongest)[None], np.array([strongest.slot])))
         delays, powers = self._unaliased(excerpt, strongest, fitted, sounder), fitted.powers
         first = delays[powers >= STRONG_PATH * powers.max()].min()
-        lead = max(min(_LEAD_CP * cp, sounder.guard), sounder.cell)
         credible = (delays >= -_DISTANT_CP * cp) | (powers >= _WEAKEST_DISTANT_PATH * powers.max())
-        first = delays[(delays < first - lead) & credible].min(initial=first)
+        first = delays[(delays < first - sounder.lead) & credible].min(initial=first)
         first = round(first) if abs(first) > _CLUSTER_CELLS * sounder.cell else 0
         backoff = min(best_backoff(self._ofdm, delays - first, powers), usual_backoff)
         stray = self._stray_delay(excerpt, strongest, delays[powers > _WEAKEST_STRAY / 2])
@@ -159,12 +161,16 @@ class FirstPathFinder:
             firsts = own - (own - fitted.delays[:, None] + 1e-6) % each
             hypotheses = np.vstack([hypotheses, firsts + (fitted.delays - firsts) % each])
         is_fitted = np.abs(hypotheses - fitted.delays).max(axis=1) < 1
-        priors = -_SPAN_COST * np.ptp(hypotheses, axis=1) / cp - _EARLY_COST * (
-            hypotheses.min(axis=1) < own - 1
-        )
+        first_strong = hypotheses[:, fitted.powers >= STRONG_PATH * fitted.powers.max()].min(axis=1)
+        is_early = hypotheses.min(axis=1) < np.maximum(own - _LEAD_CP * cp, first_strong - sounder.lead)
+        priors = -_SPAN_COST * np.ptp(hypotheses, axis=1) / cp - _EARLY_COST * is_early
         priors += _FITTED_REWARD * is_fitted * sounder.is_resolving
 
         offsets = np.arange(int(hypotheses.min()) - cp, int(hypotheses.max()))
         inside = cp / 2 - np.abs(offsets + 0.5 + cp / 2 - hypotheses[:, :, None])
-        shapes = fitted.powers @ (inside / max(sounder.cell / 2, 1.5)).clip(0, 1)
-        return np.asarray(hypotheses[np.argmax(priors + excerpt.cp_likelihoods(strongest, offsets, shapes))])
+        # At the ends of a strong path's CP, a small error in its delay would outweigh the weak paths.
+        strong = fitted.powers > _EDGE_POWER * fitted.powers.max()
+        clear = np.abs(inside[:, strong]).min(axis=(0, 1)) > max(sounder.cell / 2, 1)
+        shapes = fitted.powers @ (inside[:, :, clear] > 0)
+        likelihoods = excerpt.cp_likelihoods(strongest, offsets[clear], shapes)
+        return np.asarray(hypotheses[np.argmax(priors + likelihoods)])
