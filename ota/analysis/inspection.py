@@ -3,13 +3,17 @@
 from typing import Any, Generic, TypeVar
 
 from ota.analysis.channel_fit import ChannelFit, paths_beyond_prefix, unmodelled_channel
-from ota.analysis.port_check import PortCheck, arrivals
-from ota.analysis.port_watch import PortWatch
+from ota.analysis.port_check import Finding, PortCheck, arrivals
+from ota.analysis.port_watch import MAX_FAULTS, PortWatch
 from ota.analysis.self_check import find_doubts
 from ota.plan.frame import Plan
+from ota.plan.schedule import precoder_varies
+from ota.plan.sounded import sounded_view
 from ota.radio.base import RadioStatus
+from ota.results.findings import Incident
+from ota.results.soundings import as_detail
 from ota.results.tally import Tally
-from ota.rx.result import SlotResult
+from ota.rx.result import SlotDetail, SlotResult
 
 T = TypeVar("T")
 
@@ -34,13 +38,35 @@ class _Spread(Generic[T]):
         self._added += 1
 
 
+class _Ports:
+    """The port check of one signal's estimates."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._check = PortCheck(plan)
+        self._watch = PortWatch(self._check)
+        self._kept = _Spread[SlotDetail](SLOTS_HELD)
+        self.first_sample: int | None = None
+
+    def add(self, detail: SlotDetail, start_sample: int) -> None:
+        self._watch.add(detail, start_sample)
+        self._kept.add(detail)
+        self.first_sample = start_sample if self.first_sample is None else self.first_sample
+
+    def review(self, final: bool) -> tuple[list[Finding], list[Incident]]:
+        if self.first_sample is None:
+            return [], []
+        overall = self._check(self._kept.items)[0] if final else []
+        faults = self._watch.faults(overall, self.first_sample)
+        return [*overall, *(finding for finding, _ in faults)], [incident for _, incident in faults]
+
+
 class Inspection:
     """The `Inspector` of a `RunWriter`."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._check = PortCheck(plan)
-        self._watch = PortWatch(self._check)
+        self._dmrs, self._srs = _Ports(plan), _Ports(sounded_view(plan)) if plan.srs_ports else None
+        self._has_one_precoder = not precoder_varies(plan.experiment)
         self._kept = _Spread[SlotResult](SLOTS_HELD)
         self._fits = _Spread[ChannelFit](FITS_HELD)
         self._next_review = FIRST_REVIEW_SLOTS
@@ -48,9 +74,14 @@ class Inspection:
 
     def add(self, result: SlotResult) -> None:
         self._fits.add((result.residual_db, result.port_isi_db))
-        if result.detail is not None:
-            self._watch.add(result.detail, result.start_sample)
+        if result.detail is not None and self._has_one_precoder:
+            self._dmrs.add(result.detail, result.start_sample)
+        # The causes of a doubt are looked for with the plan's modulation and layers.
+        if result.detail is not None and not result.grants:
             self._kept.add(result)
+        for sounding in result.soundings:
+            assert self._srs is not None
+            self._srs.add(as_detail(sounding), sounding.start_sample)
 
     def findings(self, tally: Tally, status: RadioStatus, final: bool) -> dict[str, Any]:
         kept, fits = self._kept.items, self._fits.items
@@ -61,11 +92,17 @@ class Inspection:
                 "doubts": [*find_doubts(self._plan, summary, kept), *unmodelled_channel(fits)],
                 "warnings": list(paths_beyond_prefix(self._plan, summary, fits)),
             }
-        if not kept:
+        if all(ports is None or ports.first_sample is None for ports in (self._dmrs, self._srs)):
             return self._review
-        overall = self._check([slot.detail for slot in kept if slot.detail])[0] if final else []
-        faults = self._watch.faults(overall, kept[0].start_sample)
+        findings, faults = self._dmrs.review(final)
+        told = {finding.text for finding in findings}
+        if self._srs:
+            faults += [
+                each for each in self._srs.review(final)[1] if not each.message.startswith(tuple(told))
+            ]
         return self._review | {
-            "port_faults": [incident for _, incident in faults],
-            "arrived": arrivals(self._plan, [*overall, *(each for each, _ in faults)]) if final else [],
+            "port_faults": sorted(faults, key=lambda fault: fault.start_sample)[:MAX_FAULTS],
+            "arrived": arrivals(self._plan, findings)
+            if final and self._dmrs.first_sample is not None
+            else [],
         }

@@ -15,7 +15,9 @@ from numpy.typing import NDArray
 from ota.arrays import Mask, Real
 from ota.nr.port_tables import format_ports
 from ota.plan.frame import Plan
+from ota.plan.schedule import precoder_varies
 from ota.results.run import Run
+from ota.results.soundings import sounded
 from ota.rx.result import SlotDetail
 
 SLOTS_USED = 8
@@ -45,7 +47,12 @@ class Finding:
 
 def check_ports(run: Run) -> list[Finding]:
     """Check a run against its mapping. There are no findings if it kept no channel estimate."""
-    findings = check_details(run.plan, list(run.details(at_most=SLOTS_USED)))
+    views = [*([] if precoder_varies(run.experiment) else [run]), *filter(None, [sounded(run)])]
+    findings = [each for view in views for each in check_details(view.plan, list(view.details(SLOTS_USED)))]
+    if len(views) > 1:
+        # What the precoder hides from the DMRS, the SRS shows.
+        unique = {each.text: each for each in findings if each.kind != "note" or each.ports}
+        findings = list(unique.values())
     if not run.summary["port_faults"]:
         return findings
     # Slots from before and after a change average to a picture that is true of neither.
@@ -202,11 +209,13 @@ def _listed(noun: str, numbers: Iterable[int]) -> str:
 
 def _port_name(plan: Plan, index: int) -> str:
     layer = plan.received_layers[index]
+    if plan.estimated_from == "SRS":
+        return f"SRS port {layer.port}" + f" of UE {layer.ue}" * (len(plan.ues) > 1)
     return f"DMRS port {layer.port} (" + f"UE {layer.ue}, " * (len(plan.ues) > 1) + f"layer {layer.layer})"
 
 
 def _port_findings(heard: _Heard) -> Iterator[Finding]:
-    count = len(heard.plan.received_layers)
+    count, signal = len(heard.plan.received_layers), heard.plan.estimated_from
     for index in _where(heard.missing):
         text = (
             f"{heard.ports[index].name} is missing, or far weaker than the others: its antennas are dead or "
@@ -220,13 +229,18 @@ def _port_findings(heard: _Heard) -> Iterator[Finding]:
     faint = heard.seen & ~heard.missing & (heard.power.max(axis=0) < heard.noise)
     if faint.any():
         indices = tuple(heard.ports[index].index for index in _where(faint))
-        ports = _listed("DMRS port", sorted({heard.plan.received_layers[index].port for index in indices}))
+        ports = _listed(
+            f"{signal} port", sorted({heard.plan.received_layers[index].port for index in indices})
+        )
         yield Finding("note", f"The noise is too strong to confirm {ports}.", ports=indices)
     elif heard.seen.all() and not heard.missing.any():
-        ports = "The DMRS port is" if count == 1 else f"All {count} DMRS ports are"
-        yield Finding(
-            "good", f"{ports} found, in the CDM group and with the cover code that the mapping gives."
+        ports = f"The {signal} port is" if count == 1 else f"All {count} {signal} ports are"
+        place = (
+            "on the comb and with the cyclic shift"
+            if signal == "SRS"
+            else "in the CDM group and with the cover code"
         )
+        yield Finding("good", f"{ports} found, {place} that the mapping gives.")
 
 
 def _wrong_layers(plan: Plan, details: Sequence[SlotDetail]) -> Iterator[Finding]:

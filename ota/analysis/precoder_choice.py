@@ -11,7 +11,9 @@ from ota.nr import codebooks
 from ota.plan.frame import Plan
 from ota.plan.grant import UePlan
 from ota.results.run import Run
+from ota.results.soundings import sounded
 from ota.rx.result import SlotDetail
+from ota.rx.scheduling.precoder_search import layer_sinrs
 
 SLOTS_USED = 8
 SAMPLES = 48
@@ -46,7 +48,8 @@ class Ranking:
 
 
 def best_precoder(run: Run, every_codebook: bool = True) -> list[Ranking]:
-    """Rank the precoders of each UE that sent as many layers as it has antenna ports: 2, 4 or 8."""
+    """Rank the precoders of each UE that sent an SRS or a layer on each antenna port: 2, 4 or 8."""
+    run = sounded(run) or run
     return rank_precoders(run.plan, list(run.details(at_most=SLOTS_USED)), every_codebook)
 
 
@@ -83,10 +86,10 @@ def _codebooks(ue: UePlan, every: bool) -> Iterator[tuple[str, str, codebooks.Co
 def _antenna_gram(plan: Plan, ue: UePlan, details: Sequence[SlotDetail], first: int) -> Matrices | None:
     """Return G^H G over the noise, [sample, antenna, antenna], for the channel G of a unit-power precoder."""
     weights, ports = ue.precoder[0].astype(complex), len(ue.antennas)
-    sounded = (
+    is_sounded = (
         len(ue.layers) == ports and ports in (2, 4, 8) and plan.experiment.ue[ue.index].multi_trp == "none"
     )
-    if not sounded or not details or np.linalg.cond(weights) > _MAX_CONDITION:
+    if not is_sounded or not details or np.linalg.cond(weights) > _MAX_CONDITION:
         return None
     samples: list[Matrices] = []
     for detail in details:
@@ -102,17 +105,15 @@ def _antenna_gram(plan: Plan, ue: UePlan, details: Sequence[SlotDetail], first: 
         return None
     at_full_power = snr_reference(plan.experiment) == "transmit"
     total = full_power(plan, ue.index) if at_full_power else np.linalg.norm(weights) ** 2
+    total = 1 if plan.estimated_from == "SRS" else total
     channel = np.concatenate(samples) @ np.linalg.inv(weights) * np.sqrt(total)
     return channel.conj().swapaxes(1, 2) @ channel
 
 
 def _best(gram: Matrices, codebook: str, rank: int, tpmis: Sequence[int]) -> Choice:
-    table = codebooks.precoders(codebook, rank)
-    weights = np.array([table[tpmi] for tpmi in tpmis])[:, None]
-    errors = np.linalg.inv(np.eye(rank) + weights.conj().swapaxes(2, 3) @ gram @ weights)
-    gains = 1 / np.einsum("tsll->tsl", errors).real.clip(1e-12, 1)
-    layer_bits = np.minimum(np.log2(gains), MAX_BITS).mean(axis=1)
-    bits = np.where(layer_bits < MIN_BITS, 0, layer_bits).sum(axis=1)
-    lowest_db = (10 * np.log10((gains - 1).clip(1e-12))).mean(axis=1).min(axis=1)
+    sinrs = layer_sinrs(gram, codebook, rank, tuple(tpmis))
+    layer_bits = np.minimum(np.log2(1 + sinrs), MAX_BITS).mean(axis=2)
+    bits = np.where(layer_bits < MIN_BITS, 0, layer_bits).sum(axis=0)
+    lowest_db = (10 * np.log10(sinrs.clip(1e-12))).mean(axis=2).min(axis=0)
     best = np.lexsort((-lowest_db, -bits.round(9)))[0]
     return Choice(rank, tpmis[best], float(bits[best]), float(lowest_db[best]))

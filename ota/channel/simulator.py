@@ -57,6 +57,13 @@ class Simulator:
         self._sent.append((self._sent_count, samples))
         self._sent_count += samples.shape[1]
 
+    def continued(self, plan: Plan) -> "Simulator":
+        """Return a simulator of other [channel] keys that takes over this one's stream."""
+        other = Simulator(plan)
+        other._sent, other._sent_count, other._next = self._sent, self._sent_count, self._next
+        other._slips, other.clipped = self._slips, self.clipped
+        return other
+
     def skip(self, sent: int, received: int) -> None:
         """Let so many samples of silence be sent, and leave out whole pieces before the sample `received`."""
         self.push(np.broadcast_to(np.complex64(0), (self.scene.plan.antennas, sent)))

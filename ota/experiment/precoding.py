@@ -40,7 +40,7 @@ Matrix = Annotated[tuple[Weights, ...], Field(min_length=1, max_length=MAX_ANTEN
 class PrecodingSection(Section):
     antenna_ports: int | None = Field(None, ge=1, le=MAX_ANTENNAS)
     codebook: Codebook | None = None
-    tpmi: int | None = Field(None, ge=0)
+    tpmi: Annotated[int, Field(ge=0)] | Literal["auto"] | None = None
     coherence: Coherence | None = None
     """The capability of a UE with 2 or 4 ports. Absent: the least that the TPMI needs."""
     max_rank: int | None = Field(None, ge=1, le=8)

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from ota.experiment.adaptation import AdaptationSection
 from ota.experiment.carrier import CarrierSection, SsbSection, TddSection
 from ota.experiment.channel import ChannelSection
 from ota.experiment.dmrs import DmrsSection
@@ -31,6 +32,7 @@ class Experiment(Section):
     dmrs: DmrsSection = DmrsSection()
     ue: tuple[UeSection, ...] = Field((UeSection(),), min_length=1, max_length=48)
     scheduling: SchedulingSection = SchedulingSection()
+    adaptation: AdaptationSection = AdaptationSection()
     transmitter: TransmitterSection = TransmitterSection()
     channel: ChannelSection = ChannelSection()
     receiver: ReceiverSection = ReceiverSection()
@@ -41,6 +43,11 @@ class Experiment(Section):
     """Labels of a run, such as a position, for `ota report` to tabulate and plot against."""
     files: dict[str, str] = Field({}, max_length=64)
     """The text of each CSV file that a key names, so that a stored experiment needs nothing beside it."""
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether a closed loop chooses some of the grants."""
+        return any(ue.auto_keys for ue in self.ue)
 
     def dmrs_of(self, ue: int) -> DmrsSection:
         """Return [dmrs] with one UE's [ue.dmrs] laid over it."""

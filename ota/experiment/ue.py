@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
+from ota.experiment.adaptation import Auto
 from ota.experiment.carrier import MAX_PRBS
 from ota.experiment.channel import UeChannelSection
 from ota.experiment.dmrs import UeDmrsSection
@@ -37,13 +38,13 @@ class UeSection(Section):
     """DMRS ports in layer order. Absent: from `dci_value`, or assigned for `rank` layers."""
     dci_value: int | None = Field(None, ge=0, le=1023)
     """The antenna-ports field, in place of `ports`."""
-    rank: int | None = Field(None, ge=1, le=8)
+    rank: Annotated[int, Field(ge=1, le=8)] | Auto | None = None
     codewords: Literal[1, 2] | None = None
     """Which half of a downlink table `dci_value` is read in. Absent: from `rank`, or else from `mcs`."""
     multi_trp: Literal["none", "sdm", "fdm-a", "fdm-b"] = "none"
     """Two TRPs or panels: split by layers (sdm), or by PRBs under FDM scheme A or B."""
 
-    mcs: Mcs | Annotated[tuple[Mcs, ...], Field(min_length=1, max_length=2)] = 10
+    mcs: Mcs | Annotated[tuple[Mcs, ...], Field(min_length=1, max_length=2)] | Auto = 10
     mcs_table: Literal["qam64", "qam256", "qam64lowse"] = "qam64"
     rv: Rv | Annotated[tuple[Rv, ...], Field(min_length=1, max_length=2)] = 0
     overhead: Literal[0, 6, 12, 18] = 0
@@ -62,6 +63,12 @@ class UeSection(Section):
     precoding: PrecodingSection | None = None
     srs: SrsSection | None = None
     channel: UeChannelSection = UeChannelSection()
+
+    @property
+    def auto_keys(self) -> tuple[str, ...]:
+        """The keys that the closed loop chooses."""
+        keys = {"rank": self.rank, "precoding.tpmi": self.precoding and self.precoding.tpmi, "mcs": self.mcs}
+        return tuple(key for key, value in keys.items() if value == "auto")
 
     @model_validator(mode="before")
     @classmethod

@@ -12,9 +12,11 @@ from ota.nodes.server import RadioServer
 from ota.nodes.session import WINDOW
 from ota.nodes.states import Feedback, TxRequest
 from ota.nodes.stop import Stop
-from ota.nodes.wire import MAX_SAMPLE_BYTES, BadMessage, Chunk
+from ota.nodes.wire import MAX_COUNT, MAX_SAMPLE_BYTES, BadMessage, Chunk
 from ota.pipeline.feed import BATCH_BYTES, frame_is_worth_keeping
+from ota.pipeline.source import steer_loopback
 from ota.plan.frame import Plan
+from ota.plan.schedule import GrantChange
 from ota.radio.base import Block, Radio, RadioStatus
 
 
@@ -87,7 +89,10 @@ class Relay:
         wanted = server.rx.remote.order if server.rx else None
         if (role != "rx" and server.tx is None) or (role != "tx" and wanted is None):
             return
-        if wanted is None or self._radio.cyclic:
+        if wanted and wanted.feedback and self._radio.cyclic:
+            self._state.order = TxRequest(slots=MAX_COUNT, feedback=True)
+            self._ask_for_frame([])
+        elif wanted is None or self._radio.cyclic:
             self._state.order = TxRequest(slots=self._plan.ofdm.slots_per_frame)
         else:
             self._state.order = wanted
@@ -95,12 +100,16 @@ class Relay:
         server.heartbeat()
 
     def _cycle(self) -> bool:
-        """Give the device one frame to repeat, then only receive."""
+        """Give the device one frame to repeat, then only receive, until new grants call for another."""
+        grants = self._server.rx.remote.grants if self._server.rx else []
+        if self._state.holds_frame and grants and grants[-1].slot == self._slots_sent:
+            self._ask_for_frame(grants)
         if self._state.role == "rx" or self._state.holds_frame:
             return self._state.role != "tx" and self._can_receive() and self._receive()
         chunk = self._take()
         if self._frame.samples is not None:
             self._radio.send(self._frame.samples)
+            self._slots_sent += self._plan.ofdm.slots_per_frame
             self._state.holds_frame = True
             self._server.heartbeat()
         elif chunk is None and self._server.tx and self._server.tx.exhausted:
@@ -108,6 +117,12 @@ class Relay:
                 "Part of the frame was lost between the tx and radio nodes, so nothing was sent. Try again."
             )
         return chunk is not None
+
+    def _ask_for_frame(self, grants: list[GrantChange]) -> None:
+        last = self._slots_sent + self._plan.ofdm.slots_per_frame - 1
+        self._frame, self._state.holds_frame = _FrameCache(self._plan.ofdm.frame_samples), False
+        self._state.feedback = Feedback(grants=grants, complete_through=last)
+        self._server.heartbeat()
 
     def _stream(self) -> bool:
         """Back-pressure: send more only once the output of the last samples has gone to the rx node."""
@@ -120,6 +135,7 @@ class Relay:
             self._radio.send(samples)
         elif (chunk := self._take()) is not None:
             self._state.holds_frame = self._frame.samples is not None
+            steer_loopback(self._radio, self._state.feedback.grants, chunk.slots_sent - 1)
             self._to_device = self._zero_filled(chunk)
             self._radio.send(next(self._to_device))
         elif self._server.tx and self._server.tx.exhausted and not self._finished:
@@ -168,7 +184,9 @@ class Relay:
         if tx.taken == tx.remote.sent:
             self._slots_sent = max(self._slots_sent, tx.remote.slots_sent)
         complete = self._slots_sent if rx.remote.taken == rx.sent else self._state.feedback.complete_through
-        feedback = Feedback(acknowledgements=rx.remote.acknowledgements, complete_through=complete)
+        feedback = Feedback(
+            acknowledgements=rx.remote.acknowledgements, grants=rx.remote.grants, complete_through=complete
+        )
         if feedback != self._state.feedback:
             self._state.feedback = feedback
             tx.send_state(self._state)

@@ -11,6 +11,7 @@ from ota.errors import InputError
 from ota.experiment.overrides import Overrides
 from ota.nodes.stop import Stop
 from ota.pipeline.blocks import check_blocks, is_bound_to_this_process, with_blocks
+from ota.pipeline.loop import check_loop
 from ota.pipeline.outcome import Gate, Outcome, settle
 from ota.pipeline.progress import Progress, ignore_progress
 from ota.pipeline.setup import PlanSource, ProfileSource, load_plan, load_radio
@@ -80,6 +81,7 @@ def carry_out(
     """Run a checked experiment. `live` asks for the live view, and is told its address."""
     check_profile(profile, plan)
     check_blocks(plan.experiment, profile.is_simulated)
+    check_loop(plan, profile)
     check_live(plan, live is not None)
     folder = create_run_folder(out, plan.experiment.name)
     apart = processes and lent is None and not is_bound_to_this_process(plan.experiment)

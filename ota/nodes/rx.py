@@ -7,15 +7,18 @@ from pathlib import Path
 
 from ota.errors import InputError
 from ota.nodes.client import RadioClient
+from ota.nodes.session import PeerError
 from ota.nodes.states import RadioState, RxState, TxRequest, digests
 from ota.nodes.stop import Stop
 from ota.pipeline.blocks import users_blocks
 from ota.pipeline.failure import describe_failure
 from ota.pipeline.feed import Acknowledgement, acknowledge, slots_per_batch, slots_to_send, uses_feedback
 from ota.pipeline.link import PATIENCE_S, Link, warm_up
+from ota.pipeline.loop import ONE_DEVICE
 from ota.pipeline.progress import Progress
 from ota.pipeline.store import StoredLink
 from ota.plan.frame import Plan
+from ota.plan.schedule import GrantChange
 from ota.radio.base import Block, RadioStatus
 from ota.rx.result import SlotResult
 
@@ -61,7 +64,7 @@ class RemoteSource:
         self._state = RxState(digests=digests(plan.experiment))
         self._clients: list[RadioClient] = []
         self._acknowledgements: dict[int, Acknowledgement] = {}
-        self._slots_sent = 0
+        self.slots_sent = 0
         self._capture = 0
         self._concluded = False
 
@@ -92,6 +95,8 @@ class RemoteSource:
                 "Name one that receives and, if it has --role rx, optionally the one with --role tx."
             )
         self.simulated, self.rx_antennas = self.radio.simulated, self.radio.rx_antennas
+        if self._plan.experiment.is_adaptive and roles != ["both"]:
+            raise InputError(ONE_DEVICE)
         if not self.simulated:
             warm_up(self._plan, self.rx_antennas)
 
@@ -111,7 +116,7 @@ class RemoteSource:
                     each.raise_if_over()
                 client.poll(wait=True)
             return None
-        new_capture, self._capture, self._slots_sent = (
+        new_capture, self._capture, self.slots_sent = (
             chunk.capture != self._capture,
             chunk.capture,
             chunk.slots_sent,
@@ -119,10 +124,14 @@ class RemoteSource:
         time_s = self.radio.capture_times_s.get(chunk.capture) if new_capture else None
         return Block(chunk.samples, chunk.start, new_capture, time_s)
 
+    def grant(self, change: GrantChange) -> None:
+        coming = (each for each in self._state.grants if (each.slot or 0) >= self.slots_sent)
+        self._state.grants = [*coming, change]
+
     def report(self, results: Sequence[SlotResult]) -> None:
-        if results and self._state.order and self._state.order.feedback:
+        if results and self.simulated and self._plan.experiment.receiver.harq_transmissions > 1:
             for result in results:
-                self._acknowledgements[result.slot] = acknowledge(self._plan, result, self._slots_sent)
+                self._acknowledgements[result.slot] = acknowledge(self._plan, result, self.slots_sent)
             self._state.acknowledgements = list(self._acknowledgements.values())
         self._clients[0].send_state()
 
@@ -146,6 +155,11 @@ class RemoteSource:
             self._concluded, self._state.cfo_hz = True, cfo_hz
             for client in reversed(self._clients):
                 client.disconnect(error)
+            # A radio node can fail while its last samples are still being worked on, or as it mutes.
+            if error is None and (
+                failed := next((c.radio.error for c in self._clients if c.radio.error), None)
+            ):
+                raise PeerError(failed)
         return self.status() if self._clients else RadioStatus()
 
     def _order(self) -> TxRequest:

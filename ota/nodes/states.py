@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 
 from ota.experiment.schema import Experiment
 from ota.pipeline.feed import Acknowledgement
+from ota.plan.schedule import GrantChange
 from ota.radio.base import RadioStatus
 from ota.radio.profile import Role
 
@@ -22,6 +23,7 @@ _NOT_ON_AIR = {
     "receiver",
     "record",
     "limits",
+    "adaptation",
     "tags",
     "sounding",
 }
@@ -37,9 +39,10 @@ class TxRequest(BaseModel):
 
 
 class Feedback(BaseModel):
-    """HARQ feedback, from the receiver through the radio node to the transmitter."""
+    """HARQ feedback and grants, from the receiver through the radio node to the transmitter."""
 
     acknowledgements: list[Acknowledgement] = []
+    grants: list[GrantChange] = []
     complete_through: Count = 0
     """Transmitted slots whose feedback is complete."""
 
@@ -67,6 +70,8 @@ class RxState(State):
     """Set once the receiver is ready for samples."""
     acknowledgements: list[Acknowledgement] = []
     """The latest of each HARQ process."""
+    grants: list[GrantChange] = []
+    """Those that the transmitter has yet to follow."""
     cfo_hz: float | None = None
     """The run's mean, from which the radio node works out its clock error."""
 

@@ -44,6 +44,7 @@ def _send(plan: Plan, client: RadioClient, state: TxState, order: TxRequest, sto
         client.raise_if_over()
         feedback = client.radio.feedback
         feed.hear(feedback.acknowledgements)
+        feed.grant(feedback.grants)
         may_go_on = not feed.awaits_feedback or feedback.complete_through >= feed.sent
         ready = not feed.finished and client.session.window_open and may_go_on
         if ready:

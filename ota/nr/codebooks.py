@@ -113,6 +113,7 @@ def precoders(codebook: str, rank: int) -> Mapping[int, Matrix]:
     return MappingProxyType(table)
 
 
+@cache
 def full_power_tpmi(codebook: str, rank: int) -> int | None:
     """Return the TPMI that an 8-port codebook has only for fullpowerMode1, if it has one at this rank."""
     if (codebook, rank) not in _FULL_POWER:

@@ -18,6 +18,7 @@ from ota.experiment.problems import blame, fold
 from ota.experiment.schema import Experiment
 from ota.experiment.toml_text import parse_toml
 from ota.pipeline.blocks import with_blocks
+from ota.pipeline.detect import explain, fits_badly
 from ota.pipeline.failure import describe_failure
 from ota.pipeline.outcome import Gate, Outcome, settle
 from ota.pipeline.playback import Playback, Tuning
@@ -114,6 +115,18 @@ def plan_for(recording: Recording, experiment: PlanSource, overrides: Overrides 
         return compile_plan(load_sections(Experiment, document, overrides, where, folder=None))
 
 
+def _as_sent(recording: Recording, plan: Plan) -> Plan:
+    """Only a closed loop's recording keeps grants. `ota generate` sends the one that the plan shows."""
+    if not plan.experiment.is_adaptive or (recording.origin and recording.origin.harq_feedback):
+        return plan
+    if recording.origin is None:
+        raise InputError(
+            f'{recording.name}: keeps no grants, so "auto" cannot say what was sent.\n'
+            "Give rank, tpmi and mcs their values, or record the closed loop with `ota run --record`."
+        )
+    return compile_plan(plan.ues[0].experiment)
+
+
 def _at_recorded_frequency(recording: Recording, plan: Plan) -> Plan:
     """An experiment with no frequency takes the recording's, unless the default fits clearly better."""
     experiment, centre_hz = plan.experiment, recording.segments[0].center_hz
@@ -144,6 +157,7 @@ class Analysis:
         self, recording: Recording, plan: Plan, conjugate: bool = False, skip_nans: bool = False
     ) -> None:
         plan.experiment.sounding.check(recording.samples.channels)
+        plan = _as_sent(recording, plan)
         self.playback = Playback(recording, plan, skip_nans)
         self._recording, self._plan = recording, plan
         self._origin = recording.origin or Origin("")
@@ -182,6 +196,8 @@ class Analysis:
         try:
             if not first:
                 raise RunError(self._diagnosis())
+            for change in self._origin.grants:
+                writer.note_grants(change)
             for results in itertools.chain([first], batches):
                 while self._captures:
                     writer.note_block(self._captures.popleft())
@@ -200,6 +216,8 @@ class Analysis:
             status = self._status()
             if self._recording.origin is None and writer.tally.all_blocks_failed:
                 status.warnings.append(NOTHING_DECODED)
+            if failure is None and not self._is_replay and fits_badly(first):
+                status.warnings += self._differences()
             writer.close(self._slots_lost, status, describe_failure(failure), stream=self._report())
 
     def _restart(self) -> None:
@@ -208,6 +226,7 @@ class Analysis:
         self._receiver = Receiver(
             self._plan,
             feedback=self._origin.harq_feedback,
+            grants=self._origin.grants,
             on_air_from_start=not self._is_replay,
             dc_hz=self.playback.dc_hz(self.tuning),
         )
@@ -293,6 +312,9 @@ class Analysis:
             notes.append(INVERTED)
         return replace(self._origin.status, warnings=[*self._origin.status.warnings, *notes])
 
+    def _differences(self) -> list[str]:
+        return explain(self._recording, self._plan, self.tuning.conjugate, skip_nans=True)
+
     def _diagnosis(self) -> str:
         playback, tuning = self.playback, self.tuning
         excerpt = playback.strongest_excerpt(0, math.inf)
@@ -300,4 +322,5 @@ class Analysis:
         findings = diagnosis.examine(samples.conj() if tuning.conjugate else samples, playback.rate_hz)
         tuned, offset_hz = playback.tuned(excerpt, tuning), playback.offset_hz(excerpt, tuning)
         diagnosis.compare_with_plan(findings, self._plan, tuned, playback.rate_hz, offset_hz)
+        findings.advice[:0] = self._differences()
         return findings.text(f"{self._recording.name}: no signal found.")

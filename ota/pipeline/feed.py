@@ -1,7 +1,9 @@
 """The transmitting end of a link: which slot goes out next, and what HARQ feedback makes of it."""
 
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +12,7 @@ from ota.arrays import Complex
 from ota.errors import InputError
 from ota.plan.frame import Plan
 from ota.plan.harq import HarqState, Transmission, scheduled
+from ota.plan.schedule import PLANS_KEPT, GrantChange, Schedule
 
 if TYPE_CHECKING:
     from ota.rx.result import SlotResult
@@ -29,9 +32,9 @@ class Acknowledgement:
 
 
 def uses_feedback(plan: Plan, simulated: bool) -> bool:
-    """Only the loopback can wait for the receiver. A radio repeats a frame with a fixed RV sequence."""
+    """Only the loopback can wait for each CRC. A radio repeats a frame, until a closed loop changes it."""
     receiver = plan.experiment.receiver
-    return simulated and receiver.decode and receiver.harq_transmissions > 1
+    return plan.experiment.is_adaptive or (simulated and receiver.decode and receiver.harq_transmissions > 1)
 
 
 def acknowledge(plan: Plan, result: "SlotResult", slots_sent: int) -> Acknowledgement:
@@ -82,7 +85,10 @@ class SlotFeed:
         self._slots = slots
         self._batch = batch
         self._transmitter = Transmitter(plan)
-        self._harq = HarqState(plan) if feedback else None
+        self._schedule = Schedule(plan) if plan.experiment.is_adaptive else None
+        self._harq = HarqState(plan) if feedback and not self._schedule else None
+        self._transmitter_of = lru_cache(PLANS_KEPT)(Transmitter)
+        self._changes = deque([self._schedule.latest] if self._schedule else [])
         self._acknowledgements: dict[int, Acknowledgement] = {}
         self._batches: dict[range, Complex] = {}
 
@@ -92,7 +98,9 @@ class SlotFeed:
 
     @property
     def awaits_feedback(self) -> bool:
-        """Whether the next slot's HARQ process has not yet been told of its last transmission."""
+        """Whether the next slot's grant may yet change, or its HARQ process has yet to be told its CRC."""
+        if self._schedule:
+            return True
         frame = self._plan.ofdm.slots_per_frame
         if self._harq is None or self.sent < frame or not self._plan.received_grants(self.sent % frame):
             return False
@@ -103,8 +111,20 @@ class SlotFeed:
             if 0 < self.sent - acknowledgement.count <= self._plan.ofdm.slots_per_frame:
                 self._acknowledgements.setdefault(acknowledgement.count, acknowledgement)
 
+    def grant(self, changes: Iterable[GrantChange]) -> None:
+        """Take all the changes that are still to come, in order. Hearing them again does no harm."""
+        coming = [change for change in changes if (change.slot or 0) >= self.sent]
+        first = coming[0].slot or 0 if coming else None
+        self._changes = deque(
+            [*(c for c in self._changes if first is None or (c.slot or 0) < first), *coming]
+        )
+
     def take(self) -> Complex:
         """Return the next batch, [antenna, sample]."""
+        while self._schedule and self._changes and (self._changes[0].slot or 0) <= self.sent:
+            change = self._changes.popleft()
+            self._transmitter = self._transmitter_of(self._schedule.plan_of(change.grants, change.steering))
+            self._batches.clear()
         first = self.sent % self._plan.ofdm.slots_per_frame
         count = self._batch if self._slots is None else min(self._batch, self._slots - self.sent)
         if self._harq is None:

@@ -3,19 +3,30 @@
 import time
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ota.errors import NoSignal, RunError
+from ota.experiment.adaptation import Steering
 from ota.pipeline.blocks import ideal_estimator
 from ota.pipeline.feed import uses_feedback
+from ota.pipeline.loop import ClosedLoop
 from ota.pipeline.precompile import compile_ahead, compile_decoder
 from ota.pipeline.source import LocalSource, Source
 from ota.plan.frame import Plan
+from ota.plan.schedule import with_steered_channel
 from ota.radio.base import Block, Radio
 from ota.results.tally import Nmse
 from ota.rx.receiver import Receiver
 from ota.rx.result import SlotResult, StreamReport
+from ota.rx.stream.granted import widened
+
+if TYPE_CHECKING:
+    from ota.channel.scene import Scene
+    from ota.channel.truth import Truth
 
 Scored = tuple[SlotResult, Nmse | None]
 
@@ -30,6 +41,7 @@ class Link:
     """Receives until `slots` slots have been found or lost. Iterating gives each result and its NMSE."""
 
     def __init__(self, plan: Plan, source: Source, slots: int, first_slot_wait_s: float = PATIENCE_S) -> None:
+        plan.experiment.sounding.check(source.rx_antennas)
         self.plan = plan
         self.source = source
         self.slots = slots
@@ -39,6 +51,9 @@ class Link:
         self.finished = False
         is_ideal = source.simulated and plan.experiment.receiver.estimator == "ideal"
         self._receiver = Receiver(plan, self.feedback, estimator=ideal_estimator(plan) if is_ideal else None)
+        schedule = self._receiver.schedule
+        self.loop = schedule and ClosedLoop(plan, schedule, source)
+        self._scene = lru_cache(1)(self._scene_of)
         self._truth = None
         if source.simulated and plan.experiment.record.channel_every:
             from ota.channel.truth import Truth
@@ -52,7 +67,7 @@ class Link:
     def __iter__(self) -> Iterator[Scored]:
         """A loopback that never locks loses all its slots; a radio that never does raises `RunError`."""
         while not self.finished:
-            block = self.source.receive()
+            block = self.receive()
             if block is not None:
                 yield from self.push(block)
             if self.source.ended or self.finished:
@@ -77,8 +92,15 @@ class Link:
         enough_signal = self._silent_samples > PATIENCE_FRAMES * self.plan.ofdm.frame_samples
         return enough_signal and time.monotonic() - self._silent_since >= self._patience_s
 
+    def receive(self) -> Block | None:
+        """Return the next samples to push, or None if there are none yet."""
+        block = self.source.receive()
+        return self.loop.admit(block) if self.loop and block else block
+
     def push(self, block: Block) -> list[Scored]:
         results = self._receiver.push(block.samples, block.start, block.new_capture)
+        if self.loop:
+            self.loop.follow(block, results)
         self.source.report(results)
         self._note_silence(block, found=bool(results))
         # Slots from before a gap count before those that the gap swallowed.
@@ -105,7 +127,11 @@ class Link:
         if not self._recent:
             return RunError("No samples came from the radio.")
         samples = np.concatenate([block.samples for block in self._recent], axis=1)
-        diagnosis = diagnose(self.plan, samples[:, -DIAGNOSIS_FRAMES * self.plan.ofdm.frame_samples :])
+        samples = samples[:, -DIAGNOSIS_FRAMES * self.plan.ofdm.frame_samples :]
+        sent = self.plan
+        if schedule := self._receiver.schedule:
+            sent = schedule.plan_at(self._recent[-1].start)
+        diagnosis = diagnose(sent, samples, "loopback" if self.source.simulated else "radio")
         lead = f"The signal vanished after {self.slots_received} slots, which are kept.\n"
         return NoSignal(lead * bool(self.slots_received) + diagnosis)
 
@@ -121,12 +147,26 @@ class Link:
     def _score(self, result: SlotResult) -> Nmse | None:
         if self._truth is None or result.detail is None:
             return None
-        true = self._truth.channel(
-            result.slot, result.start_sample, result.cfo_hz, result.detail.dmrs_positions
-        )
+        when = result.slot, result.start_sample, result.cfo_hz, result.detail.dmrs_positions
+        if (schedule := self._receiver.schedule) is None:
+            true = self._truth.channel(*when)
+        else:
+            change = schedule.at(result.start_sample, result.slot)
+            sent = schedule.plan_of(change.grants, change.steering)
+            true = widened(self._granted_truth(sent, change.steering).channel(*when), sent, self.plan, 1)
         error = np.abs(result.detail.h - true) ** 2
         energy = np.where(np.isnan(error), 0, np.abs(true) ** 2)
         return np.nansum(error, axis=(0, 2, 3), dtype=float), energy.sum(axis=(0, 2, 3), dtype=float)
+
+    def _granted_truth(self, sent: Plan, steering: Steering) -> "Truth":
+        from ota.channel.truth import Truth
+
+        return Truth(sent, self._scene(steering))
+
+    def _scene_of(self, steering: Steering) -> "Scene":
+        from ota.channel.scene import Scene
+
+        return Scene(with_steered_channel(self.plan, steering))
 
     def _note_silence(self, block: Block, found: bool) -> None:
         if found or self._silent_since is None:
@@ -159,7 +199,7 @@ def warm_up(plan: Plan, rx_antennas: int) -> None:
     samples = np.eye(rx_antennas, plan.antennas) @ sent + 1e-3 * rng.standard_normal(
         (rx_antennas, sent.shape[1])
     )
-    receiver = Receiver(plan)
+    receiver = Receiver(replace(plan, experiment=plan.ues[0].experiment))
     receiver.push(samples.astype(np.complex64))
     receiver.flush()
     if plan.experiment.receiver.decode:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ota.analysis.sounding.figures import sound
+from ota.analysis.sounding.figures import sounding_summary
 from ota.errors import InputError, OtaError, RunError
 from ota.pipeline.failure import describe_failure
 from ota.plan.frame import Plan
@@ -44,7 +44,7 @@ class Outcome:
 
     def with_sounding(self) -> "Outcome":
         with self._unless_failed():
-            amend_summary(self.run, sound(self.run).summary(self.run))
+            amend_summary(self.run, sounding_summary(self.run))
         return self
 
     def _unless_failed(self) -> contextlib.suppress:

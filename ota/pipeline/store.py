@@ -2,17 +2,22 @@
 
 import time
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, Protocol
 
 from ota.analysis.inspection import Inspection
 from ota.errors import RunError
+from ota.experiment.adaptation import Steering
 from ota.pipeline.failure import describe_failure
 from ota.pipeline.link import Link, Scored
+from ota.pipeline.loop import ClosedLoop
 from ota.pipeline.precompile import compile_ahead
 from ota.pipeline.progress import Progress
+from ota.plan.schedule import GrantChange
 from ota.radio.base import Block
+from ota.report.live.feed import Tail
+from ota.results import folder as names
 from ota.results.tally import labels_of
 from ota.results.writer import RunWriter
 
@@ -46,6 +51,9 @@ class StoredLink:
             self._recording = RecordingWriter(
                 folder / RECORDING, link.plan, link.source.rx_antennas, labels, feedback=link.feedback
             )
+        self._wishes = Tail(folder / names.STEERING)
+        if link.loop:
+            link.loop.on_change = self._note_grants
 
     def run(self, stop: Interruption, progress: Progress) -> None:
         try:
@@ -63,13 +71,15 @@ class StoredLink:
         while not (link.finished or link.source.ended or link.is_silent):
             try:
                 stop.check()
-                block = link.source.receive()
+                block = link.receive()
             except (RunError, KeyboardInterrupt):
                 self._store(link.flush())
                 raise
             if block is None:
                 continue
             self._record(block)
+            if link.loop:
+                self._follow_presenter(link.loop)
             lost = link.slots_lost
             self._store(link.push(block))
             if link.slots_lost != lost or time.monotonic() >= next_checkpoint:
@@ -79,6 +89,17 @@ class StoredLink:
         self._store(link.flush())
         if link.slots_received == 0 or link.slots_received + link.slots_lost < link.slots:
             raise link.no_signal()
+
+    def _follow_presenter(self, loop: ClosedLoop) -> None:
+        """The live view has checked each wish and told of any fault, so a bad line is passed over."""
+        with suppress(OSError, ValueError):
+            for wish in self._wishes.new_records()[-1:]:
+                loop.steer(Steering.model_validate(wish))
+
+    def _note_grants(self, change: GrantChange) -> None:
+        self._writer.note_grants(change)
+        if self._recording is not None:
+            self._recording.note_grants(change)
 
     def _record(self, block: Block) -> None:
         self._writer.note_block(block)

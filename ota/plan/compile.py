@@ -15,6 +15,7 @@ from ota.plan.grid.layout import build_layout
 from ota.plan.grid.pilots import Pilots
 from ota.plan.grid.sounding import hops_before_srs, srs_signals
 from ota.plan.grid.ss_collisions import clear_of_blocks, reserved_cells
+from ota.plan.resolve import adaptive
 from ota.plan.resolve.allocation import Hop, check_prbs, check_symbols
 from ota.plan.resolve.ports import resolve_ports
 from ota.plan.resolve.precoding import resolve_precoding
@@ -23,7 +24,24 @@ from ota.plan.ue import assign_antennas, resolve_ue
 
 
 def compile_plan(experiment: Experiment) -> Plan:
-    """Check an experiment and return what each slot of its frame carries."""
+    """Check an experiment and return what each slot of its frame carries.
+
+    Where keys are "auto", that is the grant with the most layers that the closed loop can choose.
+    """
+    if not experiment.is_adaptive:
+        return _compile(experiment)
+    for widest in adaptive.widest_first(experiment):
+        try:
+            plan = _compile(widest)
+        except InputError as error:
+            failure = error
+        else:
+            notes = (*adaptive.notes(experiment, [ue.rank for ue in plan.ues]), *plan.notes)
+            return replace(plan, experiment=experiment, notes=notes)
+    raise failure
+
+
+def _compile(experiment: Experiment) -> Plan:
     indices = range(len(experiment.ue))
     with _Problems() as problems:
         with problems.noted():

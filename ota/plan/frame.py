@@ -33,6 +33,8 @@ class Plan:
     notes: tuple[str, ...] = ()
     non_standard: tuple[str, ...] = ()
     """Each waived rule and proposed design in use; empty when the waveform is standard."""
+    estimated_from: str = "DMRS"
+    """The signal that its layers' ports belong to; "SRS" in a `sounded_view`."""
 
     @property
     def layers(self) -> tuple[Layer, ...]:
@@ -57,6 +59,11 @@ class Plan:
 
     def grants_of(self, ue: int) -> list[Grant]:
         return [grant for grants in self.slots for grant in grants if grant.ue.index == ue]
+
+    @property
+    def srs_ports(self) -> list[tuple[int, int]]:
+        """The UE and number of each SRS port, in the order of every array over them."""
+        return [(ue.index, port) for ue in self.ues if ue.srs for port in range(ue.srs.ports)]
 
     def srs_of(self, ue: int) -> dict[int, Signal]:
         """Return a UE's SRS by slot in the frame."""

@@ -7,7 +7,9 @@ import numpy as np
 from ota.arrays import Complex
 from ota.channel.simulator import Simulator
 from ota.errors import InputError
+from ota.experiment.adaptation import Steering
 from ota.plan.frame import Plan
+from ota.plan.schedule import with_steered_channel
 from ota.radio.base import Block, RadioStatus
 
 
@@ -19,6 +21,7 @@ class Loopback:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._simulator = Simulator(plan)
+        self._steered: dict[str, object] = {}
         self.rx_antennas = self._simulator.scene.rx
 
     def send(self, samples: Complex) -> None:
@@ -29,6 +32,12 @@ class Loopback:
             )
         # A caller may refill its buffer while these samples are still in flight.
         self._simulator.push(np.array(samples, np.complex64, copy=samples.flags.writeable or None))
+
+    def steer(self, steering: Steering) -> None:
+        """Go on through the channel that a presenter asks for."""
+        if steering.channel != self._steered:
+            self._simulator = self._simulator.continued(with_steered_channel(self._plan, steering))
+            self._steered = steering.channel
 
     def finish(self) -> None:
         self._simulator.finish()

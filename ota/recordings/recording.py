@@ -7,6 +7,7 @@ from typing import Literal, Protocol, Self
 from ota.arrays import Complex
 from ota.errors import InputError
 from ota.experiment.quantities import parse_number
+from ota.plan.schedule import GrantChange
 from ota.radio.base import RadioStatus
 
 FORMAT_VERSION = 1
@@ -101,6 +102,7 @@ class Origin:
     status: RadioStatus = field(default_factory=RadioStatus)
     slots_received: int | None = None
     slots_lost: int | None = None
+    grants: tuple[GrantChange, ...] = ()
 
 
 @dataclass

@@ -49,7 +49,7 @@ def open_sigmf(member: Member, hints: Hints) -> Recording:
     samples = _samples(data, captures, overall, dtype, channels, where, notes)
     _check_hash(data, overall, notes)
     rate = overall.hertz("sample_rate") or next((c.hertz("sample_rate") for _, c in captures), None)
-    origin = read_origin(overall, samples.length)
+    origin = read_origin(metadata, samples.length)
     segments = _segments(captures, samples.length, overall, keep_start=origin is not None, notes=notes)
     return Recording(where, samples, rate or None, segments, origin, notes)
 

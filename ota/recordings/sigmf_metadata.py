@@ -14,6 +14,7 @@ from ota.errors import InputError
 from ota.experiment.problems import shown
 from ota.experiment.quantities import parse_number
 from ota.experiment.text import decode_text
+from ota.plan.schedule import GrantChange, parse_change
 from ota.radio.base import RadioStatus
 from ota.recordings.containers import Member
 from ota.recordings.recording import FORMAT_VERSION, MAX_SEGMENTS, Origin
@@ -119,8 +120,9 @@ def read_metadata(member: Member) -> Metadata:
     )
 
 
-def read_origin(overall: Fields, samples: int) -> Origin | None:
+def read_origin(metadata: Metadata, samples: int) -> Origin | None:
     """Return what the `ota` extension says. The run's counts hold only while the samples are all there."""
+    overall = metadata.overall
     experiment = overall.text("ota:experiment")
     if experiment is None:
         return None
@@ -147,4 +149,11 @@ def read_origin(overall: Fields, samples: int) -> Origin | None:
         checked,
         run.count("slots_received") if is_whole else None,
         run.count("slots_lost") if is_whole else None,
+        tuple(change for capture in metadata.captures for change in _grants(capture)),
     )
+
+
+def _grants(capture: Fields) -> list[GrantChange]:
+    listed = capture.get("ota:grants") or []
+    records = listed if isinstance(listed, list) else [listed]
+    return [parse_change(record, f"{capture.where}: ota:grants") for record in records]

@@ -13,6 +13,7 @@ from ota.errors import RunError
 from ota.experiment.loader import dump_experiment
 from ota.files import AppendedFile, json_document, json_line, replacing
 from ota.plan.frame import Plan
+from ota.plan.schedule import GrantChange, change_record
 from ota.radio.base import Block, RadioStatus
 from ota.recordings.recording import FORMAT_VERSION
 
@@ -45,6 +46,7 @@ class RecordingWriter:
             "ota:harq_feedback": feedback,
         }
         self._captures: list[bytes] = []
+        self._grants: list[dict[str, Any]] = []
         self._samples = 0
         self._has_paused = False
         self._next_start: int | None = None
@@ -61,13 +63,17 @@ class RecordingWriter:
             return
         interleaved = np.ascontiguousarray(block.samples.T, dtype="<c8")
         try:
-            if block.new_capture or block.start != self._next_start:
+            if block.new_capture or block.start != self._next_start or self._grants:
                 self._begin_capture(block)
             self._data.append(interleaved.reshape(-1).view(np.uint8).data)  # type: ignore[arg-type]
         except OSError as error:
             raise self._failure(error) from error
         self._samples += len(interleaved)
         self._next_start = block.start + len(interleaved)
+
+    def note_grants(self, change: GrantChange) -> None:
+        """Keep a closed loop's new grants. They begin a capture segment, ahead of the samples they govern."""
+        self._grants.append(change_record(change))
 
     def close(
         self, slots: int | None = None, status: RadioStatus | None = None, slots_lost: int | None = None
@@ -103,6 +109,8 @@ class RecordingWriter:
             capture["core:datetime"] = f"{moment:%Y-%m-%dT%H:%M:%S.%f}Z"
         if block.new_capture:
             capture["ota:new_capture"] = True
+        if self._grants:
+            capture["ota:grants"], self._grants = self._grants, []
         entry = b"," * bool(self._captures) + b"\n    " + json_line(capture).rstrip()
         # The list of captures ends the file, so one write adds to it however long it has grown.
         with self.meta_path.open("r+b", buffering=0) as file:

@@ -18,6 +18,7 @@ def port_panels(run: Run, has_channel: bool) -> Iterator[Panel]:
     yield Panel(
         "Port mapping",
         "Where each layer was meant to go"
+        + " in a grant of the highest rank" * run.experiment.is_adaptive
         + ", and a check of that from the received signal." * bool(findings),
         notices=[Notice(finding.kind, finding.text) for finding in findings],
         image=image,

@@ -10,6 +10,7 @@ from ota.analysis import profiles
 from ota.analysis.sounding.figures import sound
 from ota.experiment.text import read_text
 from ota.report import figures
+from ota.report.grant_panels import grant_panels
 from ota.report.overview import codeword_table, overview
 from ota.report.pages import Panel, Table, shown, write_page
 from ota.report.plan_panels import planned_panels
@@ -18,6 +19,7 @@ from ota.report.style import embed, plot_style
 from ota.results import folder as names
 from ota.results.records import KeptSlot
 from ota.results.run import Run
+from ota.results.soundings import sounded
 from ota.results.statistics import decibels
 
 MAX_KEPT_SLOTS = 8
@@ -36,7 +38,9 @@ def write_report(run: Run, out: Path | None = None) -> Path:
         panels = [
             *_constellation_panel(run, kept),
             *page.panels,
+            *grant_panels(run),
             *sounding_panels(run, sound(run)),
+            *_srs_panels(run),
             *_channel_panels(run, kept),
             *_time_panels(run),
             *planned_panels(run, has_channel=bool(kept)),
@@ -53,7 +57,7 @@ def constellation_image(run: Run, kept: Sequence[KeptSlot]) -> str:
     """Return the picture of the equalized symbols, or nothing if the ports were only sounded."""
     if not kept:
         return ""
-    points = np.concatenate([slot.constellation for slot in kept], axis=1)
+    points = np.concatenate([slot.constellation for slot in _alike(run, kept)], axis=1)
     if not np.isfinite(points).any():
         return ""
     titles = [
@@ -64,9 +68,15 @@ def constellation_image(run: Run, kept: Sequence[KeptSlot]) -> str:
     return embed(figures.constellations(points[:, spread], titles))
 
 
+def _alike(run: Run, kept: Sequence[KeptSlot]) -> Sequence[KeptSlot]:
+    """A closed loop's slots differ in their modulation, so only the last is drawn."""
+    return kept[-1:] if run.experiment.is_adaptive else kept
+
+
 def _constellation_panel(run: Run, kept: Sequence[KeptSlot]) -> Iterator[Panel]:
     if image := constellation_image(run, kept):
-        caption = f"Equalized data of {_some(kept)}, with each layer's DMRS port and its EVM over the run."
+        drawn = _some(_alike(run, kept))
+        caption = f"Equalized data of {drawn}, with each layer's DMRS port and its EVM over the run."
         yield Panel("Constellations", caption, image=image, wide=len(run.header.ports) > 2)
 
 
@@ -108,6 +118,21 @@ def _channel_panels(run: Run, kept: Sequence[KeptSlot]) -> Iterator[Panel]:
         f"Received power in slot {last.slot} of the frame, mean over the antennas. ▼ starts a DMRS."
         + f" Other UEs' ports suppressed: {others}." * bool(others),
         image=embed(figures.resource_grid(decibels(last.grid_power), last.dmrs_positions)),
+    )
+
+
+def _srs_panels(run: Run) -> Iterator[Panel]:
+    if "srs" not in run.summary or (by_srs := sounded(run)) is None:
+        return
+    for panel in sounding_panels(by_srs, sound(by_srs)):
+        yield replace(panel, title=f"{panel.title}, by the SRS")
+    kept = list(by_srs.details(at_most=MAX_KEPT_SLOTS))
+    gains = decibels(profiles.known_mean([profiles.antenna_gains(slot.h) for slot in kept], axis=0))
+    antennas = [f"rx {antenna}" for antenna in range(len(gains))]
+    yield Panel(
+        "SRS ports at each antenna",
+        f"Mean channel power over {_some(kept)}. The SRS is not precoded, so each port is one antenna.",
+        image=embed(figures.matrix(gains, antennas, by_srs.header.port_names, ("SRS port", "Antenna"), 30)),
     )
 
 

@@ -2,26 +2,33 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ota.array_files import HDF5_SUFFIXES, Large, Rows, write_arrays
-from ota.arrays import Complex
+from ota.arrays import Complex, Index
 from ota.channel.snapshots import shaping_gains
 from ota.errors import InputError
 from ota.files import json_line
+from ota.nr.port_tables import codewords_of
+from ota.plan.grant import Layer
+from ota.plan.schedule import Schedule, precoder_varies
 from ota.results.header import FORMAT_VERSION
 from ota.results.run import Run, pad_positions
+from ota.results.soundings import sounded
 from ota.results.statistics import decibels
 from ota.results.tables import write_csv
+from ota.rx.result import SlotResult
 
 CSV_COLUMNS = (
     *("index", "slot", "start_sample", "ue", "layer", "port", "cdm_group", "codeword", "ptrs_port"),
     *("sinr_db", "evm_percent", "power_db", "delay_ns", "nmse_db", "crc_ok", "cfo_hz", "clock_ppm"),
     *("evm_reference", "name", "radio", "labels", "format_version", "time_s", "capture"),
 )
+GRANT_KEYS = "rank", "tpmi", "mcs"
 GAINS = "tx_gain_db", "rx_gain_db", "tx_scale"
 AXES = {
     **dict.fromkeys(("h", "ls"), "slot rx port dmrs_position subcarrier"),
@@ -33,6 +40,12 @@ AXES = {
     "delay_profile": "port delay_ns",
     "doppler_spectrum": "port shift_hz",
     "precoder": "tx port subcarrier",
+    **dict.fromkeys(GRANT_KEYS, "slot port"),
+    "srs_h": "sounding rx srs_port srs_subcarrier",
+    **{f"srs_{name}": "sounding" for name in ("slot", "start_sample", "time_s", "cfo_hz")},
+    **dict.fromkeys(("srs_ue", "srs_port"), "srs_port"),
+    "srs_noise_power": "sounding rx",
+    "srs_subcarrier": "srs_subcarrier",
 }
 
 
@@ -43,15 +56,50 @@ def export(run: Run, out: Path, raw: bool = False, curves: Callable[[], Mapping[
     """
     suffix = out.suffix.lower()
     if suffix == ".csv" and not raw:
-        write_csv(out, _rows(run), CSV_COLUMNS)
+        write_csv(out, _rows(run), CSV_COLUMNS + GRANT_KEYS * run.experiment.is_adaptive)
         return f"a row for each of {run.summary['slots_received']} slots and {len(run.header.ports)} ports"
     if suffix not in (".npz", ".mat", *HDF5_SUFFIXES):
         table = "" if raw else ", .csv for a table"
         raise InputError(f"{out}: the suffix must name the format: .h5, .npz or .mat for the channel{table}.")
+    if raw and precoder_varies(run.experiment):
+        raise InputError(f"--raw: the ports of {run.path} change from grant to grant. Leave it out.")
     shape, variables = _describe_channel(run)
     large = dict.fromkeys(("h", "ls") if raw else ("h",), Large(shape))
-    write_arrays(out, {**variables, **curves()}, large, _channel_slots(run, shape, raw), AXES)
-    return f"{' and '.join(large)}[slot, rx, port, dmrs_symbol, subcarrier] of shape {shape}"
+    told = f"{' and '.join(large)}[slot, rx, port, dmrs_symbol, subcarrier] of shape {shape}"
+    rows = _channel_slots(run, shape, raw)
+    if (by_srs := sounded(run)) is not None:
+        srs_shape, srs = _describe_channel(by_srs)
+        large["srs_h"] = Large((*srs_shape[:3], srs_shape[4]))
+        variables |= {name: srs[name[4:]] for name in AXES if name.startswith("srs_") and name != "srs_h"}
+        srs_rows = _channel_slots(by_srs, srs_shape, raw=False)
+        rows = chain(rows, ((row, {"srs_h": arrays["h"][:, :, :, 0]}) for row, arrays in srs_rows))
+        told += f", and srs_h[sounding, rx, port, subcarrier] of shape {large['srs_h'].shape}"
+    write_arrays(out, {**variables, **curves(), **_granted(run, variables["index"])}, large, rows, AXES)
+    return told
+
+
+def _granted(run: Run, kept: Index) -> dict[str, Index]:
+    """Return a closed loop's grant for each kept slot and port; -1 for none."""
+    if not run.experiment.is_adaptive:
+        return {}
+    wanted = set(kept.tolist())
+    grants = [
+        [_layer_grant(result, layer) for layer in run.header.ports]
+        for index, (result, _) in enumerate(run.results())
+        if index in wanted
+    ]
+    return {key: np.array([[own.get(key, -1) for own in slot] for slot in grants]) for key in GRANT_KEYS}
+
+
+def _layer_grant(result: SlotResult, layer: Layer) -> dict[str, int]:
+    """Return what a slot's grant says of a layer; nothing if it does not have that layer."""
+    for grant in result.grants:
+        if grant.ue == layer.ue and layer.layer < grant.rank:
+            codeword = int(codewords_of(grant.rank) == 2 and layer.layer >= grant.rank // 2)
+            mcs = grant.mcs if isinstance(grant.mcs, int) else grant.mcs[codeword]
+            tpmi = {} if grant.tpmi is None else {"tpmi": grant.tpmi}
+            return {"rank": grant.rank, "mcs": mcs, "codeword": codeword, **tpmi}
+    return {}
 
 
 class Clock:
@@ -120,8 +168,9 @@ def _describe_channel(run: Run) -> tuple[tuple[int, ...], dict[str, Any]]:
 def _planned(run: Run) -> dict[str, Any]:
     """Return what the stored experiment tells. One that no longer compiles must not cost the export."""
     try:
+        precoder = _precoder(run)[..., run.header.allocated_subcarriers]
         return {
-            "precoder": _precoder(run)[..., run.header.allocated_subcarriers],
+            **({} if precoder_varies(run.experiment) else {"precoder": precoder}),
             "extended_cp": int(run.plan.ofdm.extended_cp),
             "tags": json_line(run.experiment.tags).decode().strip(),
         }
@@ -165,12 +214,18 @@ def _rows(run: Run) -> Iterator[dict[str, Any]]:
         "format_version": FORMAT_VERSION,
     }
     layers: list[dict[str, Any]] = [asdict(layer) | whole_run for layer in header.ports]
+    schedule = Schedule(run.plan, run.grant_changes()) if run.experiment.is_adaptive else None
     for index, (result, nmse) in enumerate(run.results()):
         passed = {(block.ue, block.codeword): block.crc_ok for block in result.blocks}
         with np.errstate(divide="ignore", invalid="ignore"):
             nmse_db = None if nmse is None else decibels(nmse[0] / nmse[1])
         time_s, capture = clock(result.start_sample)
+        sent = schedule.plan_at(result.start_sample, result.slot) if schedule else None
         for port, layer in enumerate(layers):
+            if sent:
+                if not (granted := _layer_grant(result, header.ports[port])):
+                    continue
+                layer = layer | asdict(sent.ues[layer["ue"]].layers[layer["layer"]]) | granted
             yield layer | {
                 "index": index,
                 "slot": result.slot,

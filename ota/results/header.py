@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from ota.plan.frame import Plan
 from ota.plan.grant import Layer
+from ota.plan.schedule import precoder_varies
 
 FORMAT_VERSION = 1
 
@@ -79,7 +80,9 @@ def describe(plan: Plan, radio: str, recording: str = "") -> RunHeader:
         non_standard=plan.non_standard,
         estimator=plan.experiment.receiver.estimator,
         equalizer=plan.experiment.receiver.equalizer,
-        antennas=tuple(_antennas_of(plan, layer) for layer in plan.received_layers),
+        antennas=None
+        if precoder_varies(plan.experiment)
+        else tuple(_antennas_of(plan, layer) for layer in plan.received_layers),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ota.arrays import Real
 from ota.errors import InputError
 from ota.files import damaged
+from ota.plan.resolve.adaptive import UeGrant
 from ota.results.header import RunHeader
 from ota.results.tally import Nmse
 from ota.rx.result import BlockResult, SlotDetail, SlotResult
@@ -57,6 +58,8 @@ def slot_record(result: SlotResult, nmse: Nmse | None) -> dict[str, Any]:
         "port_delay_s": result.port_delay_s,
         "carrier_leakage_dbc": result.carrier_leakage_dbc,
     }
+    if result.grants:
+        record["grants"] = result.grants
     if nmse is not None:
         record["port_error_energy"], record["port_true_energy"] = nmse
     return record
@@ -83,6 +86,7 @@ def parse_slot(record: dict[str, Any], header: RunHeader, where: str) -> tuple[S
             start_sample=int(record["start_sample"]),
             evm_reference=record["evm_reference"],
             blocks=tuple(map(_parse_block, record["blocks"])),
+            grants=tuple(map(_parse_grant, record.get("grants", ()))),
             **values,
         )
         if result.evm_reference not in ("sent", "nearest"):
@@ -91,6 +95,12 @@ def parse_slot(record: dict[str, Any], header: RunHeader, where: str) -> tuple[S
         return result, (per_port("port_error_energy"), per_port("port_true_energy")) if scored else None
     except MALFORMED as error:
         raise damaged(where, f"it is not a slot's result ({error!r})") from None
+
+
+def _parse_grant(record: dict[str, Any]) -> UeGrant:
+    tpmi, mcs = record["tpmi"], record["mcs"]
+    mcs = tuple(map(int, mcs)) if isinstance(mcs, list) else int(mcs)
+    return UeGrant(int(record["ue"]), int(record["rank"]), None if tpmi is None else int(tpmi), mcs)
 
 
 def _parse_block(record: dict[str, Any]) -> BlockResult:

@@ -15,6 +15,7 @@ from ota.experiment.document import load_sections, read_document
 from ota.experiment.schema import Experiment
 from ota.files import damaged, json_line, read_json, read_lines
 from ota.plan.frame import Plan
+from ota.plan.schedule import GrantChange, parse_change
 from ota.radio.base import RadioStatus
 from ota.results import folder as names
 from ota.results.advice import verdict_keys
@@ -88,12 +89,21 @@ class Run:
 
     def details(self, at_most: int | None = None) -> Iterator[KeptSlot]:
         """Yield the kept slots in order: all, or `at_most` of them spread over the run up to the last."""
-        index = self.path / names.DETAIL_INDEX
+        for record in self._spread_lines(names.DETAIL_INDEX, at_most):
+            yield load_detail(record, self.path / names.DETAIL_ARRAYS, self.header)
+
+    def _spread_lines(self, name: str, at_most: int | None) -> Iterator[dict[str, Any]]:
+        index = self.path / name
         count = sum(1 for _ in read_lines(index))
         wanted = None if at_most is None else set(np.linspace(count - 1, 0, at_most).round().tolist())
         for position, (_, record) in zip(range(count), read_lines(index), strict=False):
             if wanted is None or position in wanted:
-                yield load_detail(record, self.path / names.DETAIL_ARRAYS, self.header)
+                yield record
+
+    def grant_changes(self) -> list[GrantChange]:
+        """Return a closed loop's changes of grant, with what a presenter had steered by then."""
+        path = self.path / names.GRANTS
+        return [parse_change(line, where) for where, line in read_lines(path)] if path.exists() else []
 
     def channel(self) -> Complex:
         """Return the kept estimates over the allocation, [slot, rx, port, DMRS position, subcarrier].

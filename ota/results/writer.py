@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -12,6 +12,7 @@ from ota.errors import RunError
 from ota.experiment.loader import dump_experiment
 from ota.files import AppendedFile, json_document, json_line, parse_object, replacing
 from ota.plan.frame import Plan
+from ota.plan.schedule import GrantChange, change_record
 from ota.radio.base import Block, RadioStatus
 from ota.results import folder as names
 from ota.results.advice import verdict_keys
@@ -19,10 +20,12 @@ from ota.results.findings import Doubt, RunFindings
 from ota.results.header import FORMAT_VERSION, describe
 from ota.results.records import detail_record, slot_record
 from ota.results.run import Run
+from ota.results.soundings import SoundingKeeper, sounding_record
 from ota.results.tally import Nmse, Summary, Tally
 from ota.rx.result import SlotResult, StreamReport
 
 SUMMARY_RESERVE_BYTES = 128 << 10
+SRS_FILES = names.SRS_INDEX, names.SRS_ARRAYS
 OF_SYNCHRONIZATION = ["evm_percent", "measured_sinr_db", "sinr_db", "cfo_hz"]
 """The metrics that a warning of the stream puts in doubt."""
 
@@ -59,6 +62,7 @@ class RunWriter:
         self._stream: StreamReport | None = None
         self._state = b""
         self._in_step = True
+        self._soundings = SoundingKeeper(plan)
         try:
             (folder / names.EXPERIMENT).write_text(dump_experiment(plan.experiment), encoding="utf-8")
             if profile is not None:
@@ -69,6 +73,7 @@ class RunWriter:
             self._slots = AppendedFile(folder / names.SLOTS)
             self._index = AppendedFile(folder / names.DETAIL_INDEX)
             self._arrays = AppendedFile(folder / names.DETAIL_ARRAYS)
+            self._srs = [AppendedFile(folder / name) for name in SRS_FILES if plan.srs_ports]
             self.checkpoint(slots_lost=0, locked=False)
             self._replace(names.HEADER, json_document(self.tally.header.model_dump()))
         except OSError as error:
@@ -85,20 +90,30 @@ class RunWriter:
                 record, arrays = detail_record(result, result.detail, index, self._arrays.size)
                 self._arrays.append(arrays)
                 self._index.append(json_line(record))
+            kept = [sounding for sounding in result.soundings if self._soundings.keeps_next()]
+            for sounding in kept:
+                record, arrays = sounding_record(sounding, index, self._srs[1].size)
+                self._srs[1].append(arrays)
+                self._srs[0].append(json_line(record))
         except OSError as error:
             raise self._failure(error) from error
         if self._inspector is not None:
-            self._inspector.add(result)
+            self._inspector.add(replace(result, soundings=tuple(kept)) if result.soundings else result)
 
     def note_block(self, block: Block) -> None:
         """Store where a capture begins, and when."""
         if block.new_capture or block.time_s is not None:
-            line = json_line({"start_sample": block.start, "time_s": block.time_s})
-            try:
-                with contextlib.closing(AppendedFile(self.folder / names.CAPTURES)) as file:
-                    file.append(line)
-            except OSError as error:
-                raise self._failure(error) from error
+            self._append(names.CAPTURES, {"start_sample": block.start, "time_s": block.time_s})
+
+    def note_grants(self, change: GrantChange) -> None:
+        self._append(names.GRANTS, change_record(change))
+
+    def _append(self, name: str, record: Mapping[str, Any]) -> None:
+        try:
+            with contextlib.closing(AppendedFile(self.folder / name)) as file:
+                file.append(json_line(record))
+        except OSError as error:
+            raise self._failure(error) from error
 
     def checkpoint(
         self,
@@ -147,7 +162,7 @@ class RunWriter:
         stream: StreamReport | None = None,
     ) -> Summary:
         """Write and return summary.json. `error` says why the run ended early."""
-        for file in (self._slots, self._index, self._arrays):
+        for file in (self._slots, self._index, self._arrays, *self._srs):
             file.close()
         self._status = status or self._status
         # Ctrl-C can land between a slot's line and its count.

@@ -1,5 +1,6 @@
 """The receiver: samples in, a result for each slot found."""
 
+from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from ota.arrays import Complex
 from ota.errors import InputError
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
+from ota.plan.schedule import GrantChange, Schedule
 from ota.rx.blocks import choose_blocks
 from ota.rx.interface import Equalizer, Estimator
 from ota.rx.result import SlotResult, StreamReport
@@ -41,6 +43,7 @@ class Receiver:
         equalizer: Equalizer | str | None = None,
         on_air_from_start: bool = False,
         dc_hz: float = 0.0,
+        grants: Iterable[GrantChange] = (),
     ) -> None:
         """Results do not depend on `threads`.
 
@@ -48,6 +51,7 @@ class Receiver:
             feedback: the transmitter is told each CRC.
             on_air_from_start: slots are missing even before the first that is found.
             dc_hz: where the radio's DC offset lies, if the samples have been shifted in frequency.
+            grants: with "auto" keys, what a closed loop chose. More can be added to `schedule`.
         """
         if not plan.received_layers:
             raise InputError(
@@ -56,7 +60,8 @@ class Receiver:
             )
         plan = plan.without_channel()
         self._on_air_from_start, self._dc_hz = on_air_from_start, dc_hz
-        self._plan, self._feedback = plan, feedback
+        self.schedule = Schedule(plan, grants) if plan.experiment.is_adaptive else None
+        self._plan, self._feedback = plan, feedback or self.schedule is not None
         self._blocks = choose_blocks(plan.experiment.receiver, estimator, equalizer)
         self._threads = threads or default_threads()
         self._payload = Payload(plan)
@@ -103,6 +108,7 @@ class Receiver:
                 self._blocks,
                 self._on_air_from_start,
                 self._dc_hz,
+                self.schedule,
             )
             self._synchronizer.resume(start or 0, keep_timing=False)
         stream, results = self._synchronizer, []

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ota.arrays import Complex, Real
+from ota.plan.resolve.adaptive import UeGrant
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +53,24 @@ class SlotDetail:
     """The received DMRS symbols, [rx, DMRS symbol, subcarrier], referred to time and CFO as `h` is."""
 
 
+@dataclass(frozen=True, slots=True)
+class Sounding:
+    """The channel of each antenna, from the SRS of one slot. Ports follow `Plan.srs_ports`."""
+
+    slot: int
+    start_sample: int
+    cfo_hz: float
+    h: Complex
+    """[rx, port, subcarrier of the carrier], NaN where a port was not sounded in this slot.
+
+    It is the gain from unit power on the antenna, referred to time and CFO as `SlotDetail.h` is.
+    """
+    noise_power: Real
+    """Per resource element, [rx]."""
+    error_power: Real
+    """The mean square error of h that the estimator expects, [port]."""
+
+
 @dataclass(slots=True)
 class SlotResult:
     """One slot that was found."""
@@ -86,6 +105,12 @@ class SlotResult:
     """The channel estimator's residual over the noise in it; above 0, part of the channel is not modelled."""
     port_isi_db: Real | None = None
     """ISI from paths that the cyclic prefix does not cover, over the port's power."""
+    soundings: tuple[Sounding, ...] = ()
+    """Of this slot, and of any since the last result that held only an SRS."""
+    grants: tuple[UeGrant, ...] = ()
+    """In a closed loop. Layers that they leave out are NaN in every array."""
+    feedback: SlotDetail | None = None
+    """The detail of a slot from whose DMRS an MCS is to be chosen, whether or not it is kept."""
 
 
 EventKind = Literal["silence", "timing-jump", "gain-step", "interference"]

@@ -12,6 +12,7 @@ from ota.channel.scene import slowest_doppler_hz
 from ota.errors import RunError
 from ota.pipeline.feed import slots_to_send
 from ota.pipeline.link import Scored, run_link
+from ota.pipeline.loop import check_loop
 from ota.plan.frame import Plan
 from ota.radio.base import RadioStatus
 from ota.radio.loopback import Loopback
@@ -87,6 +88,7 @@ class Drops:
     def _over_the_air(self, on_air: OnAir) -> Generator[Drop, None, None]:
         """One run, cut into drops. If the signal is not found the rest is lost, which is a result too."""
         stop = self._stop
+        check_loop(self._plan, on_air.profile)
         radio = on_air.keeper.open(on_air.profile, self._plan)
         with ExitStack() as stack:
             stack.callback(end_run, radio)
@@ -112,4 +114,4 @@ class Drops:
 
 def _without_arrays(scored: Scored) -> Scored:
     result, nmse = scored
-    return replace(result, detail=None), nmse
+    return replace(result, detail=None, feedback=None, soundings=()), nmse

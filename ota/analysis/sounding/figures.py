@@ -15,9 +15,11 @@ from ota.arrays import Real
 from ota.errors import InputError
 from ota.experiment.document import read_document
 from ota.experiment.sounding import SoundingSection
+from ota.plan.schedule import precoder_varies
 from ota.results.folder import PROFILE
 from ota.results.metrics import PORT_SOUNDING
 from ota.results.run import Run
+from ota.results.soundings import sounded
 from ota.results.statistics import decibels
 
 TRUSTED_SNR_DB = 5
@@ -76,13 +78,24 @@ class Sounding:
         }
 
 
-@lru_cache(maxsize=1)  # The report follows the summary.
+def sounding_summary(run: Run) -> dict[str, Any]:
+    """Return what sounding adds to a summary: the DMRS ports' figures, and under "srs" the antennas'."""
+    try:
+        by_srs = sounded(run)
+    except InputError:  # The stored experiment no longer compiles, which the report says.
+        by_srs = None
+    return sound(run).summary(run) | ({"srs": sound(by_srs).summary(by_srs)} if by_srs else {})
+
+
+@lru_cache(maxsize=2)  # The report follows the summary.
 def sound(run: Run, array: SoundingSection | None = None) -> Sounding:
     """Work out the figures, with the run's own [sounding] unless another is given."""
     sounding = Sounding([dict.fromkeys(PORT_SOUNDING) for _ in run.header.ports])
     if not run.summary["slots_received"]:
         return sounding
     try:
+        if precoder_varies(run.experiment) and run.plan.estimated_from == "DMRS":
+            return sounding
         scales = _gains(run, sounding)
     except InputError:  # The stored experiment no longer compiles, which the report says.
         return sounding

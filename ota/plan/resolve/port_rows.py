@@ -169,7 +169,8 @@ def enabled_blocks(experiment: Experiment, ue: int) -> tuple[int, ...]:
     return tuple(block for block in (0, 1) if (mcs[block % len(mcs)], rv[block % len(rv)]) != (26, 1))
 
 
-def per_block(value: int | tuple[int, ...]) -> tuple[int, ...]:
+def per_block(value: int | tuple[int, ...] | str) -> tuple[int, ...]:
+    assert not isinstance(value, str)
     return (value,) if isinstance(value, int) else value
 
 

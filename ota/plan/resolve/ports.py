@@ -108,6 +108,7 @@ def _given(experiment: Experiment, ue: int) -> _Given:
         raise InputError(
             f"ue.{ue}.rank: {len(ports)} ports are listed, not {section.rank}.\nGive one of the two."
         )
+    assert section.rank != "auto"
     rank = len(ports) if ports else section.rank or _rank_of_precoder(experiment, ue)
     if section.dci_value is not None:
         table, row = signalled_row(experiment, ue, rank)

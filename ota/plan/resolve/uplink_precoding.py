@@ -58,6 +58,7 @@ def codebook_entry(experiment: Experiment, ue: int, rank: int, panel: int | None
         "4-dft-s" if ports == 4 and experiment.ue[ue].transform_precoding else str(ports)
     )
     table = {0: np.ones((1, 1), complex)} if ports == 1 else codebooks.precoders(name, rank)
+    assert tpmi != "auto"
     tpmi = min(table) if tpmi is None else tpmi
     if tpmi not in table:
         raise InputError(

@@ -89,7 +89,9 @@ class SlotProcessor:
         self._grants = [plan.received_grants(slot) for slot in range(len(plan.slots))]
         self.decoder = Decoder(plan, payload, feedback)
         self._ours = {ue.index for ue in plan.ues if self._settings.evm_reference == "sent"}
-        self._reported = 0
+        self.reported = 0
+        self.feedback_slots: frozenset[int] = frozenset()
+        """The slots of the frame whose results get `feedback`."""
 
     def results(self, windows: Windows, tracked: Tracked, estimated: list[Estimated]) -> list[SlotResult]:
         """Return the results of a batch, whose slots that were found are in `estimated`."""
@@ -151,7 +153,7 @@ class SlotProcessor:
         return path.run_blocks(windows, slots.estimate, data, blocks, receive, decoder)
 
     def _request(self, path: DataPath, place: int, slot: int, rank: int) -> DataSlot:
-        keep = self._keeps_detail(self._reported + rank)
+        keep = self._keeps_detail(self.reported + rank) or slot in self.feedback_slots
         if not path.separates_layers:
             return DataSlot(place, slot, [], keep)
         # A HARQ process comes round once a frame, so no slot of a batch depends on another's CRC.
@@ -193,8 +195,10 @@ class SlotProcessor:
             for grant in self._grants[data.slot]:
                 result.blocks += self.decoder.decode(grant, data.reception, grant.ue.index in self._ours)
         if data.equalized:
-            result.detail = self._detail(measured, index, result, data.equalized)
-        self._reported += 1
+            own = self._detail(measured, index, result, data.equalized)
+            result.detail = own if self._keeps_detail(self.reported) else None
+            result.feedback = own if data.slot in self.feedback_slots else None
+        self.reported += 1
         return result
 
     def skip(self, slot: int) -> None:

@@ -1,19 +1,22 @@
 """A batch of slots on a known timing: which of them are there, and their results."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from functools import partial
+from functools import lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
 
 from ota.arrays import Complex, Index, Mask, Real
 from ota.plan.frame import Plan
+from ota.plan.grant import Layout
 from ota.plan.payload import Payload
+from ota.plan.schedule import PLANS_KEPT, deciding_slots
 from ota.rx.estimation.cdm_sets import estimated_rows
 from ota.rx.estimation.joint import JointEstimator
 from ota.rx.estimation.lmmse import WienerFilter
-from ota.rx.frontend import Alignment, Demodulator, Grids, best_backoff
+from ota.rx.frontend import Alignment, Demodulator, Grids, Windows, best_backoff
 from ota.rx.result import SlotResult
 from ota.rx.slot.block_path import Blocks
 from ota.rx.slot.data_path import DataPath
@@ -71,6 +74,19 @@ class Batch:
     """Power that was taken off the centre subcarrier, or NaN, [slot]."""
 
 
+@dataclass(frozen=True)
+class _Stages:
+    """All that depends on the grants."""
+
+    acquirer: Acquirer
+    demodulator: Demodulator
+    chains: list[Chain]
+    chain_of: Index
+    """For each slot of the frame; -1 if it is not scheduled."""
+    slot_processor: SlotProcessor
+    widths: Real
+
+
 class BatchProcessor:
     """Demodulates, estimates and tracks. It holds all that is learnt about the channel."""
 
@@ -87,35 +103,61 @@ class BatchProcessor:
         blocks: Blocks | None,
         dc_hz: float,
     ) -> None:
-        self._ofdm, self._buffer, self._acquirer, self._monitor = plan.ofdm, buffer, acquirer, monitor
+        self._ofdm, self._buffer, self._monitor = plan.ofdm, buffer, monitor
         # With feedback, the transmitter waits for each batch's results before it sends more.
         self.workers = Workers(threads, overlap=not feedback)
         if self.workers.overlaps:
             buffer.protect_views()
-        rows = estimated_rows(plan)
-        self._layers = len(plan.received_layers)
-        dmrs_symbols = {
-            symbol for grants in plan.slots for grant in grants for symbol in grant.layout.dmrs_symbols
-        }
-        self._widths = np.array([_widths(plan, slot) for slot in range(len(plan.slots))])
-        self._demodulator = Demodulator(plan.ofdm, buffer.antennas, most_slots, dmrs_symbols)
+        self._most_slots, self._feedback, self._blocks = most_slots, feedback, blocks
         self.spurs, self._level = SpurCanceller(plan, buffer.antennas, dc_hz), LevelTracker()
-        self._slot_processor = SlotProcessor(plan, rows, payload, feedback, blocks)
-        alike: dict[tuple[object, ...], list[int]] = {}
+        self._feedback_slots = deciding_slots(plan, from_dmrs=True)
+        self._estimators: dict[Hashable, JointEstimator] = {}
+        self._demodulators: dict[frozenset[int], Demodulator] = {}
+        self._granted = lru_cache(PLANS_KEPT)(self._stages_of)
+        self._take_up(self._stages_of(plan, payload, acquirer))
+        self._profiled: list[WienerFilter] = []
+        self._delay_jitter, self._backoff = 0.0, 0
+
+    def use(self, plan: Plan) -> Acquirer:
+        """Go on under new grants. What was learnt stays with the ports that it came from."""
+        stages = self._granted(plan)
+        stages.slot_processor.reported = self.slot_processor.reported
+        self._take_up(stages)
+        self.spurs.use(plan)
+        self._level = LevelTracker()
+        return stages.acquirer
+
+    def _take_up(self, stages: _Stages) -> None:
+        self._acquirer, self._layers, self._widths = stages.acquirer, stages.widths.shape[1], stages.widths
+        self._demodulator, self._slot_processor = stages.demodulator, stages.slot_processor
+        self._chains, self._chain_of = stages.chains, stages.chain_of
+
+    def _stages_of(
+        self, plan: Plan, payload: Payload | None = None, acquirer: Acquirer | None = None
+    ) -> _Stages:
+        payload, rows, antennas = payload or Payload(plan), estimated_rows(plan), self._buffer.antennas
+        symbols = frozenset(
+            symbol for grants in plan.slots for grant in grants for symbol in grant.layout.dmrs_symbols
+        )
+        if symbols not in self._demodulators:
+            self._demodulators[symbols] = Demodulator(plan.ofdm, antennas, self._most_slots, symbols)
+        alike: dict[tuple[Layout, ...], list[int]] = {}
         for slot in range(len(plan.slots)):
             if grants := plan.received_grants(slot):
                 alike.setdefault(tuple(grant.layout for grant in grants), []).append(slot)
-        self._chains = [
-            Chain(
-                JointEstimator(plan, rows, slots), DataPath(plan, rows, slots, buffer.antennas, self.workers)
-            )
-            for slots in alike.values()
-        ]
-        self._chain_of = np.full(len(plan.slots), -1)
-        for index, slots in enumerate(alike.values()):
-            self._chain_of[slots] = index
-        self._profiled: list[WienerFilter] = []
-        self._delay_jitter, self._backoff = 0.0, 0
+        chains, chain_of = [], np.full(len(plan.slots), -1)
+        designs = tuple((ue.pattern, ue.dmrs_length, ue.dmrs_amplitude) for ue in plan.received_ues)
+        for index, (layouts, slots) in enumerate(alike.items()):
+            key = rows, designs, tuple(slots), tuple(layout.parts for layout in layouts)
+            if key not in self._estimators:
+                self._estimators[key] = JointEstimator(plan, rows, slots)
+            chains.append(Chain(self._estimators[key], DataPath(plan, rows, slots, antennas, self.workers)))
+            chain_of[slots] = index
+        processor = SlotProcessor(plan, rows, payload, self._feedback, self._blocks)
+        processor.feedback_slots = self._feedback_slots
+        widths = np.array([_widths(plan, slot) for slot in range(len(plan.slots))])
+        acquirer = acquirer or Acquirer(plan, payload)
+        return _Stages(acquirer, self._demodulators[symbols], chains, chain_of, processor, widths)
 
     @property
     def slot_processor(self) -> SlotProcessor:
@@ -127,8 +169,13 @@ class BatchProcessor:
         return np.asarray(self._chain_of[counts % len(self._chain_of)] >= 0)
 
     def forget(self) -> None:
-        for chain in self._chains:
-            chain.estimator.forget()
+        for estimator in self._estimators.values():
+            estimator.forget()
+
+    def windows(self, track: Track, count: int) -> tuple[Windows, Alignment]:
+        """Return what it takes to demodulate any one slot, scheduled or not; overwrites the last batch."""
+        alignment, grids, _ = self._demodulate(track, np.array([count]))
+        return grids.windows, alignment
 
     def demodulate(self, track: Track, counts: Index, found: Mask | None = None) -> Batch:
         """Demodulate scheduled slots, less DC and carrier leakage; overwrites the last batch.
@@ -266,7 +313,7 @@ class BatchProcessor:
         self._read_profiles()
         for chain, places, pilots in batch.pilots:
             if len(kept := np.flatnonzero(found[places])):
-                track.fading.update(id(chain), pilots[0][kept[[0, -1]]])
+                track.fading.update(id(chain.estimator), pilots[0][kept[[0, -1]]])
         moved = track.frequency.update(batch.grids, batch.alignment, found, *_dmrs_cfo(estimated))
         moved |= track.clock.update(
             batch.counts[found], self._delays_in_order(estimated), self._delay_jitter, track.fading.depth

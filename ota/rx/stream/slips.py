@@ -24,17 +24,17 @@ class SlipDetector:
         self, ofdm: Numerology, antennas: int, acquirer: Acquirer, occupied: float, feedback: bool
     ) -> None:
         """`occupied` is the share of the FFT's bins that the signal fills."""
-        self._acquirer, self._occupied, self._feedback = acquirer, occupied, feedback
+        self.acquirer, self._occupied, self._feedback = acquirer, occupied, feedback
         self._grid = np.zeros((antennas, ofdm.symbols_per_slot, ofdm.fft_size), np.complex64)
         self._usual_correlation = 0.0
         self.relies_on_payload = self._checks_numbers = False
 
     def restart(self, lock: Lock) -> None:
         self._usual_correlation = 0.0
-        self.relies_on_payload = lock.by_payload and self._acquirer.needs_payload
+        self.relies_on_payload = lock.by_payload and self.acquirer.needs_payload
         # With feedback a slot may carry a retransmission in place of its own payload.
         self._checks_numbers = (
-            self.relies_on_payload and not self._feedback and len(self._acquirer.alike(lock.slot)) > 1
+            self.relies_on_payload and not self._feedback and len(self.acquirer.alike(lock.slot)) > 1
         )
 
     def review(self, batch: Batch, states: list[Presence]) -> list[Presence]:
@@ -71,4 +71,4 @@ class SlipDetector:
 
     def carries_payload(self, batch: Batch, place: int) -> bool:
         demodulate_symbols(batch.grids.windows, place, np.arange(self._grid.shape[1]), self._grid)
-        return self._acquirer.carries_payload(self._grid, int(batch.alignment.slots[place]))
+        return self.acquirer.carries_payload(self._grid, int(batch.alignment.slots[place]))

@@ -4,6 +4,7 @@ Every decision rests on sample indices alone, never on how many samples happen t
 """
 
 import logging
+from collections import deque
 from dataclasses import replace
 from functools import partial
 
@@ -12,10 +13,13 @@ import numpy as np
 from ota.arrays import Complex, Index, Mask
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
-from ota.rx.result import SlotResult, StreamReport
+from ota.plan.schedule import Schedule, deciding_slots
+from ota.rx.result import SlotResult, Sounding, StreamReport
 from ota.rx.slot.block_path import Blocks
+from ota.rx.slot.sounder import Sounder
 from ota.rx.stream.batch import Batch, BatchProcessor, Presence, Track
 from ota.rx.stream.buffer import SampleBuffer
+from ota.rx.stream.granted import label
 from ota.rx.stream.ledger import OVERHANG_CP
 from ota.rx.stream.monitor import Monitor
 from ota.rx.stream.slips import SlipDetector
@@ -35,6 +39,7 @@ _LOOK_BACK = 4
 _SAME_RADIOS_CFO, _SAME_LOCK_CFO = 0.05, 0.15
 """In subcarriers: within these a new lock keeps the trackers' memory, and is the lock being followed."""
 _SAME_LOCK_CP = 0.35
+_SOUNDINGS_HELD = 256
 _JAMMED_POWER = 2.0
 """A slot that is not found, at this multiple of the signal's power, is under interference."""
 _AS_GOOD = 0.8
@@ -63,7 +68,13 @@ class Synchronizer:
         blocks: Blocks | None,
         on_air_from_start: bool,
         dc_hz: float,
+        schedule: Schedule | None,
     ) -> None:
+        self._widest = self._plan = plan
+        self._schedule = schedule
+        self._deciding = deciding_slots(plan)
+        self._sounder = Sounder(plan, antennas) if plan.srs_ports else None
+        self._soundings: deque[Sounding] = deque(maxlen=_SOUNDINGS_HELD)
         self._ofdm, self._acquirer = plan.ofdm, acquirer
         self._slot_samples = int(plan.ofdm.slot_lengths.max())
         fitting = max(_BATCH_SAMPLES // (antennas * self._slot_samples), 4)
@@ -166,7 +177,31 @@ class Synchronizer:
                 break
         if at_end:
             self._searched(self.buffer.end, at_end=True)
-        return self._processor.workers.take(everything=at_end)
+        results = self._processor.workers.take(everything=at_end)
+        for result in results if self._sounder or self._schedule else ():
+            while (
+                self._soundings and self._soundings[0].start_sample < result.start_sample + self._look_ahead
+            ):
+                result.soundings += (self._soundings.popleft(),)
+            if self._schedule:
+                label(result, self._schedule, self._widest)
+        return results
+
+    def _follow_grants(self, sample: int, count: int | None = None) -> None:
+        """In a closed loop, change to the plan in force at a sample, or in the slot starting there."""
+        if self._schedule and (plan := self._schedule.plan_at(sample, count)) is not self._plan:
+            self._plan, self._acquirer = plan, self._processor.use(plan)
+            self._slips.acquirer = self._acquirer
+            self._monitor.use(plan)
+
+    def _with_one_plan(self, schedule: Schedule, track: Track, counts: Index) -> Index:
+        """Cut a batch short where the grants change, and after a slot on which the next ones wait."""
+        starts = np.rint(track.clock.starts(counts)).astype(int).tolist()
+        changes = [schedule.at(*each) for each in zip(starts, counts.tolist(), strict=True)]
+        for index, count in enumerate(counts[:-1].tolist()):
+            if changes[index + 1] is not changes[0] or count % self._ofdm.slots_per_frame in self._deciding:
+                return counts[: index + 1]
+        return counts
 
     def _searched(self, end: int, at_end: bool = False) -> None:
         self._processor.workers.finish(partial(self._monitor.searched, end, at_end))
@@ -209,6 +244,8 @@ class Synchronizer:
 
     def _search(self, earliest: int, latest: int) -> Lock | None:
         self._searched_to = latest
+        if not self._following:
+            self._follow_grants(latest)
         lock = self._acquirer.find(self._excerpt(earliest, latest - earliest), earliest, latest - earliest)
         if lock is None or lock.start_sample < self._floor:
             return None
@@ -250,6 +287,8 @@ class Synchronizer:
             self._track, min(max(clock.first_count_from(self._floor), lock.slot - look_back), lock.slot)
         )
         self._processor.forget()
+        if self._sounder:
+            self._sounder.forget()
         self._processor.spurs.restart()
         self._processor.slot_processor.decoder.restart()
         self._monitor.ledger.slots_are_numbered = lock.by_payload or len(self._acquirer.alike(lock.slot)) == 1
@@ -257,7 +296,9 @@ class Synchronizer:
 
     def _next_counts(self, track: Track, at_end: bool) -> Index:
         size = min(_BATCH_SLOTS[min(self._batches, len(_BATCH_SLOTS) - 1)], self._batch_slots)
-        counts = self._next + np.arange(size)
+        counts: Index = self._next + np.arange(size)
+        if self._schedule:
+            counts = self._with_one_plan(self._schedule, track, counts)
         ends = track.clock.starts(counts + 1)
         self.newest_needed = int(ends[-1]) + self._look_ahead
         if at_end:
@@ -281,6 +322,7 @@ class Synchronizer:
         return counts, scheduled, batch
 
     def _receive(self, track: Track, counts: Index) -> None:
+        self._follow_grants(self._batch_start, self._next)
         counts, scheduled, batch = self._demodulate(track, counts)
         under_burst = bool(batch and batch.interference_burst[0])
         if under_burst and counts[0] == self._locked_count:
@@ -328,6 +370,10 @@ class Synchronizer:
             if found.sum() > 1 and track.fading.depth < 1:
                 self._disagreeing += 1 if track.frequency.disagreement_hz else -1
                 self._disagreement_hz = track.frequency.disagreement_hz or self._disagreement_hz
+        if self._sounder:
+            heard = found | (~scheduled & (not self._missing))
+            for count in counts[heard & np.isin(counts % self._ofdm.slots_per_frame, self._sounder.slots)]:
+                self._soundings.append(self._sounder.sound(*self._processor.windows(track, count)))
         self._move_to(track, int(counts[-1]) + 1)
         if new_lock:
             self._following, self._tentative = False, new_lock

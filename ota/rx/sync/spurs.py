@@ -34,17 +34,22 @@ _IDLE_BATCHES = 4
 class SpurCanceller:
     def __init__(self, plan: Plan, antennas: int, dc_hz: float) -> None:
         """`dc_hz` is where the receiver's DC lies, which is not 0 in samples that have been shifted."""
-        self._plan, self._ofdm, self._dc_hz = plan, plan.ofdm, dc_hz
+        self._ofdm, self._dc_hz = plan.ofdm, dc_hz
+        self._dc = np.zeros(antennas, np.complex128)
+        self._dc_variance = np.zeros(antennas)
+        self._leaking = False
+        self._quiet_batches = 0
+        self.use(plan)
+
+    def use(self, plan: Plan) -> None:
+        """Measure on this plan's DMRS from now on."""
+        self._plan = plan
         grants = [plan.received_grants(slot) for slot in range(len(plan.slots))]
         own = [{symbol for grant in each for symbol in grant.layout.dmrs_symbols} for each in grants]
         self.symbols = sorted(set().union(*own))
         self._is_dmrs = np.array([[symbol in each for symbol in self.symbols] for each in own])
         self._descrambling = lru_cache(maxsize=4)(self._descrambling_of)
-        self._dc = np.zeros(antennas, np.complex128)
-        self._dc_variance = np.zeros(antennas)
         self._dmrs_may_repeat = any(ue.transform_precoding for ue in plan.received_ues)
-        self._leaking = False
-        self._quiet_batches = 0
 
     @property
     def is_active(self) -> bool:

@@ -121,6 +121,7 @@ def test_another_implementations_baseband_is_clean(reference, name, tmp_path, no
         ((), "Name a recording"),
         (("x.cf32", "--radio", "loopback"), "not both"),
         (("x.cf32", "--slots", 3), "measured whole"),
+        (("--radio", "loopback", "--set", "ue.0.mcs=auto"), "fixed values"),
         (("--radio", "loopback", "--rate", "1e6"), "need a recording"),
         (("--radio", "loopback", "--set", "transmitter.device_class=wide-area"), "not a class of UE"),
     ],

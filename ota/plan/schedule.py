@@ -1,0 +1,251 @@
+"""The grants of a closed loop: when they change, and the plan that each stands for."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from ota.errors import InputError
+from ota.experiment.adaptation import Steering
+from ota.experiment.ptrs import PtrsSection
+from ota.experiment.schema import Experiment
+from ota.experiment.ue import UeSection
+from ota.plan.compile import compile_plan
+from ota.plan.frame import Plan
+from ota.plan.grant import UePlan
+from ota.plan.resolve.adaptive import UeGrant, allowed_tpmis, chooses_precoder, granted
+from ota.plan.resolve.port_rows import table_of
+
+PLANS_KEPT = 16
+MCS_PERIOD_SLOTS = 5
+"""Between the grants of a UE that needs no SRS."""
+UNSTEERED = Steering()
+
+
+@dataclass(frozen=True)
+class GrantChange:
+    """New grants, which travel in place of a PDCCH."""
+
+    sample: int
+    """Where the received stream begins to follow them: exactly with no `slot`, else within half a frame."""
+    slot: int | None
+    """The slots sent before them. None on a radio, which changes its frame between two captures."""
+    grants: tuple[UeGrant, ...]
+    steering: Steering = UNSTEERED
+
+
+_CHANGES = TypeAdapter(GrantChange)
+
+
+def change_record(change: GrantChange) -> dict[str, Any]:
+    return asdict(change) | {"steering": change.steering.model_dump(mode="json", exclude_none=True)}
+
+
+def parse_change(record: object, where: str) -> GrantChange:
+    """Undo `change_record`."""
+    try:
+        return _CHANGES.validate_python(record)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(
+            f"{where}: damaged: {'.'.join(map(str, problem['loc']))}: {problem['msg']}.\n"
+            "Restore the file from a copy."
+        ) from None
+
+
+def precoder_varies(experiment: Experiment) -> bool:
+    """Whether the DMRS's estimates are those of another precoder from grant to grant."""
+    return any(map(chooses_precoder, experiment.ue))
+
+
+def is_steerable(experiment: Experiment) -> bool:
+    return len(experiment.ue) == 1 and precoder_varies(experiment)
+
+
+def steered(experiment: Experiment, steering: Steering) -> Experiment:
+    """Return an experiment with a presenter's changes to what is sent."""
+    if steering == UNSTEERED:
+        return experiment
+    if not is_steerable(experiment):
+        raise InputError('Only a run of one UE whose rank or tpmi is "auto" can be steered.')
+    ue = experiment.ue[0]
+    assert ue.precoding is not None
+    keys = steering.model_dump(include={"rank", "mcs"}, exclude_none=True)
+    if steering.rank or steering.dmrs_type:
+        keys = {"ports": None, "rank": ue.rank or len(ue.ports or (0,))} | keys
+    keys["precoding"] = ue.precoding.model_copy(
+        update=steering.model_dump(include={"tpmi", "codebook"}, exclude_none=True)
+    )
+    if steering.dmrs_type:
+        keys["dmrs"] = ue.dmrs.model_copy(update={"type": steering.dmrs_type})
+    if steering.ptrs_ports is not None:
+        ptrs = (ue.ptrs or PtrsSection()).model_copy(update={"max_ports": steering.ptrs_ports})
+        keys["ptrs"] = ptrs if steering.ptrs_ports else None
+    return _with_sections(experiment, [ue.model_copy(update=keys)])
+
+
+def with_steered_channel(plan: Plan, steering: Steering) -> Plan:
+    channel = plan.experiment.channel.model_copy(update=steering.channel)
+    return replace(plan, experiment=plan.experiment.model_copy(update={"channel": channel}))
+
+
+def deciding_slots(plan: Plan, from_dmrs: bool = False) -> frozenset[int]:
+    """Return the slots of the frame after which grants are chosen: the first received from each SRS on.
+
+    With `from_dmrs`, only those that serve UEs whose precoder is fixed.
+    """
+    frame = plan.ofdm.slots_per_frame
+    adaptive = [(ue, section) for ue, section in enumerate(plan.experiment.ue) if section.auto_keys]
+    adaptive = [(ue, section) for ue, section in adaptive if not (from_dmrs and chooses_precoder(section))]
+    due = (
+        plan.srs_of(ue) if chooses_precoder(own) else range(0, frame, MCS_PERIOD_SLOTS)
+        for ue, own in adaptive
+    )
+    received = [slot for slot in range(frame) if plan.received_grants(slot)]
+    return frozenset(
+        min(received, key=lambda slot: (slot - first) % frame) for slots in due for first in slots
+    )
+
+
+def grant_of(ue: UePlan) -> UeGrant:
+    entries, mcs = ue.precoding.entries, ue.ports.mcs
+    return UeGrant(ue.index, ue.rank, entries[0].tpmi if entries else None, mcs if len(mcs) > 1 else mcs[0])
+
+
+class Schedule:
+    """Each end of a closed loop keeps one. The plans that it returns have no "auto" left."""
+
+    def __init__(self, plan: Plan, changes: Iterable[GrantChange] = ()) -> None:
+        self._plan = plan
+        self._widest = lru_cache(2)(self._compile_widest)
+        self._plans = lru_cache(PLANS_KEPT)(self._compile)
+        self._changes = [GrantChange(0, None, self.safest(UNSTEERED)), *changes]
+
+    @property
+    def latest(self) -> GrantChange:
+        return self._changes[-1]
+
+    def add(self, change: GrantChange) -> None:
+        self._changes.append(change)
+
+    def at(self, sample: int, slot: int | None = None) -> GrantChange:
+        """Return the change in force at a received sample, or in the slot of the frame that starts there."""
+        ofdm = self._plan.ofdm
+        last = bisect_right(self._changes, sample + ofdm.frame_samples, key=lambda change: change.sample)
+        for index in range(last - 1, 0, -1):
+            change = self._changes[index]
+            if change.slot is None or slot is None:
+                has_begun = sample + ofdm.short_cp >= change.sample
+            else:
+                since = (slot - change.slot) % ofdm.slots_per_frame / ofdm.slots_per_frame
+                has_begun = (sample - change.sample) / ofdm.frame_samples - since > -0.5
+            if has_begun:
+                return change
+        return self._changes[0]
+
+    def plan_at(self, sample: int, slot: int | None = None) -> Plan:
+        change = self.at(sample, slot)
+        return self.plan_of(change.grants, change.steering)
+
+    def forget_before(self, sample: int) -> None:
+        first = bisect_right(self._changes, sample, key=lambda change: change.sample) - 1
+        del self._changes[: max(first, 0)]
+
+    def safest(self, steering: Steering, attempt: int = 0) -> tuple[UeGrant, ...]:
+        """Return the grants for a link of which nothing is known: the lowest rank and MCS.
+
+        Each further `attempt` uses other antennas, since those of the last may be blocked.
+        """
+        widest, grants = self.widest(steering), []
+        for ue, section in zip(widest.ues, widest.experiment.ue, strict=True):
+            rank, tpmi, mcs = ue.rank, grant_of(ue).tpmi, 0 if section.mcs == "auto" else section.mcs
+            if chooses_precoder(section):
+                rank, tpmis = min(allowed_tpmis(section).items())
+                first = 0 if section.precoding and section.precoding.codebook else -1
+                tpmi = tpmis[(first + attempt * (len(tpmis) // 2 | 1)) % len(tpmis)]
+            grants.append(UeGrant(ue.index, rank, tpmi, mcs))
+        return tuple(grants)
+
+    def widest(self, steering: Steering) -> Plan:
+        """Return the plan with the most layers that the steered keys allow. It keeps their "auto"."""
+        return self._widest(steering.on_air)
+
+    def plan_of(self, grants: tuple[UeGrant, ...], steering: Steering) -> Plan:
+        return self._plans(grants, steering.on_air)
+
+    def _compile_widest(self, steering: Steering) -> Plan:
+        if steering == UNSTEERED:
+            return self._plan
+        plan = compile_plan(steered(self._plan.experiment, steering))
+        if len(plan.layers) <= len(self._plan.layers):
+            return plan
+        if plan.experiment.ue[0].rank != "auto":
+            raise InputError(f"ue.0.rank: this run began with room for {len(self._plan.layers)} layers.")
+        return compile_plan(
+            _with_sections(plan.experiment, [_capped(plan.experiment.ue[0], self._plan.ues[0])])
+        )
+
+    def _compile(self, grants: tuple[UeGrant, ...], steering: Steering) -> Plan:
+        widest = self.widest(steering)
+        if widest.experiment.receiver.evm_reference == "auto":
+            # The transmitter that follows our grants sends our payload too.
+            receiver = widest.experiment.receiver.model_copy(update={"evm_reference": "sent"})
+            widest = replace(widest, experiment=widest.experiment.model_copy(update={"receiver": receiver}))
+        if [grant.ue for grant in grants] != list(range(len(widest.ues))):
+            raise InputError(f"the grants are not those of the experiment's {len(widest.ues)} UEs.")
+        sections = [
+            granted(_configured(section, ue), grant.rank, grant.tpmi, grant.mcs)
+            for section, ue, grant in zip(widest.experiment.ue, widest.ues, grants, strict=True)
+        ]
+        if len(sections) == 1 and widest.experiment.ue[0].rank == "auto":
+            sections = [_on_first_ports(sections[0], widest.ues[0])]
+        try:
+            return compile_plan(_with_sections(widest.experiment, sections))
+        except InputError as error:
+            if ".ptrs.association" not in str(error):
+                raise
+        # Value 0, the first layer of each PTRS port, is in every table (TS 38.212 7.3.1.1.2).
+        sections = [
+            own.model_copy(update={"ptrs": own.ptrs.model_copy(update={"association": 0})})
+            if own.ptrs and chooses_precoder(section)
+            else own
+            for own, section in zip(sections, widest.experiment.ue, strict=True)
+        ]
+        return compile_plan(_with_sections(widest.experiment, sections))
+
+
+def _on_first_ports(section: UeSection, widest: UePlan) -> UeSection:
+    """Let each layer keep its DMRS port from rank to rank, wherever the standard's table has such a row."""
+    assert isinstance(section.rank, int)
+    ports, length = widest.ports.ports[: section.rank], widest.dmrs.max_length or widest.dmrs_length
+    table = table_of(_with_sections(widest.experiment, [section]), 0, section.rank, length)
+    wanted = ports, 1, widest.cdm_groups_without_data
+    rows = table.rows if table and not widest.experiment.scheduling.rules else ()
+    if any((row.ports, row.front_load_symbols, row.cdm_groups_without_data) == wanted for row in rows):
+        return section.model_copy(update={"ports": ports})
+    return section
+
+
+def _with_sections(experiment: Experiment, sections: Iterable[UeSection]) -> Experiment:
+    return experiment.model_copy(update={"ue": tuple(sections)})
+
+
+def _capped(section: UeSection, widest: UePlan) -> UeSection:
+    assert section.precoding is not None
+    return section.model_copy(
+        update={"precoding": section.precoding.model_copy(update={"max_rank": widest.rank})}
+    )
+
+
+def _configured(section: UeSection, widest: UePlan) -> UeSection:
+    """Fix maxRank and maxLength, which RRC sets once, so that every grant is read in the same tables."""
+    if section.rank != "auto":
+        return section
+    assert section.precoding is not None
+    dmrs = section.dmrs.model_copy(update={"max_length": widest.dmrs.max_length or widest.dmrs_length})
+    return (section if section.precoding.max_rank else _capped(section, widest)).model_copy(
+        update={"dmrs": dmrs}
+    )

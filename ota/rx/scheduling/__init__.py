@@ -1,0 +1,1 @@
+"""Choosing grants from what the receiver has measured."""
