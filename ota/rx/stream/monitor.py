@@ -51,10 +51,6 @@ class Monitor:
         self.slots_lost = 0
         """The ledger's, as of the last batch, which any thread may read."""
 
-    def use(self, plan: Plan) -> None:
-        """Go on under new grants, whose levels and EVM are not to be held against the earlier ones."""
-        self._history = np.zeros((0, _AMPLITUDES + len(plan.received_layers)))
-
     def report(self) -> StreamReport:
         report = replace(self.ledger.report(), rate_error_ppm=1e6 * self._rate_error)
         if not self._rate_error:
