@@ -16,8 +16,8 @@ from ota.pipeline.precompile import compile_ahead
 from ota.pipeline.progress import Progress
 from ota.plan.schedule import GrantChange
 from ota.radio.base import Block
-from ota.report.live.feed import Tail
 from ota.results import folder as names
+from ota.results.tail import Tail
 from ota.results.tally import labels_of
 from ota.results.writer import RunWriter
 

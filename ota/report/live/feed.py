@@ -11,13 +11,13 @@ import numpy as np
 from ota.analysis import profiles
 from ota.arrays import Real
 from ota.errors import InputError
-from ota.files import parse_object
 from ota.report.overview import notices, setting
 from ota.results import folder as names
 from ota.results.metrics import EVM_REFERENCES
 from ota.results.records import KeptSlot, load_detail, parse_slot
 from ota.results.run import Run
 from ota.results.statistics import decibels
+from ota.results.tail import Tail
 from ota.results.tally import Summary, Tally
 from ota.results.timeline import reduce_slots
 
@@ -27,25 +27,8 @@ RECENT_SLOTS = 20
 RECENT_DETAILS = 3
 SILENT_S = 2.0
 """With no slot for this long, the page stops saying that the receiver is locked."""
-MAX_READ_BYTES = 1 << 20
 MAX_CURVE_POINTS = 300
 MAX_CONSTELLATION_POINTS = 1200
-
-
-class Tail:
-    """The whole lines that a file has gained."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._position = 0
-
-    def new_records(self) -> list[dict[str, Any]]:
-        with self._path.open("rb") as file:
-            file.seek(self._position)
-            text = file.read(MAX_READ_BYTES)
-        whole = text[: text.rfind(b"\n") + 1]
-        self._position += len(whole)
-        return [parse_object(line, str(self._path)) for line in whole.splitlines()]
 
 
 class Feed:

@@ -73,7 +73,8 @@ def _cdm_set(plan: Plan, family: _Family) -> CdmSet:
     pilots = np.add.outer(starts, subcarriers)
     codes = np.zeros((len(covers), period), np.complex64)
     codes[:, ::comb] = covers[:, : CYCLIC_SHIFTS[comb]] / np.abs(covers[:, :1])
-    window, wide_window = delay_windows(codes, period, ofdm.short_cp / ofdm.fft_size, 0, len(family.ues) > 1)
+    cp = ofdm.short_cp / ofdm.fft_size
+    window, wide_window = delay_windows(codes, period, cp, 0, len(family.ues) > 1, shared=False)
     return CdmSet(
         rows=np.array(family.rows),
         covers=covers[:, : len(subcarriers)],
@@ -89,5 +90,7 @@ def _cdm_set(plan: Plan, family: _Family) -> CdmSet:
         power=float(np.mean(np.abs(family.sent) ** 2)),
         window=window,
         wide_window=wide_window,
+        span=period,
+        cp=cp,
         shaping=0.0,
     )

@@ -24,7 +24,8 @@ _OUTLIER_DB, _OUTLIER_SPREADS = 5.0, 8.0
 _LEAST_DISTURBANCE = 0.5
 """Of the noise, for an EVM to the nearest point that has saturated."""
 _NEGLIGIBLE_EVM_DB = -46.0
-_FADED = 0.3
+_FADING_DB, _DEEP_FADE_DB = 0.5, 10.0
+"""The usual spread of a fading channel's loss, and the excess loss of a deep fade."""
 _STEP_DB, _STEP_SPREADS = 0.5, 10.0
 """A gain step is at least this large, and this many times the usual change from slot to slot."""
 _SLIP_SAMPLES, _SLIP_SPREADS = 0.6, 10.0
@@ -253,9 +254,9 @@ def _unusual(series: Real) -> tuple[Mask, Mask, Mask]:
 
 def _in_deep_fade(series: Real, index: int) -> bool:
     """At the bottom of a fade the channel turns too fast for its estimate, which also spoils the EVM."""
-    powers = (series[:, _AMPLITUDES:] ** 2).sum(axis=1)
-    faded, around = _FADED * np.median(powers), powers[max(index - 1, 0) : index + 2]
-    return bool(powers[index] < faded and powers[index] == around.min() and around.max() < 3 * faded)
+    losses_db = series[:, _EVM] - series[:, _DISTURBANCE]
+    lowest, usual = _quantiles(losses_db)
+    return bool(usual - lowest > _FADING_DB and losses_db[index] - usual > _DEEP_FADE_DB)
 
 
 def _quantiles(values: Real) -> Real:
