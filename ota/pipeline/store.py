@@ -17,9 +17,9 @@ from ota.pipeline.progress import Progress
 from ota.plan.schedule import GrantChange
 from ota.radio.base import Block
 from ota.results import folder as names
-from ota.results.tail import Tail
 from ota.results.tally import labels_of
 from ota.results.writer import RunWriter
+from ota.tail import Tail
 
 RECORDING = "recording.sigmf-meta"
 CHECKPOINT_S = 0.2

@@ -17,9 +17,9 @@ from ota.results.metrics import EVM_REFERENCES
 from ota.results.records import KeptSlot, load_detail, parse_slot
 from ota.results.run import Run
 from ota.results.statistics import decibels
-from ota.results.tail import Tail
 from ota.results.tally import Summary, Tally
 from ota.results.timeline import reduce_slots
+from ota.tail import Tail
 
 POINT_S = 0.1
 HISTORY_POINTS = 600

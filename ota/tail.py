@@ -1,4 +1,4 @@
-"""Reading a file of a run folder while it grows."""
+"""Reading a file of JSON lines while it grows."""
 
 from pathlib import Path
 from typing import Any
