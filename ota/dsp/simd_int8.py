@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-WIDTH, ROWS = 64, 16
+WIDTH, ROWS = 64, 8
 
 _BYTES, _WORDS = ir.VectorType(ir.IntType(8), WIDTH), ir.VectorType(ir.IntType(16), WIDTH)
 

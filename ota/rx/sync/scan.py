@@ -24,6 +24,8 @@ _PEAK_SHIFTS, _PEAK_STEPS = 1, 4
 _MEAN_WEIGHT = 1.4
 """A product is added as many times as its magnitude calls for; this is rounded for one of mean magnitude."""
 _ROTATIONS, _QPSK_ROTATIONS = 8, 4
+_MOST_PAIRS = 16
+"""Tables of them, so that all stay in the first-level cache."""
 _CANCELLING_TURNS = 0.35
 """Paths whose products are half a turn apart cancel. If a CP makes this much, twice the lag is tried too."""
 _MOST_PRODUCTS = None, 64
@@ -80,37 +82,44 @@ class Scanner:
             return
         rows = {hypothesis: own for hypothesis, own in rows.items() if own}
         self._hypotheses = list(rows)
-        everything = [row for own in rows.values() for row in own]
-        lowest = min(row.subcarriers[0] for row in everything)
-        bins = 2 * (max(row.subcarriers[-1] for row in everything) - lowest + self._most_shift) + 1
-        self._width = LANES * -(-int(bins + SHIFTS_AT_ONCE) // LANES)
-        is_qpsk = all(np.allclose((row.values / row.values[0]) ** 4, 1, atol=0.01) for row in everything)
-        self._rotations = _QPSK_ROTATIONS if is_qpsk else _ROTATIONS
+        lowest = min(row.subcarriers[0] for own in rows.values() for row in own)
         self._references = self._referenced(rows, lowest)
-        self._allocate(0, 0)
         first_bin = 2 * (lowest - ofdm.subcarriers // 2) - self._most_shift
         self._ramp = to_scratch(np.exp(-1j * np.pi * first_bin * np.arange(size) / size).astype(np.complex64))
+        shifts = SHIFTS_AT_ONCE * (2 * self._most_shift // SHIFTS_AT_ONCE + 1)
+        self._sums = np.empty((0, len(rows), shifts), np.complex64)
+        """Kept, since faulting fresh pages in costs as much as correlating."""
 
     def _referenced(self, hypotheses: dict[tuple[int, int], list[_Row]], lowest: int) -> References:
-        ofdm, rotations = self._ofdm, self._rotations
-        terms, windows, phases = [], [], []
-        zeros = len(self._lags) * rotations * self._width
-        for (slot, lag), rows in hypotheses.items():
-            scale = 1 / (UNIT * np.sqrt(sum(row.weights @ row.weights for row in rows)))
-            for row in rows:
+        ofdm, rows = self._ofdm, [row for own in hypotheses.values() for row in own]
+        bins = 2 * (max(row.subcarriers[-1] for row in rows) - lowest + self._most_shift) + SHIFTS_AT_ONCE
+        width = LANES * (int(bins) // LANES + 1)
+        is_qpsk = all(np.allclose((row.values / row.values[0]) ** 4, 1, atol=0.01) for row in rows)
+        rotations = _QPSK_ROTATIONS if is_qpsk else _ROTATIONS
+        terms, windows, owners, phases = [], [], [], []
+        for index, ((slot, lag), own) in enumerate(hypotheses.items()):
+            scale = 1 / (UNIT * np.sqrt(sum(row.weights @ row.weights for row in own)))
+            for row in own:
                 body = int(ofdm.body_starts[slot, row.symbol])
                 turns = np.rint(np.angle(row.values / row.values[0]) / (2 * np.pi) * rotations).astype(int)
-                table = (lag // self._lags[0] - 1) * rotations + turns % rotations
-                places = np.repeat(table * self._width + 2 * (row.subcarriers - lowest), row.weights)
-                terms.append(2 * np.pad(places, (0, -len(places) % ROWS), constant_values=zeros))
+                tables = (lag // self._lags[0] - 1) * rotations + turns % rotations
+                terms.append(np.repeat(tables * width + 2 * (row.subcarriers - lowest), row.weights))
                 windows.append(round((body - ofdm.short_cp / 2) / self.step))
+                owners.append(index)
                 phases.append(scale * row.values[0].conj() * np.exp(2j * np.pi * lag * body / ofdm.fft_size))
+        zeros = len(self._lags) * rotations * width
+        pairs, terms = _paired(terms, width, zeros + width)
+        terms = [np.pad(each, (0, -len(each) % ROWS), constant_values=zeros) for each in terms]
         return References(
-            terms=np.concatenate(terms).astype(np.int32),
+            lags=self._lags,
+            rotations=rotations,
+            width=width,
+            pairs=2 * pairs,
+            terms=2 * np.concatenate(terms).astype(np.int32),
             edges=np.cumsum([0, *map(len, terms)]),
             windows=np.array(windows),
+            hypotheses=np.array(owners),
             phases=np.array(phases, np.complex64),
-            rows=np.cumsum([0, *map(len, hypotheses.values())]),
         )
 
     def scan(self, samples: Complex, first: int, starts: int, threshold: float) -> Iterator[Candidate]:
@@ -121,23 +130,20 @@ class Scanner:
         if not self.products:
             return
         ofdm, origin = self._ofdm, first - MARGIN_STEPS * self.step
-        steps, shifts = -(-starts // self.step) + 1 + 2 * MARGIN_STEPS, 2 * self._most_shift + 1
-        windows = steps + int(self._references.windows.max())
-        if not 0 <= origin <= samples.shape[1] - (windows - 1) * self.step - ofdm.fft_size:
+        steps = -(-starts // self.step) + 1 + 2 * MARGIN_STEPS
+        openings = origin + self.step * np.arange(steps + self._references.windows.max())
+        if origin < 0 or openings[-1] + ofdm.fft_size > samples.shape[1]:
             raise IndexError("the windows lie outside the samples")
-        if windows > len(self._packed):
-            self._allocate(windows, steps * len(self._hypotheses) * shifts + 1)
-        packed, places, sums = self._packed[:windows], self._places, self._sums
-        tables = fft_tables(2 * ofdm.fft_size)
-        differential.products(samples, origin, self._ramp, tables, self.step, self._lags, packed)
-        integers = packed.view(np.int8).reshape(windows, -1)
+        if steps > len(self._sums):
+            self._sums = np.empty((steps, *self._sums.shape[1:]), np.complex64)
+        sums, fft = self._sums[:steps], fft_tables(2 * ofdm.fft_size)
         threshold = min(threshold, _THRESHOLD_SHARE * self.products)
-        count = differential.correlate(integers, self._references, shifts, threshold, places, sums)
-        order = np.argsort(-np.abs(sums[:count]), kind="stable")
+        high = differential.correlate(samples, openings, self._ramp, fft, self._references, threshold, sums)
+        high = high[high % sums.shape[2] <= 2 * self._most_shift]
+        high = high[np.argsort(-np.abs(sums.take(high)), kind="stable")]
+        places = np.transpose(np.unravel_index(high, sums.shape)).tolist()
         peaks: dict[int, list[tuple[int, int]]] = {}
-        for (step, hypothesis, shift), value in zip(
-            places[order].tolist(), sums[order].tolist(), strict=True
-        ):
+        for (step, hypothesis, shift), value in zip(places, sums.take(high).tolist(), strict=True):
             slot, lag = self._hypotheses[hypothesis]
             stronger = peaks.setdefault(slot, [])
             if any(abs(step - a) <= _PEAK_STEPS and abs(shift - b) <= _PEAK_SHIFTS for a, b in stronger):
@@ -148,10 +154,27 @@ class Scanner:
                 cfo_hz = (shift - self._most_shift) * ofdm.scs_hz / 2
                 yield Candidate(slot, origin + step * self.step, fine_start, lag, cfo_hz, abs(value) ** 2)
 
-    def _allocate(self, windows: int, sums: int) -> None:
-        """The memory is kept, since faulting fresh pages in costs as much as correlating."""
-        self._packed = np.empty((windows, len(self._lags) * self._rotations + 1, self._width), np.int16)
-        self._places, self._sums = np.empty((sums, 3), np.int32), np.empty(sums, np.complex64)
+
+def _paired(rows: list[Index], width: int, first_place: int) -> tuple[Index, list[Index]]:
+    """Replace neighbouring terms by their sum, where that is of a common kind and so is worth a table.
+
+    Return the two places that each such table is summed from, and the rows' new terms.
+    """
+    ones, others = (np.concatenate([row[n : len(row) // 2 * 2 : 2] for row in rows]) for n in (0, 1))
+    offsets = ones % width
+    kinds, which, counts = np.unique(
+        (ones - offsets) * first_place + others - offsets, return_inverse=True, return_counts=True
+    )
+    common = np.argsort(-counts, kind="stable")[:_MOST_PAIRS]
+    common = common[counts[common] > width // SHIFTS_AT_ONCE]
+    tables = np.full(len(kinds), -1)
+    tables[common] = np.arange(len(common))
+    ends = np.cumsum([len(row) // 2 for row in rows])[:-1]
+    paired = []
+    for row, table, offset in zip(rows, np.split(tables[which], ends), np.split(offsets, ends), strict=True):
+        alone = np.append(np.repeat(table < 0, 2), np.ones(len(row) % 2, bool))
+        paired.append(np.concatenate([(first_place + table * width + offset)[table >= 0], row[alone]]))
+    return np.stack(np.divmod(kinds[common], first_place), axis=1), paired
 
 
 def _rows(streams: Streams, lag: int, most: int | None) -> list[_Row]:

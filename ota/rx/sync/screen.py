@@ -25,7 +25,8 @@ _MOST_PEAKS = 150
 """Noise makes fewer."""
 _PROBES = 6
 """FFT windows that are looked at for tones and strong neighbours."""
-_DYNAMIC_RANGE = 1e8
+_SAFE_PEAKS, _DYNAMIC_RANGE = (1e-2, 1e2), 1e8
+"""Within these, the scan's fourth powers fit single precision."""
 _CONTRAST = 100.0
 """Over the band's median: what is weaker has side lobes that spoil only a few subcarriers."""
 
@@ -48,11 +49,13 @@ def conditioned(samples: Complex, fft_size: int, band: tuple[float, float]) -> C
     peak = max(values.max(), -values.min())
     if not np.isfinite(peak):
         return None
-    values *= 1 / max(peak, np.finfo(np.float32).tiny)
+    if not _SAFE_PEAKS[0] < peak < _SAFE_PEAKS[1]:
+        values /= max(peak, np.finfo(np.float32).tiny)
+        peak = 1.0
     stride = samples.shape[1] // _PROBES
     probes = samples[:, : _PROBES * stride].reshape(len(samples), _PROBES, stride)[:, :, :fft_size]
-    powers = probes.var(axis=2, dtype=np.complex128).real.mean(axis=0)
-    if ((powers > 0) & (powers < 1 / _DYNAMIC_RANGE)).any():
+    powers = probes.var(axis=2).mean(axis=0, dtype=np.float64)
+    if ((powers > 0) & (powers < peak**2 / _DYNAMIC_RANGE)).any():
         return None
     dc = probes[:, np.argmin(powers)].mean(axis=1, keepdims=True)
     spectra = np.abs(scipy.fft.fft(probes - dc[:, None], fft_size)) ** 2
