@@ -57,3 +57,14 @@ def test_time_goes_on_across_a_gap():
     assert after.start == 6_144_000_001
     expected = tones([1e6], RATE, after.samples.shape[1], after.start)
     np.testing.assert_allclose(after.samples[:, 50:], expected[:, 50:], atol=2e-4)
+
+
+@pytest.mark.parametrize("rate_in", [15.36e6, 30.72e6])
+def test_a_channel_filter_passes_the_channel_and_stops_its_neighbour(rate_in):
+    def response(hertz):
+        tone = np.exp(2j * np.pi * hertz / rate_in * np.arange(8000))[None].astype(np.complex64)
+        output = Resampler(rate_in, 15.36e6, 4.5e6, 4.8e6).push(tone)[0]
+        return (output * np.exp(-2j * np.pi * hertz / 15.36e6 * np.arange(len(output))))[1000:]
+
+    np.testing.assert_allclose([response(4.5e6), response(-1e6)], 1, atol=2e-4)
+    np.testing.assert_allclose([response(4.81e6), response(-7e6)], 0, atol=1e-4)

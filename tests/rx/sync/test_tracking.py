@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.signal
 
+from tests.support import spoil
 from tests.support.streams import assert_found, expected, faded, impaired, quick_plan, receive, sent
 
 
@@ -84,3 +85,20 @@ def test_the_receivers_dc_is_taken_out_and_the_signals_own_is_not():
         assert max(result.evm_percent for result in receive(plan, samples + offset)[8:]) < (
             0.2 if not offset else 2
         )
+
+
+def test_a_drifting_clock_is_undone_from_the_first_slot_with_one_dmrs():
+    plan = quick_plan(dmrs={"additional_position": 0})
+    x = spoil.padded(spoil.with_echo(sent(plan, range(16)), 4, -10))
+    results = receive(plan, spoil.noisy(spoil.resampled(x, 1 + 2 / x.shape[1])))
+    np.testing.assert_allclose([result.clock_ppm for result in results], 2e6 / x.shape[1], atol=1)
+    assert max(result.evm_percent for result in results) < 1.5
+
+
+@pytest.mark.parametrize("additional_position", [0, 1])
+@pytest.mark.parametrize(("prbs", "other_hz"), [(6, 3000), (6, 300), (1, 3000)])
+def test_a_ue_on_other_prbs_does_not_lend_its_cfo(prbs, other_hz, additional_position):
+    plan = quick_plan({"prbs": prbs}, dmrs={"additional_position": additional_position})
+    other, rate = quick_plan({"first_prb": 14, "prbs": 10}, seed=5), plan.ofdm.sample_rate_hz
+    x = sent(plan, range(24)) + spoil.shifted(sent(other, range(24)), other_hz, rate)
+    assert_found(receive(plan, spoil.noisy(spoil.shifted(x, 700, rate))), expected(plan, range(24)), 700)
