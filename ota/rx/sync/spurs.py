@@ -27,8 +27,8 @@ _UNRESOLVED_HZ = 25.0
 """Within this CFO the two tones are one."""
 _REFITS, _SETTLED = 3, 1.0
 """R is learnt again until the leakage moves by less than this share of its variance."""
-_IDLE_BATCHES = 4
-"""While neither tone shows, only one batch in this many is examined."""
+_FIRST_BATCHES, _IDLE_BATCHES = 3, 8
+"""Once neither tone has shown in the first batches, only one in so many is examined."""
 
 
 class SpurCanceller:
@@ -79,7 +79,7 @@ class SpurCanceller:
         count = len(alignment.slots)
         powers, places = np.full(count, np.nan), np.arange(count) if found is None else np.flatnonzero(found)
         self._quiet_batches += 1
-        if not len(places) or (self._quiet_batches > _IDLE_BATCHES and self._quiet_batches % _IDLE_BATCHES):
+        if not len(places) or (self._quiet_batches > _FIRST_BATCHES and self._quiet_batches % _IDLE_BATCHES):
             return count, False, powers
         if not np.isfinite(grids.powers[places]).all():
             return count, False, powers
@@ -106,7 +106,8 @@ class SpurCanceller:
         if self.is_active:
             self._quiet_batches = 0
         if unresolved:
-            leakage = leakage + applied * fit.j_cd / fit.j_cc
+            both = leakage + applied * fit.j_cd / fit.j_cc
+            leakage = both if (np.abs(both) ** 2 * fit.j_cc).mean() > _HINT else leakage
         if leakage.any():
             powers[places] = (np.abs(leakage) ** 2).mean(axis=1)
         return count, False, powers
