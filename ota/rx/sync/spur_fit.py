@@ -22,6 +22,8 @@ _LIGHT_LOADING, _HEAVY_LOADING = 1e-7, 0.03
 _AGREEMENT, _STEP = 10.0, 40.0
 """Squared differences over their variance: estimates agree within the first, and the second is a step."""
 _PRIOR_POWER = 10.0
+_ALIKE = 4.0
+"""A few slots show leakage only if their mean's power is this multiple of their scatter."""
 _ABOVE_NOISE = 3.0
 """Leakage must stand this far above one slot's error, and further with few antennas."""
 _NOISE_MARGIN = 10.0
@@ -71,14 +73,17 @@ class SpurFit:
         """
         each, noise = (self.b_c - self.j_cd * dc) / self.j_cc, (1 / self.j_cc).mean(axis=0)
         mean = each.mean(axis=0)
+        scatter = (np.abs(each - mean) ** 2).mean(axis=0)
         if len(each) < FEWEST_SLOTS:
-            roughness, strength = noise, np.abs(mean) ** 2 * len(each)
+            roughness, strength = (
+                noise,
+                np.abs(mean) ** 2 * len(each) * (np.abs(mean) ** 2 > _ALIKE * scatter),
+            )
         else:
             roughness = (np.abs(np.diff(each, 2, axis=0)) ** 2).mean(axis=0) / 6
             # Fading cancels a long mean, but leaves neighbouring slots alike.
             alike = np.abs((each[1:] * each[:-1].conj()).sum(axis=0)) / np.sqrt(len(each))
             strength = np.maximum(np.abs(mean) ** 2 * len(each), 3 * alike)
-        scatter = (np.abs(each - mean) ** 2).mean(axis=0)
         wiener_gain = np.maximum(1 - np.minimum(_NOISE_MARGIN * noise, roughness) / (scatter + 1e-300), 0)
         # A DMRS value may hardly change from slot to slot, and then neither does the channel's error.
         plain = ((scatter + np.abs(mean) ** 2) / noise).mean() > _ABOVE_NOISE * (
@@ -125,7 +130,12 @@ def _combined(b: Precise, j: Real, prior: Real) -> tuple[Precise, Real]:
 
 def before_step(fit: SpurFit, dc: Precise) -> int:
     """Return how many slots agree with the first on the DC."""
-    errors = fit.b_d / fit.j_dd
+    b, j = fit.dc_equations()
+    # Strong leakage hides a step from the first of these, and a small CFO from the second.
+    return min(_before_step(fit.b_d / fit.j_dd, dc), _before_step(b / (j + 1e-3 * fit.j_dd), dc))
+
+
+def _before_step(errors: Precise, dc: Precise) -> int:
     if len(errors) < FEWEST_SLOTS:
         return len(errors)
     changes = (np.abs(np.diff(errors, axis=0)) ** 2).sum(axis=1)
