@@ -128,7 +128,11 @@ class _Port:
 
     @cached_property
     def points(self) -> list[fit.Points]:
-        return fit.points_of(self.plan, self.kept, self.index)
+        """Of the typical slots, so that a burst in one does not hide what spoils them all."""
+        points = fit.points_of(self.plan, self.kept, self.index)
+        errors = [each.noise + fit.error_power(each.values, each.order) for each in points]
+        most = EXPLAINED * np.median(errors or 0)
+        return [each for each, error in zip(points, errors, strict=True) if error <= most]
 
     @property
     def saturates(self) -> bool:
@@ -149,9 +153,10 @@ class _Port:
 
     def disagreement(self) -> Doubt | None:
         if self._can_fit:
-            suspect = abs(self.gap_db) >= SUSPECT_DB or self.saturates
+            values, noise, error = self._pooled
+            suspect = abs(self.gap_db) >= SUSPECT_DB or self.saturates or error > EXPLAINED * noise
             # At a low SINR a wrong gain hardly adds to the error, and shows in the power alone.
-            gain_db = 20 * math.log10(fit.gain_from_power(*self._pooled[:2])[0])
+            gain_db = 20 * math.log10(fit.gain_from_power(values, noise)[0])
             if (suspect or abs(gain_db) > SUSPECT_DB) and (doubt := self._wrong_gain()):
                 return doubt
             if suspect and (doubt := self._wrong_modulation() or self._turning()):

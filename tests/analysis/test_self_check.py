@@ -64,6 +64,16 @@ def test_another_dmrs_power_is_named_with_its_value(told, power_db, snr_db, ours
     assert float(named[1]) == pytest.approx(power_db, abs=within_db)
 
 
+def test_a_burst_does_not_hide_another_dmrs_power():
+    def burst_in_slot_5(x):
+        length = x.shape[1] // campaign.SLOTS
+        return spoil.with_burst(x, 5 * length, length, 3)
+
+    told = settings(12, record={"channel_every": 5})
+    summary = received(told, {"dmrs.power_db": 4}, ours=True, spoiled=burst_in_slot_5)
+    assert "dmrs.power_db = 4.0" in summary["doubts"][0]["message"]
+
+
 def test_another_dmrs_power_is_named_when_the_ports_are_only_sounded():
     def one_antenna(x):
         return np.array([[1, 0.5j]]) @ x

@@ -326,7 +326,7 @@ def unexcused(errors, summary, flags):
     if summary["doubts"] or {"error", "prefix"} & set(flags):
         return []
     excused = {"swap"} if "swapped" in flags else set()
-    if summary["events"]:
+    if summary["events"] or excused:  # Either may spoil the slot that it falls in.
         excused |= {"slots", "sinr", "evm", "power", "blocks", "leakage"}
     if summary["slots_lost"] or summary["slots_missing"]:
         excused.add("slots")
