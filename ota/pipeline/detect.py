@@ -10,6 +10,7 @@ import numpy as np
 from ota.analysis.detect import describe, search
 from ota.analysis.detect.centre import Tuned
 from ota.analysis.detect.differences import differences
+from ota.analysis.detect.scrambling import GoldDmrs
 from ota.analysis.detect.search import FoundGrant, Sighting
 from ota.analysis.detect.settings import Setting, Settings, document_of, flattened, in_file_order, toml_text
 from ota.analysis.detect.summary import agreement, outline_of, sentences
@@ -113,14 +114,20 @@ def detect(
 def fits_badly(results: Sequence[SlotResult]) -> bool:
     """Say whether slots that were received call for `explain`."""
     blocks = [block.crc_ok for result in results for block in result.blocks]
-    if not results or any(blocks):
+    if not results or any(blocks) or results[-1].evm_reference == "sent":
         return False
     return (
         bool(blocks) or trial.is_misfit(results) or trial.evm_and_prediction(results)[0] > _POOR_EVM_PERCENT
     )
 
 
-def explain(recording: Recording, plan: Plan, conjugate: bool = False, skip_nans: bool = False) -> list[str]:
+def explain(
+    recording: Recording,
+    plan: Plan,
+    conjugate: bool = False,
+    skip_nans: bool = False,
+    is_locked: bool = False,
+) -> list[str]:
     """Return the settings of a plan that a recording contradicts, or else a pointer to `ota detect`."""
     experiment = plan.experiment
     if (
@@ -138,6 +145,10 @@ def explain(recording: Recording, plan: Plan, conjugate: bool = False, skip_nans
         return [TRY_DETECT]
     if sought.grant is None:
         return [TRY_DETECT]
+    ue, sighting = plan.ues[0], sought.grant.sighting
+    is_other = isinstance(sighting.dmrs, GoldDmrs) and sighting.dmrs.low // 2 not in ue.scrambling_ids
+    if is_locked and is_other and not ue.transform_precoding:
+        return []  # The receiver found the plan's DMRS, so this is a neighbour's.
     differing = differences(plan, sought.grant, describe.describe(sought.grant, sought.tuned, given))
     return (
         [*differing, "`ota detect` writes an experiment with what the samples show."]

@@ -114,7 +114,7 @@ def _with_spread(sightings: list[Sighting]) -> list[Sighting]:
     grid, is_inverted = sightings[0].grid, sightings[0].is_inverted
     explained = np.zeros(grid.power.shape, bool)
     for sighting in sightings:
-        explained[:, (sighting.outline.origin + sighting.outline.subcarriers) % explained.shape[1]] = True
+        explained[:, (sighting.outline.origin + sighting.outline.subcarriers) % grid.ofdm.fft_size] = True
     while len(sightings) < MAX_SEQUENCES and (spread := find_low_papr_dmrs(grid, False, explained)):
         if explained[0, bins := spread.outline.origin + spread.outline.subcarriers].any():
             break
