@@ -244,12 +244,21 @@ def _with_decoding(grant: FoundGrant, settings: Settings, warnings: list[str]) -
         return settings
     rnti = {} if is_given else {"ue.0.rnti": Setting(trial.SI_RNTI, "found")}
     # QAM looks the same turned by a quarter, so frequencies that the phases cannot tell apart differ in CRC.
-    (first, *others), frequency = grant.centres[0], settings["carrier.frequency_hz"]
-    others = [other for other in others if other.offset == first.offset and frequency.source == "assumed"]
-    for hertz in [frequency.value, *(other.frequency_hz for other in others[:_FREQUENCIES_TRIED])]:
-        if decoding := trial.with_mcs(
-            grant, settings | rnti | {"carrier.frequency_hz": replace(frequency, value=hertz)}
-        ):
+    first, *others = (centre for centres in grant.centres for centre in centres)
+    others = [
+        other for other in others if other.offset == first.offset and other.is_stated == first.is_stated
+    ]
+    for centre in [first, *others[:_FREQUENCIES_TRIED]]:
+        values = {
+            "carrier.frequency_hz": centre.frequency_hz,
+            "carrier.phase_compensation": centre.is_compensated,
+        }
+        keys = {
+            key: replace(settings[key], value=value)
+            for key, value in values.items()
+            if settings[key].source == "assumed"
+        }
+        if (keys or centre is first) and (decoding := trial.with_mcs(grant, settings | rnti | keys)):
             return decoding | {key: setting for key, setting in settings.items() if setting.source == "given"}
     if is_given:
         warnings.append(

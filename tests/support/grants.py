@@ -99,10 +99,9 @@ def spoiled(samples, rate, rng, antennas=2, snr_db=20, doppler_hz=10, cfo_hz=0.0
     return 0.05 * (received + noise * np.sqrt(len(samples) / 2 / 10 ** (snr_db / 10)))
 
 
-def record_random_grant(path, seed, milliseconds=10):
+def record_random_grant(path, seed, slots=20):
     rng = np.random.default_rng(seed)
     experiment = random_grant(rng)
-    slots = min(milliseconds * experiment["carrier"]["scs_khz"] // 15, 2 * milliseconds)
     samples, plan = sent(experiment, int(rng.integers(80)), slots)
     rate, delay = plan.ofdm.sample_rate_hz, rng.uniform(0, 5000)
     antennas = max(len(samples), 1 + seed % 2)
@@ -115,13 +114,14 @@ def facts(plan):
     """Return what two experiments must share to describe the same signal, by the key that says it."""
     ue, carrier = plan.ues[0], plan.experiment.carrier
     hop, ptrs, is_spread = ue.hops[0][0], ue.ptrs, ue.transform_precoding
-    lowest_hz = carrier.frequency_hz + (12 * hop.prbs[0] - 6 * carrier.prbs) * plan.ofdm.scs_hz
+    origin = hop.prbs[0] if is_spread else ue.dmrs.reference_crb - carrier.first_crb
+    origin_hz = carrier.frequency_hz + (12 * origin - 6 * carrier.prbs) * plan.ofdm.scs_hz
     ptrs = ptrs if any(len(p.elements) for g in plan.slots for each in g for p in each.layout.ptrs) else None
     slots = [slot for slot, grants in enumerate(plan.slots) if grants]
     spread = ue.pusch_identity % 30 if ue.dmrs.hopping != "group" else ue.pusch_identity
     return {
         "carrier.scs_khz": carrier.scs_khz,
-        "carrier.frequency_hz": lowest_hz,
+        "carrier.frequency_hz": origin_hz,
         "carrier.phase_compensation": not np.allclose(plan.ofdm.symbol_phases, plan.ofdm.symbol_phases[0, 0]),
         "ue.0.first_prb": None if is_spread else carrier.first_crb - ue.dmrs.reference_crb + hop.prbs[0],
         "ue.0.prbs": len(hop.prbs),

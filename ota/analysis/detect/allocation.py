@@ -19,6 +19,8 @@ _MIN_GRANT_EVIDENCE = 18.0
 _FADED_SNR = 12.0
 """Where a PRB is no stronger than this, its neighbour may be lost in the noise."""
 _MIN_DATA_SNR, _MIN_DATA_SHARE = 2.5, 0.06
+_MIN_SCORE, _ENOUGH_PAIRS = 4.0, 30
+"""In standard deviations; and the pairs of pilots from which a PRB's lack of it counts."""
 _CLEAR_STEP = 1.0
 """In nepers of power."""
 
@@ -58,7 +60,8 @@ class _Evidence:
         stop = min((grid.ofdm.fft_size - dmrs.zero_bin + 1) // 12, gold.MAX_CRBS)
         m = np.arange(count * self.first_prb, count * stop)
         seeds = gold.seeds_of(grid.symbols_in_frame, dmrs.low, dmrs.group_term)
-        steps = differential(grid.values[..., dmrs.bins(m)] * gold.pilots(seeds[:, None], m).conj(), lag)
+        estimates = grid.values[..., dmrs.bins(m)] * gold.pilots(seeds[:, None], m).conj()
+        steps = differential(estimates, lag)
         power = grid.power[:, dmrs.bins(m)] * ~ignored[:, dmrs.bins(m)]
         weaker = np.minimum(power[:, lag:], power[:, :-lag])
         weight, cosine = weaker / (weaker + 2 * dmrs.noise), (phases(steps) * np.conj(dmrs.step)).real
@@ -66,7 +69,20 @@ class _Evidence:
         shape = -1, grid.ofdm.symbols_per_slot, stop - self.first_prb, count
         terms, self.cosines = (np.pad(each, ((0, 0), (lag, 0))).reshape(shape) for each in (terms, cosine))
         self.link, self.inner = terms[..., :lag].sum(axis=-1), terms[..., lag:].sum(axis=-1)
+        self.estimates = estimates.reshape(len(estimates), *shape)
         self.snr = power.reshape(shape).mean(axis=-1) / dmrs.noise
+
+    def in_time(self, slots: tuple[int, ...], symbols: tuple[int, ...], used: Mask) -> tuple[Real, int]:
+        """Return how well each PRB's pilots repeat from one DMRS to the next, and how many pairs it has.
+
+        This holds in a notch too, where the channel turns quickly from one subcarrier to the next.
+        """
+        own = self.estimates[:, list(slots)][:, :, list(symbols)]
+        own = own.reshape(len(own), -1, *own.shape[3:])
+        turns = (own[:, 1:] * own[:, :-1].conj()).sum(axis=0)
+        common = phases(turns[:, used].sum(axis=(1, 2)))
+        pairs = turns[:, 0].size
+        return (phases(turns) * common.conj()[:, None, None]).real.sum(axis=(0, 2)) / max(pairs, 1), pairs
 
     def of(self, slot: int, symbols: tuple[int, ...], used: Mask) -> float:
         rows = list(symbols)
@@ -132,7 +148,7 @@ def gold_outlines(grid: Grid, dmrs: GoldDmrs, ignored: Mask) -> list[Outline]:
                 slots[slot] = max(total, 0)
         return slots
 
-    outlines = []
+    outlines, idle = [], set(range(len(gains)))
     while own:
         kinds = {(symbols, used.tobytes()): (symbols, used) for symbols, used in own.values()}
         symbols, used, slots = max(
@@ -140,21 +156,33 @@ def gold_outlines(grid: Grid, dmrs: GoldDmrs, ignored: Mask) -> list[Outline]:
         )
         if sum(slots.values()) < _MIN_GRANT_EVIDENCE:
             break
+        slots |= dict.fromkeys(_faded_slots(evidence, symbols, used, idle), 0.0)
         own = {slot: kind for slot, kind in own.items() if slot not in slots}
-        outline = _refined(evidence, symbols, used, tuple(slots), dmrs)
+        idle -= set(slots)
+        outline = _refined(evidence, symbols, used, tuple(sorted(slots)), dmrs)
         outlines += [_with_group(grid, each, dmrs) for each in with_symbols(grid, outline)]
     return outlines
+
+
+def _faded_slots(evidence: _Evidence, symbols: tuple[int, ...], used: Mask, slots: set[int]) -> list[int]:
+    """Return those of the slots in which a known grant shows, though too weakly to tell its outline."""
+    cosines, snr = (each[:, list(symbols)][:, :, used] for each in (evidence.cosines, evidence.snr))
+    scores = cosines.sum(axis=(1, 2, 3)) / np.sqrt(cosines[0].size / 2)
+    return [slot for slot in slots if scores[slot] > 0.8 * _MIN_SCORE and snr[slot].mean() < _FADED_SNR]
 
 
 def _refined(
     evidence: _Evidence, symbols: tuple[int, ...], used: Mask, slots: tuple[int, ...], dmrs: GoldDmrs
 ) -> Outline:
     """All the slots together show a DMRS in faded PRBs, where no single one does."""
-    cosines = evidence.cosines[np.ix_(slots, symbols)]
     snr = evidence.snr[np.ix_(slots, symbols)].mean(axis=(0, 1))
-    shows = cosines.sum(axis=(0, 1, 3)) / np.sqrt(cosines[:, :, 0].size / 2) > 4
+    repeats, pairs = evidence.in_time(slots, symbols, used)
+    shows = repeats * np.sqrt(2 * pairs) > _MIN_SCORE
+    if pairs >= _ENOUGH_PAIRS and np.median(repeats[used]) > 0.6:
+        kept = np.flatnonzero(used & (repeats * np.sqrt(2 * pairs) > _MIN_SCORE / 2))
+        used = used & (np.arange(len(used)) >= kept[0]) & (np.arange(len(used)) <= kept[-1])
     used = used.copy()
-    for first, stop in _runs(used | (shows & (snr < _FADED_SNR))):
+    for first, stop in _runs(used | (shows & ((snr < _FADED_SNR) | (repeats > 0.6)))):
         used[first:stop] = used[first:stop].any()
     prbs = np.flatnonzero(_bridged(used, snr))
     is_faded = bool(snr[prbs[[0, -1]]].min() < _FADED_SNR / 2)
@@ -178,13 +206,24 @@ def with_symbols(grid: Grid, outline: Outline) -> list[Outline]:
         .mean(axis=1)
         .reshape(-1, count)
     )
-    spans = defaultdict(list)
+    spans, faded = defaultdict(list), []
     for slot in outline.slots:
         dmrs_power = power[slot, list(outline.dmrs_symbols)].mean()
         span = active_span(power[slot] > data_threshold(dmrs_power, outline.noise), outline.dmrs_symbols)
         if grid.is_recorded[slot * count : (slot + 1) * count].all():
+            is_weak = dmrs_power < _FADED_SNR * outline.noise
+            faded += [slot] * bool(is_weak)
             spans[span].append(slot)
-    return [replace(outline, symbols=span, slots=tuple(slots)) for span, slots in spans.items()]
+    # A slot in a fade cannot show its symbols, and joins the most.
+    usual = max(
+        spans, key=lambda span: (len(set(spans[span]) - set(faded)), len(spans[span])), default=range(0)
+    )
+    for span in set(spans) - {usual}:
+        spans[usual] += [slot for slot in spans[span] if slot in faded]
+        spans[span] = [slot for slot in spans[span] if slot not in faded]
+    return [
+        replace(outline, symbols=span, slots=tuple(sorted(slots))) for span, slots in spans.items() if slots
+    ]
 
 
 def data_threshold(dmrs_power: float, noise: float) -> float:

@@ -123,14 +123,16 @@ def _carrier(grant: FoundGrant, tuned: Tuned, given: Mapping[str, Any]) -> tuple
     rivals = [
         other for others in later[:1] for other in others if other.is_compensated != centre.is_compensated
     ]
-    is_clear = not any(other.is_stated for other in rivals) and (centre.is_stated or centre.is_compensated)
+    is_clear = not any(other.is_stated for other in rivals) and (
+        centre.is_stated or (centre.is_compensated and not (tuned.recording_hz or tuned.carrier_hz))
+    )
     settings = {
         "carrier.scs_khz": Setting(ofdm.scs_khz, "found"),
         "carrier.cyclic_prefix": Setting("extended" if ofdm.extended_cp else "normal", "found"),
         "carrier.prbs": Setting(prbs, "assumed", why),
         "carrier.frequency_hz": frequency,
         "carrier.phase_compensation": _known(
-            centre.is_compensated, is_clear, "at some frequencies both are the same"
+            centre.is_compensated, is_clear, "the opposite may fit too: at some frequencies both are alike"
         ),
     }
     if 12 * prbs <= ofdm.fft_size:
@@ -227,8 +229,8 @@ def _allocation(grant: FoundGrant, first_prb: int) -> Settings:
         doubt = f"the first {MAX_LAYERS} of {list(ports)}, which must be several UEs'"
     elif not outline.is_group_certain:
         doubt = "the grant's edges do not show, so another CDM group would fit equally"
-    elif grant.burst.length == 2 and not grant.centres[0][0].is_stated:
-        doubt = "without the carrier's frequency, the other time code would fit equally"
+    elif not grant.is_time_code_certain:
+        doubt = "with another frequency or phase compensation, the other time code would fit equally"
     order = "in any order, and perhaps of several UEs" * (len(ports) > 1)
     return settings | {
         "ue.0.first_symbol": _chosen(

@@ -17,6 +17,7 @@ from ota.nr.dmrs import standard_pattern
 MIN_SCORE = 5.0
 """In standard deviations of data."""
 MIN_CORRELATION = 0.6
+_HIT_RADIUS, _HIT_SHARE = 0.15, 0.9
 _PRE_DFT_SLOTS = 10
 _PRE_DFT_PATTERNS = ((2, 2), (2, 4), (4, 2), (4, 4), (8, 4))
 
@@ -60,23 +61,31 @@ def find_ptrs(burst: Burst, ports: Ports, equalized: Equalized) -> tuple[list[Fo
             * burst.reference(burst.t[:, burst.positions[:1]], group, m).conj()
         )
         cosines, options = phases(products).real.sum(axis=0), []
+        # A few elements are enough if each lies on the pilot's very point, where data seldom does.
+        reach = _HIT_RADIUS**2 + 3 * equalized.variance[layer]
+        hits = (np.abs(products - np.clip(products.real, 1, np.sqrt(len(ports.ports)))) ** 2 < reach).sum(
+            axis=0
+        )
+        chance = np.clip(hits[np.ix_(burst.data_symbols, places)].mean() / len(burst.t), 0.03, _HIT_SHARE / 2)
         for time, frequency, offset in itertools.product((1, 2, 4), (2, 4), range(4)):
             modulus = prbs % frequency or frequency
             for remainder in range(modulus):
                 elements = np.zeros(cosines.shape, bool)
-                own = 12 * np.array(ptrs.prbs(range(prbs), frequency, remainder), int) + ptrs.re_offset(
-                    pattern, port, offset
+                own = 12 * np.array(ptrs.prbs(range(prbs), frequency, remainder), int)
+                elements[np.ix_(_symbols(burst, time), own + ptrs.re_offset(pattern, port, offset))] = True
+                count, total, hit = (
+                    len(burst.t) * elements.sum(),
+                    cosines[elements].sum(),
+                    hits[elements].sum(),
                 )
-                elements[np.ix_(_symbols(burst, time), own)] = True
-                count, total = len(burst.t) * elements.sum(), cosines[elements].sum()
-                if count and total > max(MIN_SCORE * np.sqrt(count / 2), MIN_CORRELATION * count):
+                llr = hit * np.log(_HIT_SHARE / chance) + (count - hit) * np.log(
+                    (1 - _HIT_SHARE) / (1 - chance)
+                )
+                score = total / np.sqrt(max(count, 1) / 2)
+                if total > MIN_CORRELATION * count and (score > MIN_SCORE or llr > MIN_SCORE**2 / 2):
                     keys = {"time_density": time, "frequency_density": frequency, "re_offset": offset}
                     amplitude = float(np.median(np.abs(products[:, elements])))
-                    options.append(
-                        FoundPtrs(
-                            keys, layer, amplitude, modulus, remainder, total / np.sqrt(count / 2), elements
-                        )
-                    )
+                    options.append(FoundPtrs(keys, layer, amplitude, modulus, remainder, score, elements))
         if options:
             found.append((max(options, key=lambda option: option.score), products))
     found.sort(key=lambda pair: -pair[0].score)

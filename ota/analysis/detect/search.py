@@ -54,6 +54,7 @@ class FoundGrant:
     """DMRS over data; None if it is the standard's."""
     is_paired: bool
     """Another grant has the same PRBs and symbols."""
+    is_time_code_certain: bool
     modulations: list[data.Modulation] = field(default_factory=list)
     """Of each codeword. Empty if the layers cannot be separated."""
     ptrs: list[FoundPtrs] = field(default_factory=list)
@@ -204,18 +205,25 @@ def _examine(sighting: Sighting, others: Sequence[Sighting], tuned: centre.Tuned
     )
     turns = centre.dmrs_turns(burst)
     centres = centre.find_centres(burst, turns, tuned)
+    is_time_code_certain = True
     if burst.length == 2:
         # A wrong phase between the two symbols mixes the time codes, and so shows as more ports.
-        def port_count(option: centre.Centre) -> int:
-            found = find_ports(burst.compensated(option.middle_hz(scs)), "uplink")
-            return len(found.ports) if found else 99
-
-        counts = {option: port_count(option) for options in centres[:3] for option in options[:4]}
+        tried = {
+            option: found.ports
+            for options in centres[:3]
+            for option in options[:4]
+            if (found := find_ports(burst.compensated(option.middle_hz(scs)), "uplink"))
+        }
+        if not tried:
+            return None
+        fewest = min(map(len, tried.values()))
         centres = [
-            kept
-            for options in centres
-            if (kept := [o for o in options if counts.get(o) == min(counts.values())])
+            kept for options in centres if (kept := [o for o in options if len(tried.get(o, ())) == fewest])
         ]
+        # Half a turn more swaps the two time codes. The lower ports are the more usual.
+        centres.sort(key=lambda options: (not options[0].is_stated, tried[options[0]] * options[0].is_stated))
+        rivals = [option for options in centres[:2] for option in options if option.is_stated]
+        is_time_code_certain = len({tried[option] for option in rivals}) == 1
         burst = burst.compensated(centres[0][0].middle_hz(scs))
     if (best := _best_ports(sighting, burst)) is None:
         return None
@@ -245,7 +253,15 @@ def _examine(sighting: Sighting, others: Sequence[Sighting], tuned: centre.Tuned
         burst = burst.compensated(centres[0][0].middle_hz(scs))
         ports = replace(ports, h=(find_ports(burst, ports.link) or ports).h)
     grant = FoundGrant(
-        sighting, burst, ports, is_rel16, link, centres, level_db if differs else None, bool(paired)
+        sighting,
+        burst,
+        ports,
+        is_rel16,
+        link,
+        centres,
+        level_db if differs else None,
+        bool(paired),
+        is_time_code_certain,
     )
     equalized = data.equalize(burst, ports, level_db, is_spread, interpolate=True)
     return grant if equalized is None or not burst.data_symbols else _with_data(grant, equalized)

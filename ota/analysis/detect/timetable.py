@@ -52,12 +52,12 @@ class Pattern:
 
 
 def slot_pattern(grid: Grid, outline: Outline) -> Pattern:
-    """Silence before the first slot and after the last counts only if it is most of a lone frame."""
+    """Silence before the first slot and after the last counts only if it is much of a lone frame."""
     recorded = np.flatnonzero(grid.is_recorded.reshape(len(grid.slot_numbers), -1).all(axis=1))
     empty = np.setdiff1d(recorded, outline.slots)
     between = empty[(empty > outline.slots[0]) & (empty < outline.slots[-1])]
     frame, options = grid.ofdm.slots_per_frame, []
-    if frame - 1 <= len(recorded) < 2 * frame - 2 and len(empty) > len(outline.slots):
+    if frame - 1 <= len(recorded) < 2 * frame - 2 and 4 * len(empty) > len(recorded):
         between = empty
     for period in (period for period in range(1, frame + 1) if frame % period == 0):
         places, used = grid.slot_numbers % period, np.ones(period, bool)
