@@ -3,6 +3,7 @@
 | Block | What happens |
 |---|---|
 | python | executed, in one namespace for the page; one that defines tests goes to pytest |
+| pyi | held against the real signatures by test_signatures.py |
 | sh | each `ota` line is run, and exits with 0 unless it ends like `# exits 2` |
 | toml | loaded as an experiment, a sweep or a profile; saved if its first line is like `# name.toml` |
 | csv | saved if its first line is like `# name.csv` |
@@ -26,6 +27,7 @@ from tests.support.pages import PAGES, ROOT, blocks, commands, flags_in_help
 
 pytestmark = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
+LANGUAGES = ("python", "pyi", "sh", "toml", "csv", "console", "text", "json", "ini", "matlab")
 # The results are the same in one process, without the seconds that each further one takes to start.
 IN_THIS_PROCESS = {"run": "--one-process", "sweep": "--workers=1", "study": "--workers=1"}
 
@@ -56,7 +58,7 @@ def test_examples_work_as_written(page, cli, monkeypatch):
 
 def test_examples_that_cannot_run_here_use_real_flags(page, cli):
     for language, text, line in blocks(page):
-        assert language in ("python", "sh", "toml", "csv", "console", "text", "json", "ini", "matlab"), line
+        assert language in LANGUAGES, line
         for command in commands(text) if language == "console" else ():
             unknown = command.flags - flags_in_help(cli, command.arguments[0])
             assert not unknown, f"{page.name}:{line}: {command.line}"

@@ -3,7 +3,6 @@ import re
 import pytest
 from PIL import Image
 
-import ota
 from tests.support.pages import PAGES, ROOT, anchors, links
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -39,8 +38,3 @@ def test_the_readme_lists_every_page():
 def test_every_picture_is_shown():
     shown = {(page.parent / link).resolve() for page in PAGES for link in links(page)}
     assert not {picture for picture in ROOT.glob("docs/img/*") if picture.resolve() not in shown}
-
-
-def test_every_public_name_is_documented():
-    text = (ROOT / "docs/python.md").read_text(encoding="utf-8")
-    assert not [name for name in ota.__all__ if not re.search(rf"`(ota\.)?{name}\b", text)]

@@ -3,6 +3,7 @@
 import re
 import shlex
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 from markdown_it import MarkdownIt
@@ -65,3 +66,18 @@ def flags_in_help(cli, *command):
     assert outcome.status == 0, outcome.err
     listed = re.findall(r"^[│|] [ *]{0,3}((?:--?[\w-]+[ ,]+)+)", outcome.out, re.MULTILINE)
     return set(re.findall(r"--[\w-]+", " ".join(listed)))
+
+
+def tables(page):
+    """Yield each table's heading, and its rows as lists of Markdown cells. The first row is its header."""
+    parsed, heading, rows = tokens(page), "", []
+    for before, token in pairwise(parsed):
+        if before.type == "heading_open":
+            heading = token.content
+        elif token.type == "tr_open":
+            rows.append([])
+        elif before.type in ("th_open", "td_open"):
+            rows[-1].append(token.content)
+        elif token.type == "table_close":
+            yield heading, rows
+            rows = []
