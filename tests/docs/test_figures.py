@@ -1,0 +1,29 @@
+import io
+import runpy
+
+import pytest
+
+from tests.support.pages import ROOT, tables
+
+TABLE = "| Case | dB |\n|---|--:|\n| a | 1 |\n| b | 2 |\n"
+
+
+@pytest.mark.parametrize(
+    ("measured", "is_taken"), [(TABLE, True), (TABLE.removesuffix("| b | 2 |\n"), False)]
+)
+def test_a_script_rewrites_its_table_only_when_it_measured_all_rows(
+    measured, is_taken, tmp_path, monkeypatch
+):
+    page, text = tmp_path / "page.md", f"Before\n\n{TABLE}\n{TABLE.replace('Case', 'Other')}\nAfter\n"
+    page.write_text(text)
+    monkeypatch.setattr("sys.stdin", io.StringIO(f"Progress\n{measured.replace('1', '7')}"))
+    assert runpy.run_path(ROOT / "scripts/into-manual")["main"](tmp_path) == (not is_taken)
+    assert page.read_text() == (text.replace("1", "7", 1) if is_taken else text)
+
+
+@pytest.mark.parametrize("name", ["README.md", "docs/link.md"])
+def test_the_conformance_headline_is_that_of_the_table(name):
+    ((header, *rows),) = (rows for _, rows in tables(ROOT / "docs/link.md") if "Margin" in rows[0])
+    margins = [float(row[header.index("Margin")]) for row in rows]
+    text = (ROOT / name).read_text(encoding="utf-8")
+    assert f"{len(rows)} PUSCH requirements" in text and f"by {min(margins)} to {max(margins)} dB" in text
