@@ -95,7 +95,8 @@ def _causes(missed: list[Verdict], summary: Summary) -> Iterator[str]:
         yield cause(f"The two ends' oscillators are {abs(summary['cfo_hz']):,.0f} Hz apart.", "offset")
     explained = summary["events"] or {"dead-tx", "dead-path", "missing-port", "wrong-layer"} & set(faults)
     if poor and not explained and all(doubt["kind"] == "nearest-point" for doubt in doubts):
-        yield cause(*_poor_signal(summary))
+        only_baseline = all(verdict.name == "baseline_db" for verdict in missed if verdict.metrics)
+        yield cause(*(_change_since_baseline(metrics) if only_baseline else _poor_signal(summary)))
         if "bler" in metrics:
             yield _failing_blocks(summary)
     elif "power_db" in metrics and not faults:
@@ -122,6 +123,13 @@ def _poor_signal(summary: Summary) -> tuple[str, str]:
     ):
         return f"The SINR of {name} is {behind_db:.1f} dB below the other ports'.", "one-port"
     return f"Noise or distortion holds the SINR to {worst['sinr_db']:.1f} dB.", "noise"
+
+
+def _change_since_baseline(metrics: set[str]) -> tuple[str, str]:
+    """What limits the SINR may have done so in the baseline too, so this names only what is new."""
+    if "power_db" in metrics:
+        return "Less power arrives than in the baseline.", "power"
+    return "The power has held, so noise or distortion has grown, or the channel has changed.", "noise"
 
 
 def _failing_blocks(summary: Summary) -> str:

@@ -113,6 +113,14 @@ def test_a_port_that_is_worse_than_in_the_baseline_fails(tmp_path, change, words
     assert open_run(tmp_path / "now").summary == outcome.run.summary
 
 
+@pytest.mark.parametrize(("power_db", "cause"), [(0, "The power has held"), (-3, "Less power arrives")])
+def test_a_missed_baseline_names_what_changed(tmp_path, power_db, cause):
+    then = write_run(tmp_path / "then", two_layers(), 1, port_sinr_db=np.full(2, 10.0))
+    worse = {"port_sinr_db": np.full(2, 7.0), "port_power_db": np.full(2, power_db)}
+    now = Gate(then).apply(Outcome(write_run(tmp_path / "now", two_layers(), 1, **worse), None))
+    assert cause in now.run.summary["advice"][0]
+
+
 def test_a_baseline_must_have_the_same_ports_and_some_slots(tmp_path):
     gate = Gate(baseline=write_run(tmp_path / "then", make_plan(ue=[{"ports": [0, 1, 2]}]), 1))
     assert "other ports" in str(
