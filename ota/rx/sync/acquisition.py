@@ -106,7 +106,11 @@ class Acquirer:
     @cached_property
     def needs_payload(self) -> bool:
         """Whether the DMRS alone is too short, or too alike from slot to slot, to be relied on."""
-        return self._low_papr or self._dmrs.fewest_pilots < _MIN_DMRS_PILOTS
+        return self._low_papr or self.has_short_dmrs
+
+    @property
+    def has_short_dmrs(self) -> bool:
+        return self._dmrs.fewest_pilots < _MIN_DMRS_PILOTS
 
     @cached_property
     def _aliases(self) -> AliasResolver:
@@ -122,7 +126,7 @@ class Acquirer:
 
     @cached_property
     def _screens(self) -> list[Screen]:
-        if self._dmrs.fewest_pilots < _MIN_DMRS_PILOTS:
+        if self.has_short_dmrs:
             return []
         return [Screen(self._ofdm, signature, scanner) for signature, scanner in self._searches]
 

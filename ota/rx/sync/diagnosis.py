@@ -202,6 +202,11 @@ def compare_with_plan(
         advice.append(f"This looks like noise or a tone. {remedy}")
         return
     advice.append(findings.remedy("unlike"))
+    if acquirer.has_short_dmrs and findings.origin != "loopback":
+        advice.append(
+            "A DMRS this short may not lock by itself. Send the experiment's own payload, as `ota generate` "
+            "writes it, or use more PRBs."
+        )
     if findings.origin == "recording":
         advice.append("If these are not known, `ota detect RECORDING --out FOUND.toml` looks for them.")
 
