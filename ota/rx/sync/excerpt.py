@@ -16,7 +16,6 @@ _MIN_CP_MERIT = 3.0
 """Below this, the CP correlation says nothing of the CFO."""
 _QUIET = 0.1
 """Of the allocation's level: what is weaker may be its own side lobes."""
-_CP_CORRELATIONS = 1 - np.geomspace(0.95, 1e-3, 16)
 _WIDEST_EDGE = 28
 _TONE_CONTRAST = 4.0
 """A bin this far above the band's 90th percentile in amplitude is a tone."""
@@ -92,19 +91,6 @@ class Excerpt:
         # The effective rank of a random MIMO channel.
         streams = max(1 / (1 / len(self.samples) + 1 / len(self._plan.received_layers)), 1)
         return products / energies * turn, len(places) * band.share * streams
-
-    def cp_likelihoods(self, position: Position, offsets: Index, shapes: Real) -> Real:
-        """Return the log-likelihood of each shape[hypothesis, offset] of the CP correlation.
-
-        x[n] and x[n + N] are Gaussian, with a correlation r that is
-        the shape times the likeliest scale: ln p = -ln(1 - r²) - 2 (energy - r product) / (1 - r²).
-        """
-        coherences, count = self.cp_coherences(position, offsets)
-        # The offsets with the least ISI give the CFO's phase.
-        phase = np.angle(np.sum(coherences / (1.001 - np.abs(coherences) ** 2) ** 2))
-        r = _CP_CORRELATIONS[:, None, None] * shapes
-        terms = -np.log(1 - r**2) - 2 * (1 - r * (coherences * np.exp(-1j * phase)).real) / (1 - r**2)
-        return np.asarray(terms.sum(axis=2).max(axis=0) * count)
 
     def shows_prefixes(self, position: Position) -> bool:
         """Say whether the prefixes bear out this timing, as they do not that of a shifted chirp."""

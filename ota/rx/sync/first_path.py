@@ -30,9 +30,14 @@ _PATH_SNR, _CHANCE_SNR = 4.0, 16.0
 _CLUSTER_CELLS = 0.7
 _SPAN_COST, _EARLY_COST, _FITTED_REWARD = 4.0, 6.0, 3.0
 """Log-priors: for each CP that the paths span, for one well before the strongest, and for the DMRS's fit."""
+_CLUSTER_GAP, _SPLIT_COST = 3.0, 1e4
+"""Paths fewer cells apart than the first are one cluster, not to be spread over two alias periods."""
+_CORRELATIONS = 1 - np.geomspace(0.95, 1e-3, 16)
+"""Those tried for the part of the CP that is free of ISI."""
+_COMPACT_CP = 1.2
 _EDGE_POWER = 0.05
-_LEAD_CP = 0.2
-"""How much earlier than the lock a path may be without harm, where the alias period allows."""
+_EARLY_CP, _LEAD_CP = 0.2, 0.45
+"""From the first, a path counts as well before the strongest. The estimator looks up to the second."""
 _DISTANT_CP, _WEAKEST_DISTANT_PATH = 1.05, 0.02
 """This far before the strongest, it needs this much of its power."""
 _STRAY_DEVIATIONS, _WEAKEST_STRAY = 5.0, 0.05
@@ -68,8 +73,8 @@ class _Sounder:
         """By multiples of which the paths of ports that are not in the grant seem delayed."""
         self.is_resolving = all(each.wide_window.period > each.window.period for each in cdm_sets)
         """Whether the aliases are only partial, so that the DMRS has a say."""
-        guard = min(min(each.window.guard, _LEAD_CP * each.cp) for each in cdm_sets)
-        self.lead = max(fft_size * guard, self.cell)
+        cp, guard = fft_size * cdm_sets[0].cp, fft_size * min(each.window.guard for each in cdm_sets)
+        self.lead = max(min(guard, _LEAD_CP * cp), min(_CLUSTER_GAP * self.cell, _EARLY_CP * cp), self.cell)
         """A weak path takes the lock if it lies this far before the strong ones."""
 
     def paths(self, pilots: list[Complex]) -> _Paths:
@@ -118,7 +123,10 @@ class FirstPathFinder:
         credible = (delays >= -_DISTANT_CP * cp) | (powers >= _WEAKEST_DISTANT_PATH * powers.max())
         first = delays[(delays < first - sounder.lead) & credible].min(initial=first)
         first = round(first) if abs(first) > _CLUSTER_CELLS * sounder.cell else 0
-        backoff = min(best_backoff(self._ofdm, delays - first, powers), usual_backoff)
+        backoff = min(
+            best_backoff(self._ofdm, delays - first, powers),
+            usual_backoff + round(first - min(delays.min(), first)),
+        )
         stray = self._stray_delay(excerpt, strongest, delays[powers > _WEAKEST_STRAY / 2])
         return FirstPath(first, backoff, None if stray is None else stray - first)
 
@@ -162,8 +170,12 @@ class FirstPathFinder:
             hypotheses = np.vstack([hypotheses, firsts + (fitted.delays - firsts) % each])
         is_fitted = np.abs(hypotheses - fitted.delays).max(axis=1) < 1
         first_strong = hypotheses[:, fitted.powers >= STRONG_PATH * fitted.powers.max()].min(axis=1)
-        is_early = hypotheses.min(axis=1) < np.maximum(own - _LEAD_CP * cp, first_strong - sounder.lead)
-        priors = -_SPAN_COST * np.ptp(hypotheses, axis=1) / cp - _EARLY_COST * is_early
+        is_early = hypotheses.min(axis=1) < np.maximum(own - _EARLY_CP * cp, first_strong - sounder.lead)
+        spans = np.ptp(hypotheses, axis=1)
+        splits_a_cluster = np.abs(period - spans) < min(
+            _CLUSTER_GAP * sounder.cell, period - _DISTANT_CP * cp
+        )
+        priors = -_SPAN_COST * spans / cp - _EARLY_COST * is_early - _SPLIT_COST * splits_a_cluster
         priors += _FITTED_REWARD * is_fitted * sounder.is_resolving
 
         offsets = np.arange(int(hypotheses.min()) - cp, int(hypotheses.max()))
@@ -172,5 +184,26 @@ class FirstPathFinder:
         strong = fitted.powers > _EDGE_POWER * fitted.powers.max()
         clear = np.abs(inside[:, strong]).min(axis=(0, 1)) > max(sounder.cell / 2, 1)
         shapes = fitted.powers @ (inside[:, :, clear] > 0)
-        likelihoods = excerpt.cp_likelihoods(strongest, offsets[clear], shapes)
-        return np.asarray(hypotheses[np.argmax(priors + likelihoods)])
+        coherences, count = excerpt.cp_coherences(strongest, offsets[clear])
+        # A correlation near 1 shows weak paths by their ISI, but a real signal's filters cause some too. So a
+        # channel longer than the CP must win by its paths' own CPs, in a least-squares fit.
+        explained = (shapes @ coherences.real).clip(0) ** 2 / (np.vecdot(shapes, shapes) + 1e-30)
+        best, compact = np.argmax(priors + count * explained), spans < _COMPACT_CP * cp
+        if compact[best]:
+            best = np.argmax(
+                np.where(compact, priors + count * _log_likelihoods(coherences, shapes), -np.inf)
+            )
+        return np.asarray(hypotheses[best])
+
+
+def _log_likelihoods(coherences: Complex, shapes: Real) -> Real:
+    """Return how well one sample at each offset fits each of shapes[shape, offset] of the CP correlation.
+
+    x[n] and x[n + N] are Gaussian, with a correlation r that is the shape times the likeliest scale:
+    ln p = -ln(1 - r²) - 2 (1 - r coherence) / (1 - r²).
+    """
+    # The offsets with the least ISI give the phase of the CFO that is left.
+    phase = np.angle(np.sum(coherences / (1.001 - np.abs(coherences) ** 2) ** 2))
+    r = _CORRELATIONS[:, None, None] * shapes
+    terms = -np.log(1 - r**2) - 2 * (1 - r * (coherences * np.exp(-1j * phase)).real) / (1 - r**2)
+    return np.asarray(terms.sum(axis=2).max(axis=0))

@@ -96,5 +96,5 @@ def test_only_a_recording_is_pointed_to_detect():
 def test_a_dmrs_too_short_for_a_foreign_payload_is_named():
     ue = {"prbs": 1, "mapping": "B", "symbols": 2}
     sent = transmitter_of(ue, carrier=CARRIER, seed=9).frame()[:, :16000]
-    message = diagnose(plan_of(ue, carrier=CARRIER), sent + 0.02 * noise(sent.shape))
+    message = diagnose(plan_of(ue, carrier=CARRIER), sent + 0.1 * noise(sent.shape))
     assert "own payload" in message
