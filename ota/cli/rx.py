@@ -64,7 +64,7 @@ def command(
     with showing_progress(plan.experiment.slots) as progress:
 
         def work() -> None:
-            with Stop("The rx node") as stop, live_view(folder, announce_live_view if live else None):
+            with Stop("The rx node") as stop, live_view(plan, folder, announce_live_view if live else None):
                 receive(plan, connect or [DEFAULT_ADDRESS], keys, folder, record, wait, stop, progress, log)
 
         outcome = settle(plan, "none", folder, work)

@@ -16,6 +16,7 @@ from ota.pipeline.outcome import Gate, Outcome, settle
 from ota.pipeline.progress import Progress, ignore_progress
 from ota.pipeline.setup import PlanSource, ProfileSource, load_plan, load_radio
 from ota.plan.frame import Plan
+from ota.plan.schedule import is_steerable
 from ota.radio.base import Radio, ReusableRadio
 from ota.radio.open import RadioKeeper, check_profile, split_radio
 from ota.radio.profile import Profile
@@ -87,7 +88,7 @@ def carry_out(
     apart = processes and lent is None and not is_bound_to_this_process(plan.experiment)
 
     def stoppable_work() -> None:
-        with Stop("The run", suspendable=profile.is_simulated) as stop, live_view(folder, live):
+        with Stop("The run", suspendable=profile.is_simulated) as stop, live_view(plan, folder, live):
             if apart:
                 _in_processes(plan, profile, folder, record, stop, progress)
             else:
@@ -104,12 +105,12 @@ def check_live(plan: Plan, live: bool) -> None:
         )
 
 
-def live_view(folder: Path, announce: Callable[[str], None] | None) -> contextlib.ExitStack:
+def live_view(plan: Plan, folder: Path, announce: Callable[[str], None] | None) -> contextlib.ExitStack:
     with contextlib.ExitStack() as stack:
         if announce is not None:
             from ota.report.live.view import LiveView
 
-            announce(stack.enter_context(LiveView(folder)).url)
+            announce(stack.enter_context(LiveView(folder, is_steerable(plan.experiment))).url)
         return stack.pop_all()
 
 

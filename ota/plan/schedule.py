@@ -197,11 +197,18 @@ class Schedule:
         if [grant.ue for grant in grants] != list(range(len(widest.ues))):
             raise InputError(f"the grants are not those of the experiment's {len(widest.ues)} UEs.")
         sections = [
-            granted(_configured(section, ue), grant.rank, grant.tpmi, grant.mcs)
+            granted(
+                _configured_as(section, ue) if section.rank == "auto" else section,
+                grant.rank,
+                grant.tpmi,
+                grant.mcs,
+            )
             for section, ue, grant in zip(widest.experiment.ue, widest.ues, grants, strict=True)
         ]
         if len(sections) == 1 and widest.experiment.ue[0].rank == "auto":
             sections = [_on_first_ports(sections[0], widest.ues[0])]
+        elif steering.rank and not steering.dmrs_type:
+            sections = [_on_first_ports(_configured_as(sections[0], self._plan.ues[0]), self._plan.ues[0])]
         try:
             return compile_plan(_with_sections(widest.experiment, sections))
         except InputError as error:
@@ -240,10 +247,8 @@ def _capped(section: UeSection, widest: UePlan) -> UeSection:
     )
 
 
-def _configured(section: UeSection, widest: UePlan) -> UeSection:
+def _configured_as(section: UeSection, widest: UePlan) -> UeSection:
     """Fix maxRank and maxLength, which RRC sets once, so that every grant is read in the same tables."""
-    if section.rank != "auto":
-        return section
     assert section.precoding is not None
     dmrs = section.dmrs.model_copy(update={"max_length": widest.dmrs.max_length or widest.dmrs_length})
     return (section if section.precoding.max_rank else _capped(section, widest)).model_copy(

@@ -20,7 +20,9 @@ def test_each_preset_is_standard_and_runs(name):
     summary = tally.summary("loopback", 0)
     assert (summary["slots_received"], plan.non_standard) == (SLOTS, ())
     assert summary["nmse_db"] < -18
-    if name != "sounding":
+    if name == "8tx":
+        assert summary["throughput_mbps"] > 30
+    elif name != "sounding":
         assert summary["bler"] == 0
         assert max(port["evm_percent"] for port in summary["ports"]) < 12.5
 

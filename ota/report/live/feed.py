@@ -34,12 +34,12 @@ MAX_CONSTELLATION_POINTS = 1200
 class Feed:
     """`poll` keeps up with the run cheaply; the costly part waits until `snapshot` is asked for."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, details: int = RECENT_DETAILS) -> None:
         self._folder = folder
         self._run: Run | None = None
         self._slots, self._index = Tail(folder / names.SLOTS), Tail(folder / names.DETAIL_INDEX)
         self._recent: deque[dict[str, Any]] = deque(maxlen=RECENT_SLOTS)
-        self._kept: deque[dict[str, Any]] = deque(maxlen=RECENT_DETAILS)
+        self._kept: deque[dict[str, Any]] = deque(maxlen=details)
         self._history: deque[tuple[float, float, float]] = deque(maxlen=HISTORY_POINTS)
         self._drawn: dict[str, Any] | None = None
         self._received = self._blocks = self._block_errors = 0
@@ -61,13 +61,16 @@ class Feed:
             self._kept.extend(kept)
             self._drawn = None
         if records:
-            point = reduce_slots(records)
-            self._history.append((now, point.evm_percent, point.bler))
-            self._recent.extend(records)
-            self._received += point.slots
-            self._blocks += point.blocks
-            self._block_errors += point.block_errors
-            self._last_slot = now
+            self._take(self._run, records)
+
+    def _take(self, run: Run, records: list[dict[str, Any]]) -> None:
+        point = reduce_slots(records)
+        self._history.append((self._now, point.evm_percent, point.bler))
+        self._recent.extend(records)
+        self._received += point.slots
+        self._blocks += point.blocks
+        self._block_errors += point.block_errors
+        self._last_slot = self._now
 
     def last_snapshot(self) -> dict[str, Any]:
         """Return the state of a run that is over, however far behind the feed has fallen."""

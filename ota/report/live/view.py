@@ -15,13 +15,14 @@ class LiveView:
 
     url: str
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, steerable: bool = False) -> None:
+        """The page of a `steerable` run changes it, so its `url` ends in a token."""
+        self._arguments = [str(folder), *["steerable"] * steerable]
 
     def __enter__(self) -> Self:
         # The server ends when its standard input closes, so it cannot outlive this process.
         self._server = subprocess.Popen(
-            [sys.executable, "-P", "-m", "ota.report.live.server", str(self._folder)],
+            [sys.executable, "-P", "-m", "ota.report.live.server", *self._arguments],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,

@@ -1,25 +1,12 @@
-// Asks for the run's state ten times a second. Words reach the page as textContent only, so they stay text.
+// The page of a run with fixed grants.
 
+import { element, follow, make, put } from "./live_state.js";
 import { color, constellations, curves, levelRange, matrix, message, shown } from "./live_plots.js";
 
-const PERIOD_MS = 100, RETRY_MS = 1000, MAX_HISTORY_S = 60, FULL_BAR_DB = 40;
-const PHASES = { waiting: "Waiting", searching: "Searching", locked: "Locked", ended: "Run ended", stopped: "Stopped", gone: "No run" };
-const element = (id) => document.getElementById(id);
-let state = { phase: "waiting" };
-
-function make(tag, text, className = "") {
-  return Object.assign(document.createElement(tag), { textContent: text, className });
-}
-
-function put(id, text) {
-  if (element(id).textContent !== text) element(id).textContent = text;
-}
+const MAX_HISTORY_S = 60, FULL_BAR_DB = 40;
+let state;
 
 function drawHeader() {
-  document.title = `${state.title} · ota live`;
-  put("title", state.title);
-  put("subtitle", state.subtitle);
-  element("labels").replaceChildren(...state.labels.map((label) => make("span", label)));
   element("notices").replaceChildren(...state.notices.map((notice) => make("p", notice.text, notice.kind)));
   put("slots", shown(state.slots_received, 0));
   put("lost", `Slots, ${shown(state.slots_lost, 0)} lost`);
@@ -77,9 +64,8 @@ function drawPictures() {
   else matrix(element("leakage"), antenna_gains_db, antenna_gains_db.map((_, rx) => String(rx)), ports, ["Port", "Antenna"], 30);
 }
 
-function draw() {
-  put("phase", PHASES[state.phase]);
-  element("phase").className = state.phase;
+follow((latest) => {
+  state = latest;
   if (!state.ports) return;
   const sounded = state.slots_received > 0 && state.evm_percent === null;
   document.body.classList.toggle("sounded", sounded);
@@ -88,26 +74,4 @@ function draw() {
   drawPorts();
   drawHistory();
   drawPictures();
-}
-
-const isOver = () => state.phase === "ended" || state.phase === "stopped";
-
-async function refresh() {
-  const began = performance.now();
-  const latest = await fetch("state").then((reply) => reply.json()).catch(() => ({ ...state, phase: "gone" }));
-  if (isOver()) return;
-  state = latest;
-  draw();
-  if (!isOver()) setTimeout(refresh, state.phase === "gone" ? RETRY_MS : began + PERIOD_MS - performance.now());
-}
-
-// The server answers this when the run ends, so a tab whose timers are slowed down hears of it too.
-async function awaitEnd() {
-  const last = await fetch("end", { cache: "no-store" }).then((reply) => reply.json()).catch(() => null);
-  if (last) state = last;
-  draw();
-}
-
-addEventListener("resize", draw);
-refresh();
-awaitEnd();
+});

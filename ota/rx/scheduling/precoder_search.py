@@ -18,16 +18,15 @@ def layer_sinrs(gram: np.ndarray, codebook: str, rank: int, tpmis: tuple[int, ..
     columns = columns.astype(gram.dtype)
     products = (columns.conj().T @ gram @ columns).reshape(len(gram), -1)
     matrices = np.ascontiguousarray(products.T).take(places, axis=0)
-    diagonal = np.arange(rank)
-    matrices[diagonal, diagonal] += 1
-    # Gauss-Jordan inversion in place, which needs no pivoting for a positive definite matrix.
+    errors = np.empty(matrices.shape[1:], matrices.real.dtype)
+    # Gauss-Jordan elimination, kept to what the inverse's diagonal needs. I + Wᴴ G W needs no pivoting.
     for k in range(rank):
-        inverse = 1 / np.maximum(matrices[k, k].real, 1)
-        row, column = matrices[k] * inverse, matrices[:, k].copy()
-        matrices -= column[:, None] * row
-        matrices[k], matrices[:, k] = row, -column * inverse
-        matrices[k, k] = inverse
-    return np.asarray(1 / matrices[diagonal, diagonal].real.clip(1e-12, 1) - 1)
+        errors[k] = 1 / (1 + np.maximum(matrices[k, k].real, 0))
+        column, row = matrices[:, k], matrices[k, k + 1 :] * errors[k]
+        errors[:k] += (column[:k].real ** 2 + column[:k].imag ** 2) * errors[k]
+        matrices[:, k + 1 :] -= column[:, None] * row
+        matrices[k, k + 1 :] = row
+    return np.asarray(np.maximum(1 / errors - 1, 0))
 
 
 def capacities(sinrs: Real) -> Real:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import count
 from statistics import fmean
 
@@ -34,6 +35,8 @@ _SLOTS_IN_FLIGHT = 8
 _BACKOFF_LIMITS_DB = -8.0, 30.0
 _HYSTERESIS = 0.004
 """Another precoder must promise this share more bits."""
+_IDLE_LAYER = 0.15
+"""A layer that carries less than this share of the mean, as on a blocked antenna, only wastes power."""
 _MOST_MEMORY = 0.7
 _MAX_SNR = 3e4
 
@@ -140,7 +143,9 @@ class Scheduler:
                 if rank == now.rank and now.tpmi in tpmis:
                     bits[tpmis.index(now.tpmi)] *= 1 + _HYSTERESIS
                 best = int(bits.argmax())
-                yield _Option(rank, tpmis[best], sinrs[:, best])
+                by_layer = np.log1p(sinrs[:, best]).mean(axis=1)
+                if rank == min(choices) or by_layer.min() > _IDLE_LAYER * by_layer.mean():
+                    yield _Option(rank, tpmis[best], sinrs[:, best])
 
     def _from_srs(self, plan: Plan, ue: UePlan, margin: float) -> Complex | None:
         """Return G[sample, antenna, antenna]. The estimate's error counts as noise."""
@@ -207,14 +212,18 @@ def _smoothed(earlier: np.ndarray, fresh: np.ndarray, error: float) -> np.ndarra
 
 def _schemes(section: UeSection, codeword: int) -> dict[int, tuple[int, float]]:
     """Return the order and code rate of each MCS that a codeword may have."""
-    table = section.mcs_table, section.transform_precoding, section.pi2bpsk
     if section.mcs != "auto":
         mcs = section.mcs if isinstance(section.mcs, int) else section.mcs[codeword % len(section.mcs)]
-        return {mcs: mcs_entry(table[0], mcs, *table[1:])}
+        return {mcs: mcs_entry(section.mcs_table, mcs, section.transform_precoding, section.pi2bpsk)}
+    return _whole_table(section.mcs_table, section.transform_precoding)
+
+
+@cache
+def _whole_table(table: str, transform_precoding: bool) -> dict[int, tuple[int, float]]:
     schemes = {}
     for mcs in count():
         try:
-            schemes[mcs] = mcs_entry(table[0], mcs, *table[1:])
+            schemes[mcs] = mcs_entry(table, mcs, transform_precoding)
         except InputError:
             break
     return schemes
