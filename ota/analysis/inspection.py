@@ -8,7 +8,7 @@ from ota.analysis.port_watch import MAX_FAULTS, PortWatch
 from ota.analysis.self_check import find_doubts
 from ota.plan.frame import Plan
 from ota.plan.schedule import precoder_varies
-from ota.plan.sounded import sounded_view
+from ota.plan.sounded import as_received, sounded_view
 from ota.radio.base import RadioStatus
 from ota.results.findings import Incident
 from ota.results.soundings import as_detail
@@ -64,8 +64,8 @@ class Inspection:
     """The `Inspector` of a `RunWriter`."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self._dmrs, self._srs = _Ports(plan), _Ports(sounded_view(plan)) if plan.srs_ports else None
+        self._plan = as_received(plan)
+        self._dmrs, self._srs = _Ports(self._plan), _Ports(sounded_view(plan)) if plan.srs_ports else None
         self._has_one_precoder = not precoder_varies(plan.experiment)
         self._kept = _Spread[SlotResult](SLOTS_HELD)
         self._fits = _Spread[ChannelFit](FITS_HELD)
@@ -77,7 +77,7 @@ class Inspection:
         if result.detail is not None and self._has_one_precoder:
             self._dmrs.add(result.detail, result.start_sample)
         # The causes of a doubt are looked for with the plan's modulation and layers.
-        if result.detail is not None and not result.grants:
+        if result.detail is not None and not result.grants and self._plan.estimated_from == "DMRS":
             self._kept.add(result)
         for sounding in result.soundings:
             assert self._srs is not None

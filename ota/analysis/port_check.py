@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ota.arrays import Mask, Real
 from ota.nr.port_tables import format_ports
 from ota.plan.frame import Plan
-from ota.plan.schedule import precoder_varies
+from ota.plan.schedule import has_one_precoder
 from ota.results.run import Run
 from ota.results.soundings import sounded
 from ota.rx.result import SlotDetail
@@ -47,7 +47,7 @@ class Finding:
 
 def check_ports(run: Run) -> list[Finding]:
     """Check a run against its mapping. There are no findings if it kept no channel estimate."""
-    views = [*([] if precoder_varies(run.experiment) else [run]), *filter(None, [sounded(run)])]
+    views = [*([run] if has_one_precoder(run.plan) else []), *filter(None, [sounded(run)])]
     findings = [each for view in views for each in check_details(view.plan, list(view.details(SLOTS_USED)))]
     if len(views) > 1:
         # What the precoder hides from the DMRS, the SRS shows.

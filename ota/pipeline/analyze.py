@@ -27,6 +27,7 @@ from ota.pipeline.progress import Progress, ignore_progress
 from ota.pipeline.setup import PlanSource, load_plan
 from ota.plan.compile import compile_plan
 from ota.plan.frame import Plan
+from ota.plan.sounded import as_received
 from ota.radio.base import Block, RadioStatus
 from ota.recordings.reader import Paths, open_recording
 from ota.recordings.recording import INVERTED, Hints, Origin, Recording
@@ -37,6 +38,7 @@ from ota.rx.interface import Equalizer, Estimator
 from ota.rx.receiver import Receiver
 from ota.rx.result import SlotResult, StreamReport
 from ota.rx.sync import diagnosis
+from ota.rx.sync.srs_search import NO_SRS
 
 RADIO = "recording"
 CHECKPOINT_S = 0.2
@@ -134,6 +136,8 @@ def _at_recorded_frequency(recording: Recording, plan: Plan) -> Plan:
     if "frequency_hz" in carrier.model_fields_set or not centre_hz or centre_hz == carrier.frequency_hz:
         return plan
     moved = load_plan(plan, {"carrier.frequency_hz": centre_hz})
+    if not plan.received_layers:
+        return moved
     return plan if CLEARLY_WORSE * _trial_evm(recording, plan) < _trial_evm(recording, moved) else moved
 
 
@@ -169,7 +173,7 @@ class Analysis:
     @property
     def expected_slots(self) -> int:
         """The slots of the recorded run, or else those that the recording has room for."""
-        plan, seconds = self._plan, self._recording.samples.length / self.playback.rate_hz
+        plan, seconds = as_received(self._plan), self._recording.samples.length / self.playback.rate_hz
         scheduled = sum(bool(plan.received_grants(slot)) for slot in range(plan.ofdm.slots_per_frame))
         return self._origin.slots_received or max(round(100 * seconds * scheduled), 1)
 
@@ -287,6 +291,8 @@ class Analysis:
             yield from self._receive()
 
     def _better_tuning(self, from_s: float, until_s: float) -> Tuning | None:
+        if not self._plan.received_layers:
+            return None
         if self._received or self._early or self._receiver.locked or self.tuning != self._given:
             return None
         return self.playback.find_tuning(self.playback.strongest_excerpt(from_s, until_s), self._given)
@@ -317,6 +323,8 @@ class Analysis:
 
     def _diagnosis(self) -> str:
         playback, tuning = self.playback, self.tuning
+        if not self._plan.received_layers:
+            return f"{self._recording.name}: {NO_SRS}"
         excerpt = playback.strongest_excerpt(0, math.inf)
         samples = playback.raw(excerpt)
         findings = diagnosis.examine(samples.conj() if tuning.conjugate else samples, playback.rate_hz)

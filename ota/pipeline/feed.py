@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ota.arrays import Complex
-from ota.errors import InputError
 from ota.plan.frame import Plan
 from ota.plan.harq import HarqState, Transmission, scheduled
 from ota.plan.schedule import PLANS_KEPT, GrantChange, Schedule
+from ota.plan.sounded import as_received
 
 if TYPE_CHECKING:
     from ota.rx.result import SlotResult
@@ -47,12 +47,8 @@ def acknowledge(plan: Plan, result: "SlotResult", slots_sent: int) -> Acknowledg
 
 def slots_to_send(plan: Plan, wanted: int) -> int:
     """Return the length in slots, empty ones included, of a stream that gives the receiver `wanted`."""
+    plan = as_received(plan)
     carrying = [slot for slot in range(plan.ofdm.slots_per_frame) if plan.received_grants(slot)]
-    if not carrying:
-        raise InputError(
-            "ue.symbols: the received UEs send only SRS, and the receiver locks on DMRS.\n"
-            "Give one of them a PUSCH."
-        )
     frames, last = divmod(wanted - 1, len(carrying))
     return frames * plan.ofdm.slots_per_frame + carrying[last] + 1
 

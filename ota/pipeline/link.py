@@ -23,6 +23,7 @@ from ota.results.tally import Nmse
 from ota.rx.receiver import Receiver
 from ota.rx.result import SlotResult, StreamReport
 from ota.rx.stream.granted import widened
+from ota.rx.sync.srs_search import NO_SRS
 
 if TYPE_CHECKING:
     from ota.channel.scene import Scene
@@ -55,7 +56,7 @@ class Link:
         self.loop = schedule and ClosedLoop(plan, schedule, source)
         self._scene = lru_cache(1)(self._scene_of)
         self._truth = None
-        if source.simulated and plan.experiment.record.channel_every:
+        if source.simulated and plan.experiment.record.channel_every and plan.received_layers:
             from ota.channel.truth import Truth
 
             self._truth = Truth(plan)
@@ -126,6 +127,8 @@ class Link:
 
         if not self._recent:
             return RunError("No samples came from the radio.")
+        if not self.plan.received_layers:
+            return NoSignal(NO_SRS)
         samples = np.concatenate([block.samples for block in self._recent], axis=1)
         samples = samples[:, -DIAGNOSIS_FRAMES * self.plan.ofdm.frame_samples :]
         sent = self.plan
@@ -193,6 +196,8 @@ def warm_up(plan: Plan, rx_antennas: int) -> None:
     from ota.tx.transmitter import Transmitter
 
     compile_ahead(plan.experiment.receiver.decode)
+    if not plan.received_layers:
+        return
     transmitter, rng = Transmitter(plan), np.random.default_rng(0)
     slot = next(slot for slot in range(plan.ofdm.slots_per_frame) if plan.received_grants(slot))
     sent = np.pad(transmitter.samples(slot), ((0, 0), (plan.ofdm.fft_size, plan.ofdm.fft_size)))

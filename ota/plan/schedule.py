@@ -61,6 +61,11 @@ def precoder_varies(experiment: Experiment) -> bool:
     return any(map(chooses_precoder, experiment.ue))
 
 
+def has_one_precoder(plan: Plan) -> bool:
+    """Whether there is a DMRS, and all its estimates are through the plan's precoder."""
+    return bool(plan.received_layers) and not precoder_varies(plan.experiment)
+
+
 def is_steerable(experiment: Experiment) -> bool:
     return len(experiment.ue) == 1 and precoder_varies(experiment)
 

@@ -20,6 +20,11 @@ def sounded_view(plan: Plan) -> Plan:
     return replace(plan, experiment=experiment, ues=ues, slots=slots, estimated_from="SRS")
 
 
+def as_received(plan: Plan) -> Plan:
+    """Return the plan whose ports and slots a run's results follow: the SRS's where there is no PUSCH."""
+    return plan if plan.received_layers else sounded_view(plan)
+
+
 def _as_layers(ue: UePlan) -> UePlan:
     if (srs := ue.srs) is None:
         return replace(ue, layers=())

@@ -13,7 +13,7 @@ from ota.results.run import Run
 
 def port_panels(run: Run, has_channel: bool) -> Iterator[Panel]:
     with plot_style():
-        image = embed(mapping_figure(run.plan, profile_of(run)))
+        image = embed(mapping_figure(run.plan, profile_of(run))) if run.plan.layers else ""
     findings = check_ports(run) if has_channel else []
     yield Panel(
         "Port mapping",

@@ -26,7 +26,8 @@ def planned_panels(run: Run, has_channel: bool) -> Iterator[Panel]:
         yield Panel("Port mapping", notices=[Notice("warning", why)], wide=True)
         return
     yield from port_panels(run, has_channel)
-    yield _peak_panel(plan)
+    if plan.layers:
+        yield _peak_panel(plan)
 
 
 def _peak_panel(plan: Plan) -> Panel:

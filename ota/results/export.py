@@ -15,7 +15,7 @@ from ota.errors import InputError
 from ota.files import json_line
 from ota.nr.port_tables import codewords_of
 from ota.plan.grant import Layer
-from ota.plan.schedule import Schedule, precoder_varies
+from ota.plan.schedule import Schedule, has_one_precoder
 from ota.results.header import FORMAT_VERSION
 from ota.results.run import Run, pad_positions
 from ota.results.soundings import sounded
@@ -61,8 +61,8 @@ def export(run: Run, out: Path, raw: bool = False, curves: Callable[[], Mapping[
     if suffix not in (".npz", ".mat", *HDF5_SUFFIXES):
         table = "" if raw else ", .csv for a table"
         raise InputError(f"{out}: the suffix must name the format: .h5, .npz or .mat for the channel{table}.")
-    if raw and precoder_varies(run.experiment):
-        raise InputError(f"--raw: the ports of {run.path} change from grant to grant. Leave it out.")
+    if raw and not has_one_precoder(run.plan):
+        raise InputError(f"--raw: {run.path} has no DMRS ports that stay the same. Leave it out.")
     shape, variables = _describe_channel(run)
     large = dict.fromkeys(("h", "ls") if raw else ("h",), Large(shape))
     told = f"{' and '.join(large)}[slot, rx, port, dmrs_symbol, subcarrier] of shape {shape}"
@@ -170,7 +170,7 @@ def _planned(run: Run) -> dict[str, Any]:
     try:
         precoder = _precoder(run)[..., run.header.allocated_subcarriers]
         return {
-            **({} if precoder_varies(run.experiment) else {"precoder": precoder}),
+            **({"precoder": precoder} if has_one_precoder(run.plan) else {}),
             "extended_cp": int(run.plan.ofdm.extended_cp),
             "tags": json_line(run.experiment.tags).decode().strip(),
         }

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from ota.plan.frame import Plan
 from ota.plan.grant import Layer
 from ota.plan.schedule import precoder_varies
+from ota.plan.sounded import as_received
 
 FORMAT_VERSION = 1
 
@@ -57,6 +58,7 @@ class RunHeader(BaseModel):
 
 def describe(plan: Plan, radio: str, recording: str = "") -> RunHeader:
     """Return the header of a run that starts now."""
+    plan = as_received(plan)
     grants = [plan.received_grants(slot) for slot in range(plan.ofdm.slots_per_frame)]
     spans = {part.subcarriers for slot in grants for grant in slot for part in grant.layout.parts}
     prbs = {subcarrier // 12 for span in spans for subcarrier in span}

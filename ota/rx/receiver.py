@@ -15,6 +15,7 @@ from ota.plan.schedule import GrantChange, Schedule
 from ota.rx.blocks import choose_blocks
 from ota.rx.interface import Equalizer, Estimator
 from ota.rx.result import SlotResult, StreamReport
+from ota.rx.stream.srs_only import SrsFollower
 from ota.rx.stream.synchronizer import Synchronizer
 from ota.rx.sync.acquisition import Acquirer
 from ota.rx.workers import default_threads
@@ -53,11 +54,6 @@ class Receiver:
             dc_hz: where the radio's DC offset lies, if the samples have been shifted in frequency.
             grants: with "auto" keys, what a closed loop chose. More can be added to `schedule`.
         """
-        if not plan.received_layers:
-            raise InputError(
-                "ue.symbols: the received UEs send only SRS, and the receiver locks on DMRS.\n"
-                "Give one of them a PUSCH."
-            )
         plan = plan.without_channel()
         self._on_air_from_start, self._dc_hz = on_air_from_start, dc_hz
         self.schedule = Schedule(plan, grants) if plan.experiment.is_adaptive else None
@@ -65,8 +61,8 @@ class Receiver:
         self._blocks = choose_blocks(plan.experiment.receiver, estimator, equalizer)
         self._threads = threads or default_threads()
         self._payload = Payload(plan)
-        self._acquirer = Acquirer(plan, self._payload)
-        self._synchronizer: Synchronizer | None = None
+        self._acquirer = Acquirer(plan, self._payload) if plan.received_layers else None
+        self._synchronizer: Synchronizer | SrsFollower | None = None
 
     @property
     def locked(self) -> bool:
@@ -86,7 +82,7 @@ class Receiver:
     @property
     def best_score(self) -> float:
         """How near any search came to a lock; see `Acquirer.best_score`."""
-        return self._acquirer.best_score
+        return self._acquirer.best_score if self._acquirer else 0.0
 
     def push(
         self, samples: ArrayLike, start: int | None = None, new_capture: bool = False
@@ -98,18 +94,7 @@ class Receiver:
         """
         block = self._checked(samples)
         if self._synchronizer is None:
-            self._synchronizer = Synchronizer(
-                self._plan,
-                len(block),
-                self._acquirer,
-                self._payload,
-                self._feedback,
-                self._threads,
-                self._blocks,
-                self._on_air_from_start,
-                self._dc_hz,
-                self.schedule,
-            )
+            self._synchronizer = self._follower(len(block))
             self._synchronizer.resume(start or 0, keep_timing=False)
         stream, results = self._synchronizer, []
         start = stream.buffer.end if start is None else start
@@ -127,8 +112,24 @@ class Receiver:
         """Return the whole slots among the samples still held."""
         return self._advance(self._synchronizer, at_end=True) if self._synchronizer else []
 
+    def _follower(self, antennas: int) -> Synchronizer | SrsFollower:
+        if self._acquirer is None:
+            return SrsFollower(self._plan, antennas)
+        return Synchronizer(
+            self._plan,
+            antennas,
+            self._acquirer,
+            self._payload,
+            self._feedback,
+            self._threads,
+            self._blocks,
+            self._on_air_from_start,
+            self._dc_hz,
+            self.schedule,
+        )
+
     @staticmethod
-    def _advance(stream: Synchronizer, at_end: bool) -> list[SlotResult]:
+    def _advance(stream: Synchronizer | SrsFollower, at_end: bool) -> list[SlotResult]:
         # The matrices are small: BLAS threads would only spin, and make sums depend on their number.
         with _thread_pools().limit(limits=1, user_api="blas"):
             return stream.advance(at_end)

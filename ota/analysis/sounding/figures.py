@@ -15,7 +15,7 @@ from ota.arrays import Real
 from ota.errors import InputError
 from ota.experiment.document import read_document
 from ota.experiment.sounding import SoundingSection
-from ota.plan.schedule import precoder_varies
+from ota.plan.schedule import has_one_precoder
 from ota.results.folder import PROFILE
 from ota.results.metrics import PORT_SOUNDING
 from ota.results.run import Run
@@ -94,7 +94,7 @@ def sound(run: Run, array: SoundingSection | None = None) -> Sounding:
     if not run.summary["slots_received"]:
         return sounding
     try:
-        if precoder_varies(run.experiment) and run.plan.estimated_from == "DMRS":
+        if run.plan.estimated_from == "DMRS" and not has_one_precoder(run.plan):
             return sounding
         scales = _gains(run, sounding)
     except InputError:  # The stored experiment no longer compiles, which the report says.
