@@ -162,7 +162,7 @@ class Analysis:
     ) -> None:
         plan.experiment.sounding.check(recording.samples.channels)
         plan = _as_sent(recording, plan)
-        self.playback = Playback(recording, plan, skip_nans)
+        self.playback = Playback(recording, as_received(plan), skip_nans)
         self._recording, self._plan = recording, plan
         self._origin = recording.origin or Origin("")
         self._given = self.tuning = Tuning(conjugate)
@@ -319,7 +319,11 @@ class Analysis:
         return replace(self._origin.status, warnings=[*self._origin.status.warnings, *notes])
 
     def _differences(self) -> list[str]:
-        return explain(self._recording, self._plan, self.tuning.conjugate, skip_nans=True)
+        if self._plan.experiment.is_adaptive:
+            return []
+        return explain(
+            self._recording, self._plan, self.tuning.conjugate, skip_nans=True, is_locked=bool(self._received)
+        )
 
     def _diagnosis(self) -> str:
         playback, tuning = self.playback, self.tuning

@@ -45,7 +45,7 @@ class SrsSearch:
         self.delays = np.arange(self._period) - self._period // 2
 
     def find(self, samples: Complex, origin: int) -> SrsLock | None:
-        """Return the first SRS in up to a frame and a slot of samples[rx, sample], which begin at `origin`."""
+        """Return the first SRS in samples[rx, sample], up to a frame and a slot from `origin` on."""
         ofdm, frame = self._ofdm, self._ofdm.frame_samples
         samples = np.nan_to_num(samples, posinf=0, neginf=0)
         samples = samples - samples.mean(axis=1, keepdims=True)
