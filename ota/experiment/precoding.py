@@ -29,15 +29,6 @@ def _checked(weight: float | str) -> float | str:
     return weight
 
 
-def _without_feedback(beams: object) -> object:
-    if str(beams).lower() in ("svd", "zf", "zero-forcing", "auto"):
-        raise ValueError(
-            "SVD and zero-forcing beams are not supported, since no CSI-RS is sent to measure them by. "
-            'Use "dft" or "cycling", or give a matrix'
-        )
-    return beams
-
-
 Weight = Annotated[
     float | str, BeforeValidator(lambda w: str(w) if isinstance(w, complex) else w), AfterValidator(_checked)
 ]
@@ -61,7 +52,7 @@ class PrecodingSection(Section):
     matrix: Matrix | None = None
     matrices: tuple[Matrix, ...] | None = Field(None, min_length=1, max_length=138)
     """Downlink: one for each precoding group, used in turn."""
-    beams: Annotated[Literal["dft", "cycling"] | None, BeforeValidator(_without_feedback)] = None
+    beams: Literal["dft", "cycling"] | None = None
     """Downlink: orthogonal DFT beams, fixed or moving on by one in each precoding group."""
     prg_size: Literal[2, 4, "wideband"] = "wideband"
     oscillators: tuple[Antenna, ...] | None = Field(None, min_length=1, max_length=MAX_ANTENNAS)

@@ -140,6 +140,8 @@ class Tidier:
                 if kind is None or "," not in value:
                     return parse_number(value, key)
             except ValueError:
+                if choices == ["auto"] and value.isalpha():
+                    raise ValueError(f'cannot be {shown(value)}. Give a number, or "auto".') from None
                 if kind is None:
                     raise
         if kind is not None and (isinstance(value, str) or not numeric):

@@ -3,7 +3,6 @@
 import time
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -204,7 +203,7 @@ def warm_up(plan: Plan, rx_antennas: int) -> None:
     samples = np.eye(rx_antennas, plan.antennas) @ sent + 1e-3 * rng.standard_normal(
         (rx_antennas, sent.shape[1])
     )
-    receiver = Receiver(replace(plan, experiment=plan.ues[0].experiment))
+    receiver = Receiver(plan)
     receiver.push(samples.astype(np.complex64))
     receiver.flush()
     if plan.experiment.receiver.decode:

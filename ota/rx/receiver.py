@@ -52,12 +52,13 @@ class Receiver:
             feedback: the transmitter is told each CRC.
             on_air_from_start: slots are missing even before the first that is found.
             dc_hz: where the radio's DC offset lies, if the samples have been shifted in frequency.
-            grants: with "auto" keys, what a closed loop chose. More can be added to `schedule`.
+            grants: with `feedback` and "auto" keys, what a closed loop chose; `schedule` takes more.
+                Without feedback every slot has the plan's one grant, as a `Transmitter` sends it.
         """
         plan = plan.without_channel()
         self._on_air_from_start, self._dc_hz = on_air_from_start, dc_hz
-        self.schedule = Schedule(plan, grants) if plan.experiment.is_adaptive else None
-        self._plan, self._feedback = plan, feedback or self.schedule is not None
+        self.schedule = Schedule(plan, grants) if plan.experiment.is_adaptive and feedback else None
+        self._plan, self._feedback = plan, feedback
         self._blocks = choose_blocks(plan.experiment.receiver, estimator, equalizer)
         self._threads = threads or default_threads()
         self._payload = Payload(plan)

@@ -148,6 +148,7 @@ def test_the_loop_steers_round_a_blocked_antenna_even_if_it_loses_the_signal():
         ({"receiver.harq_transmissions": 2}, "retransmissions"),
         ({"receiver.estimator": "ideal"}, "measured values"),
         ({"ue.0.precoding.tpmi": 900}, "TS 38.211 6.3.1.5"),
+        ({"ue.0.mcs": "best"}, 'Give a number, or "auto"'),
         ({"link": "downlink"}, "Only mcs"),
     ],
 )
