@@ -326,7 +326,6 @@ class BatchProcessor:
                 > _LEAKAGE_LEFT * self._ofdm.subcarriers * estimated[0].estimate.noise.mean()
             )
         moved |= not track.settled and track.backoff - self._backoff > self._ofdm.short_cp / 8
-        moved |= not track.settled and track.backoff < min(self._backoff, self._ofdm.short_cp) / 8
         if not track.settled and track.backoff != self._backoff:
             moved |= bool(max(each.estimate.isi.max() for each in estimated) > _NEGLIGIBLE_ISI)
         track.backoff, track.settled = self._backoff, True

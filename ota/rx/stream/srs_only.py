@@ -57,7 +57,7 @@ class SrsFollower:
         self._next, self._from, self.newest_needed = None, start, start
 
     def advance(self, at_end: bool) -> list[SlotResult]:
-        results = []
+        results: list[SlotResult] = []
         while True:
             if lock := self._next:
                 self.newest_needed = lock.start_sample + self._slot_samples + self._ofdm.short_cp
