@@ -19,7 +19,7 @@ from tests.support.radios import wait_for
 
 PATIENCE_MS = 180_000
 OVERFLOWING = """[...document.querySelectorAll('html, section, header')]
-    .filter(each => each.scrollHeight > each.clientHeight + 1 || each.scrollWidth > each.clientWidth + 1).length"""
+    .filter(e => e.scrollHeight > e.clientHeight + 1 || e.scrollWidth > e.clientWidth + 1).length"""
 
 
 def ask(url, method, path, body=None, **headers):
