@@ -1,5 +1,7 @@
 """The frame that the UEs share: its sampling, its TDD pattern and its SS blocks."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from ota.errors import InputError
@@ -15,6 +17,7 @@ _MAX_FFT_SIZE = 32768
 _DEFAULT_CASES = {15: "A", 30: "C", 120: "D"}
 
 
+@lru_cache(maxsize=8)  # A closed loop compiles many plans on one carrier.
 def numerology(carrier: CarrierSection) -> Numerology:
     extended = carrier.cyclic_prefix == "extended"
     compensated = carrier.frequency_hz if carrier.phase_compensation else 0.0

@@ -29,10 +29,10 @@ def compile_plan(experiment: Experiment) -> Plan:
     Where keys are "auto", that is the grant with the most layers that the closed loop can choose.
     """
     if not experiment.is_adaptive:
-        return _compile(experiment)
+        return compile_fixed(experiment, {})
     for widest in adaptive.widest_first(experiment):
         try:
-            plan = _compile(widest)
+            plan = compile_fixed(widest, {})
         except InputError as error:
             failure = error
         else:
@@ -41,7 +41,8 @@ def compile_plan(experiment: Experiment) -> Plan:
     raise failure
 
 
-def _compile(experiment: Experiment) -> Plan:
+def compile_fixed(experiment: Experiment, shared: dict[Hashable, Complex]) -> Plan:
+    """Compile an experiment with no "auto". Plans on one carrier can keep their DMRS values in `shared`."""
     indices = range(len(experiment.ue))
     with _Problems() as problems:
         with problems.noted():
@@ -64,7 +65,6 @@ def _compile(experiment: Experiment) -> Plan:
 
     for sounded in map(srs_signals, ues):
         signals = tuple((*own, sounded[slot]) if slot in sounded else own for slot, own in enumerate(signals))
-    shared: dict[Hashable, Complex] = {}
     by_ue = [_grants(ue, Pilots(ue, shared), signals) if ue.hops[0] else [] for ue in ues]
     ues = [ue if own else replace(ue, layers=()) for ue, own in zip(ues, by_ue, strict=True)]
     grants = [grant for own in by_ue for grant in own]

@@ -1,19 +1,20 @@
 """The grants of a closed loop: when they change, and the plan that each stands for."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from ota.arrays import Complex
 from ota.errors import InputError
 from ota.experiment.adaptation import Steering
 from ota.experiment.ptrs import PtrsSection
 from ota.experiment.schema import Experiment
 from ota.experiment.ue import UeSection
-from ota.plan.compile import compile_plan
+from ota.plan.compile import compile_fixed, compile_plan
 from ota.plan.frame import Plan
 from ota.plan.grant import UePlan
 from ota.plan.resolve.adaptive import UeGrant, allowed_tpmis, chooses_precoder, granted
@@ -125,6 +126,7 @@ class Schedule:
 
     def __init__(self, plan: Plan, changes: Iterable[GrantChange] = ()) -> None:
         self._plan = plan
+        self._dmrs: dict[Hashable, Complex] = {}
         self._widest = lru_cache(2)(self._compile_widest)
         self._plans = lru_cache(PLANS_KEPT)(self._compile)
         self._changes = [GrantChange(0, None, self.safest(UNSTEERED)), *changes]
@@ -215,7 +217,7 @@ class Schedule:
         elif steering.rank and not steering.dmrs_type:
             sections = [_on_first_ports(_configured_as(sections[0], self._plan.ues[0]), self._plan.ues[0])]
         try:
-            return compile_plan(_with_sections(widest.experiment, sections))
+            return compile_fixed(_with_sections(widest.experiment, sections), self._dmrs)
         except InputError as error:
             if ".ptrs.association" not in str(error):
                 raise
@@ -226,7 +228,7 @@ class Schedule:
             else own
             for own, section in zip(sections, widest.experiment.ue, strict=True)
         ]
-        return compile_plan(_with_sections(widest.experiment, sections))
+        return compile_fixed(_with_sections(widest.experiment, sections), self._dmrs)
 
 
 def _on_first_ports(section: UeSection, widest: UePlan) -> UeSection:
