@@ -44,7 +44,7 @@ _MIN_SYMBOL_SHARE = 0.15
 """Of the mean correlation energy, in the weakest DMRS symbol."""
 _PROMISING_SHORT_SCORE = 6.0
 """What a short payload reaches in spite of the ICI from a quarter of a subcarrier."""
-_CFO_BISECTIONS = 8
+_CFO_BISECTIONS, _FINE_STEPS = 8, 32
 
 
 @dataclass(frozen=True)
@@ -199,8 +199,10 @@ class Acquirer:
                 continue
             if _PRESENT_SCORE < best.score <= LOCK_SCORE and not best.by_payload:
                 # Paths a CP apart may be more than half an alias period apart, and so not yet both counted.
+                # With few pilots, the score also suffers from a path between two steps of delay.
                 grid, streams = excerpt.grid(best.position), self._dmrs.slots[best.position.slot]
-                best = replace(best, score=max(best.score, match(grid, streams, self._ofdm.short_cp).score))
+                closer = match(grid, streams, self._ofdm.short_cp, steps_per_cell=_FINE_STEPS)
+                best = replace(best, score=max(best.score, closer.score))
             self.best_score = max(self.best_score, best.score)
             if best.score > LOCK_SCORE:
                 slot, start, cfo_hz = best.position

@@ -54,7 +54,7 @@ def conditioned(samples: Complex, fft_size: int, band: tuple[float, float]) -> C
         peak = 1.0
     stride = samples.shape[1] // _PROBES
     probes = samples[:, : _PROBES * stride].reshape(len(samples), _PROBES, stride)[:, :, :fft_size]
-    powers = probes.var(axis=2).mean(axis=0, dtype=np.float64)
+    powers = probes.astype(np.complex128).var(axis=2).mean(axis=0)
     if ((powers > 0) & (powers < peak**2 / _DYNAMIC_RANGE)).any():
         return None
     dc = probes[:, np.argmin(powers)].mean(axis=1, keepdims=True)

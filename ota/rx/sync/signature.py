@@ -186,7 +186,7 @@ def _cut(rows: list[tuple[int, Complex]], widest: int) -> tuple[Complex, Index, 
     return values, np.array([symbol for symbol, _ in rows]), firsts
 
 
-def match(grid: Complex, streams: Streams, reach: float, later: float = 0) -> Match:
+def match(grid: Complex, streams: Streams, reach: float, later: float = 0, steps_per_cell: int = 4) -> Match:
     """Correlate grid[rx, symbol, bin] with the streams, up to `reach` samples either way, or `later` more.
 
     Each stream is scaled by the energy that lies on it, so a tone or a strong unrelated signal scores
@@ -196,7 +196,7 @@ def match(grid: Complex, streams: Streams, reach: float, later: float = 0) -> Ma
     received = grid[:, streams.symbols[:, None], streams.firsts[:, None] + np.arange(width)]
     products = received * streams.values.conj()
     energies = (np.abs(products) ** 2).sum(axis=(0, 2), dtype=np.float64)
-    length = size * -(-4 * width // size)
+    length = size * -(-steps_per_cell * width // size)
     steps = np.arange(-int(reach * length / size), int((reach + later) * length / size) + 1)
     correlations = scipy.fft.ifft(products, length, norm="forward")[:, :, steps]
     profile = (
