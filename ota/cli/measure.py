@@ -46,7 +46,7 @@ def command(
         typer.Option(
             "--experiment",
             metavar="EXPERIMENT",
-            help="What was sent, or is to be. Default: the experiment that the recording carries.",
+            help="What was sent, or is to be. Default: what the recording carries, or clean-source.",
             show_default=False,
         ),
     ] = None,

@@ -20,7 +20,7 @@ def command(
     runs: Annotated[
         list[Path],
         typer.Argument(
-            metavar="RUN...",
+            metavar="RUN",
             help="A run folder, several to compare, or a folder of runs.",
             show_default=False,
         ),

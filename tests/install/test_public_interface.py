@@ -15,10 +15,10 @@ from tests.support.pages import flags_in_help
 
 SIGNATURES = {
     "run": "experiment=None, *, radio='loopback', slots=None, overrides=(), record=False, out=None, "
-    "processes=True, live=False, estimator=None, equalizer=None",
+    "processes=True, live=False, estimator=None, equalizer=None, baseline=None, junit=None",
     "analyze": "recording, experiment=None, *, format=None, rate=None, channels=None, center=None, "
     "variable=None, conjugate=False, skip_nans=False, overrides=(), out=None, "
-    "estimator=None, equalizer=None",
+    "estimator=None, equalizer=None, header_bytes=None, baseline=None, junit=None",
     "generate": "experiment, out, *, first_slot=0, slots=None, payload=None, overrides=()",
     "sweep": "source=None, vary=(), *, overrides=(), radio='loopback', slots=None, errors=None, quick=False, "
     "out=None, workers=None, scheduler=None, progress=None",
@@ -67,7 +67,7 @@ MEMBERS = {
     "block": "ue codeword crc_ok sha256 bit_errors",
 }
 FLAGS = {
-    "run": "--json --live --one-process --out --radio --record --set --slots",
+    "run": "--baseline --json --junit --live --one-process --out --plugin --radio --record --set --slots",
     "sweep": "--errors --json --out --quick --radio --scheduler --set --slots --vary --workers",
     "study": "--json --list --out --print --quick --scheduler --set --workers",
     "presets": "--json",
@@ -77,9 +77,9 @@ FLAGS = {
     "papr": "--channels --format --json --out --sequences --set --slots",
     "generate": "--first-slot --json --out --payload --set --slots",
     "analyze": "--center --channels --conjugate --experiment --format --json --out --rate --set "
-    "--skip-nans --ssb --variable",
-    "export": "--json --out",
-    "report": "--json --out",
+    "--baseline --header-bytes --junit --plugin --skip-nans --ssb --variable",
+    "export": "--json --out --raw",
+    "report": "--by --json --out --set",
     "radios": "--json",
     "doctor": "--json",
     "calibrate": "--json --out",
