@@ -27,3 +27,10 @@ def test_the_conformance_headline_is_that_of_the_table(name):
     margins = [float(row[header.index("Margin")]) for row in rows]
     text = (ROOT / name).read_text(encoding="utf-8")
     assert f"{len(rows)} PUSCH requirements" in text and f"by {min(margins)} to {max(margins)} dB" in text
+
+
+def test_the_readme_gives_the_campaigns_share_of_wrong_results():
+    (row,) = (
+        row for _, rows in tables(ROOT / "docs/results.md") for row in rows if row[0] == "Silently wrong"
+    )
+    assert f"{float(row[2].rstrip('%')):g}% were wrong" in (ROOT / "README.md").read_text(encoding="utf-8")
