@@ -59,8 +59,21 @@ def find_doubts(plan: Plan, summary: Summary, kept: Sequence[SlotResult]) -> lis
         doubt and "evm_percent" in doubt.metrics for doubt in doubts
     ):
         doubts.append(next(filter(None, (port.saturation() for port in ports)), None))
+    doubts.append(_under_the_noise(summary))
     first_of_kind = {doubt.kind: doubt for doubt in reversed(doubts) if doubt}
     return [doubt for doubt in doubts if doubt and first_of_kind[doubt.kind] is doubt]
+
+
+def _under_the_noise(summary: Summary) -> Doubt | None:
+    """Below 0 dB the estimate collapses in some slots, and those then set every mean."""
+    rms, median = summary["evm_percent"], summary["evm_median_percent"]
+    if rms is None or median is None or median < 100 or rms < FEW_SLOTS * median:
+        return None
+    text = (
+        f"The signal lies under the noise, and a few slots set the RMS figures: EVM is {rms:.0f}%, and its "
+        f"median {median:.0f}%. Raise the SNR."
+    )
+    return Doubt(kind="weak", metrics=[*OF_DATA, "sinr_db"], message=text)
 
 
 def _dmrs_power(plan: Plan, ue: int, gain_db: float, exact: bool) -> Doubt:

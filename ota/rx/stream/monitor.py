@@ -102,7 +102,7 @@ class Monitor:
                 bool(high_evm[row]) and self._is_at_pause(queue, index, searched_to)
             )
             torn[row] = torn[row] or (outlier[row] and self._slipped(series, outlier, row, queue[index]))
-        in_step = self._gain_steps(series, outlier | torn, first, first + count)
+        in_step = self._gain_steps(series, outlier | torn, first + count)
         for row, result in enumerate(queue[:count], first):
             if torn[row]:
                 self.ledger.tear()
@@ -183,16 +183,21 @@ class Monitor:
         self.ledger.note_jump(result.start_sample, slips[place])
         return True
 
-    def _gain_steps(self, series: Real, outlier: Mask, first: int, stop: int) -> set[int]:
-        """Note the steps that end in rows first..stop-1; return the rows within any step."""
+    def _gain_steps(self, series: Real, outlier: Mask, stop: int) -> set[int]:
+        """Note the new steps that end before row `stop`; return the rows within any step.
+
+        Earlier rows are looked at again, since the first few slots are too few to show the usual change.
+        """
         rows = np.flatnonzero(~outlier)
         if len(rows) < _FEWEST_SLOTS:
             return set()
+        # A step within a slot shows as two halves, which only the slots on either side of it add up.
+        amplitudes = series[rows, _AMPLITUDES:]
+        across, adjacent = (_large_changes(amplitudes, lag)[0].any(axis=1) for lag in (2, 1))
+        halves = np.flatnonzero(across & ~adjacent[1:] & ~adjacent[:-1])[:1] + 1
+        rows = np.delete(rows, halves)
         amplitudes, arrivals = series[rows, _AMPLITUDES:], series[rows, _ARRIVAL]
-        lower = np.minimum(amplitudes[1:], amplitudes[:-1])
-        changes = np.abs(amplitudes[1:] - amplitudes[:-1])
-        usual = _upper_quartile(changes) * _STEP_SPREADS * (1 + 8 / len(changes))
-        large = (changes > usual) & (changes > (10 ** (_STEP_DB / 20) - 1) * lower) & (lower > 0)
+        large, changes, usual = _large_changes(amplitudes, 1)
         if not large.any():
             return set()
         elapsed, within = np.diff(arrivals), set()
@@ -201,7 +206,7 @@ class Monitor:
         for place in np.flatnonzero(large.any(axis=1) & (np.diff(series[rows, _CAPTURE]) == 0)).tolist():
             before, after = rows[place : place + 2].tolist()
             within.update({before + 1, after - 1})
-            if not first <= after < stop:
+            if after >= stop:
                 continue
             if arrivals[place] > self._stepped:
                 port = int((changes[place] * large[place]).argmax())
@@ -211,7 +216,7 @@ class Monitor:
                     round(series[before + 1, _ARRIVAL]),
                     f"The received level stepped by {db:+.1f} dB. Turn off any AGC; check the connectors.",
                 )
-            self._stepped = arrivals[place + 1]
+            self._stepped = max(self._stepped, arrivals[place + 1])
         return within
 
     def _note_interference(self, series: Real, index: int, result: SlotResult) -> None:
@@ -238,6 +243,14 @@ class Monitor:
         residuals = late - slope * times
         spread = _upper_quartile(np.abs(residuals - np.median(residuals)))
         return slope if abs(slope) > max(_WRONG_RATE, _RATE_SPREADS * spread / times[-1]) else 0.0
+
+
+def _large_changes(amplitudes: Real, lag: int) -> tuple[Mask, Real, Real]:
+    """Return which changes over `lag` rows are steps, [row, port], their sizes, and each port's threshold."""
+    lower = np.minimum(amplitudes[lag:], amplitudes[:-lag])
+    changes = np.abs(amplitudes[lag:] - amplitudes[:-lag])
+    usual = _upper_quartile(changes) * _STEP_SPREADS * (1 + 8 / len(changes))
+    return (changes > usual) & (changes > (10 ** (_STEP_DB / 20) - 1) * lower) & (lower > 0), changes, usual
 
 
 def _unusual(series: Real) -> tuple[Mask, Mask, Mask]:

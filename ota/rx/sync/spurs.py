@@ -23,8 +23,8 @@ _NEGLIGIBLE = 1e-4
 """Of a subcarrier's power."""
 _DC_MEMORY = 0.85
 """From batch to batch."""
-_UNRESOLVED_HZ = 25.0
-"""Within this CFO the two tones are one."""
+_UNRESOLVED = 0.0015
+"""Within this CFO, in subcarriers, the two tones turn too little in a batch of slots to be told apart."""
 _REFITS, _SETTLED = 3, 1.0
 """R is learnt again until the leakage moves by less than this share of its variance."""
 _FIRST_BATCHES, _IDLE_BATCHES = 3, 8
@@ -113,7 +113,7 @@ class SpurCanceller:
         return count, False, powers
 
     def _is_unresolved(self, alignment: Alignment) -> bool:
-        return abs(self._dc_hz - alignment.cfo_hz) < _UNRESOLVED_HZ
+        return abs(self._dc_hz - alignment.cfo_hz) < _UNRESOLVED * self._ofdm.scs_hz
 
     def _update_dc(self, error: Precise, variance: Real, floor: Real) -> bool:
         """Jump to a DC that is plainly another, and say so; average in one that is not."""

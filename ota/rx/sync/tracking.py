@@ -16,6 +16,8 @@ _HALF_AMBIGUITY = 0.04
 """In subcarriers: the DMRS cannot tell apart offsets of a turn in 9 to 14 symbols."""
 _SAME_CFO, _DISAGREEMENT = 0.002, 0.005
 """In subcarriers: two estimates within the first agree, and beyond the second need explaining."""
+_DISAGREEMENT_SIGMAS = 3.0
+"""One batch may pass this by chance, but a warning takes most of them."""
 _SHARED_POWER = 1.7
 """A CP correlation this far above our own band's power is not ours alone."""
 _PREFIX_MEMORY = 0.8
@@ -60,7 +62,9 @@ class FrequencyTracker:
         prefix_hz, sigma_hz = self._from_prefixes(grids, alignment, np.flatnonzero(found))
         sigma_hz += self._prefixes.in_band_bias_hz * self._band_is_shared
         gap_hz = dmrs_hz - prefix_hz if dmrs_weight else 0.0
-        self.disagreement_hz = gap_hz * (abs(gap_hz) > max(6 * sigma_hz, _DISAGREEMENT * self._scs_hz))
+        self.disagreement_hz = gap_hz * (
+            abs(gap_hz) > max(_DISAGREEMENT_SIGMAS * sigma_hz, _DISAGREEMENT * self._scs_hz)
+        )
         if self._weight:
             allowed_hz = max(self._deviations * sigma_hz, _HALF_AMBIGUITY * self._scs_hz)
             overruled = abs(prefix_hz - self.cfo_hz) > allowed_hz

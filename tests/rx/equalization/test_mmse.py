@@ -78,7 +78,7 @@ def test_sharing_an_equalizer_between_symbols_costs_under_a_tenth_of_a_db(dopple
     plan = make_plan(channel, range(4), receiver=NO_DECODING)
     samples = sent_through(plan, 24)
     shared = evm_db(receive(plan, samples))
-    monkeypatch.setattr(equalizer, "_HOLDING_LOSS", 0)
+    monkeypatch.setattr(equalizer, "_COHERENCE_LOSS", 0)
     assert shared - evm_db(receive(plan, samples)) < 0.1
 
 
