@@ -298,6 +298,9 @@ def _receiver(grant: FoundGrant, tuned: Tuned) -> Settings:
         "receiver.decode": Setting(False, "assumed", "no CRC has passed"),
         "receiver.evm_reference": Setting("nearest", "assumed", "the payload is not known"),
     }
+    if grant.ptrs and getattr(grant.sighting.dmrs, "hopping", "") == "neither":
+        why = "PTRS depends on the slot's number, which the receiver cannot tell from this DMRS"
+        settings["receiver.use_ptrs"] = Setting(False, "assumed", why)
     if abs(cfo_hz := carrier_cfo_hz(grant, tuned)) > 0.9 * MAX_CFO_HZ:
         settings["receiver.max_cfo_hz"] = Setting(
             min(round(1.2 * abs(cfo_hz), -4), 10e6), "found", "enough for the CFO"

@@ -66,7 +66,7 @@ def find_ptrs(burst: Burst, ports: Ports, equalized: Equalized) -> tuple[list[Fo
         hits = (np.abs(products - np.clip(products.real, 1, np.sqrt(len(ports.ports)))) ** 2 < reach).sum(
             axis=0
         )
-        chance = np.clip(hits[np.ix_(burst.data_symbols, places)].mean() / len(burst.t), 0.03, _HIT_SHARE / 2)
+        chance = np.clip(hits[burst.data_symbols][:, places].mean() / len(burst.t), 0.03, _HIT_SHARE / 2)
         for time, frequency, offset in itertools.product((1, 2, 4), (2, 4), range(4)):
             modulus = prbs % frequency or frequency
             for remainder in range(modulus):
