@@ -19,7 +19,7 @@ def _about_the_file(name: str, metavar: str | None, text: str) -> Any:
 RecordingsArgument = Annotated[
     list[Path],
     typer.Argument(
-        metavar="RECORDING...",
+        metavar="RECORDING",
         help="SigMF, WAV, raw, CSV, MATLAB, NumPy or R&S; a run folder; or a file for each channel.",
         show_default=False,
     ),

@@ -21,7 +21,7 @@ from ota.cli.tables import print_table, say
 
 def command(
     recording: Annotated[
-        list[Path], typer.Argument(metavar="RECORDING...", help="As for `ota analyze`.", show_default=False)
+        list[Path], typer.Argument(metavar="RECORDING", help="As for `ota analyze`.", show_default=False)
     ],
     experiment: Annotated[
         str | None,
