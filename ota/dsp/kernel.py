@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from numba import njit, types
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
 STALE_BUILD_S = 7 * 86400
@@ -33,7 +34,8 @@ def kernel(function: Callable[..., Any] | None = None, inner: bool = False, **op
     options |= {"nogil": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": inner}
     compiled = njit(**options)(function)
     if isinstance(compiled, Dispatcher) and options.get("inline") != "always":
-        compiled._cache = _SourceKeyedCache(compiled)  # type: ignore[attr-defined]
+        builds = _SourceKeyedCache(compiled)
+        vars(compiled).update(_cache=builds, compile=builds.one_at_a_time()(compiled.compile))
     return compiled
 
 
@@ -50,6 +52,21 @@ class _SourceKeyedCache(FunctionCache):
         super().__init__(compiled.py_func)
         self._compiled = compiled
         self._prefix = f"{compiled.py_func.__module__}.{compiled.py_func.__qualname__}-"
+
+    @contextlib.contextmanager
+    def one_at_a_time(self) -> Iterator[None]:
+        """Wait for a process that is compiling this kernel, and so load its build.
+
+        Numba's rounding depends on what it compiled before, so two builds can differ in their last bits.
+        """
+        with global_compiler_lock, contextlib.ExitStack() as stack:
+            with contextlib.suppress(ImportError, OSError):
+                import fcntl
+
+                fcntl.flock(
+                    stack.enter_context(Path(self.cache_path, f"{self._prefix}lock").open("a")), fcntl.LOCK_EX
+                )
+            yield
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         self._select(sig)
