@@ -130,21 +130,22 @@ def explain(
 ) -> list[str]:
     """Return the settings of a plan that a recording contradicts, or else a pointer to `ota detect`."""
     experiment = plan.experiment
+    pointer = [TRY_DETECT] * is_locked  # With no lock, the diagnosis has its own.
     if (
         len(experiment.ue) > 1
         or plan.ues[0].pattern.is_custom
         or experiment.ue[0].frequency_hopping != "none"
     ):
-        return [TRY_DETECT]
+        return pointer
     given = flattened(experiment.model_dump(mode="json")) | {
         "carrier.sample_rate_hz": plan.ofdm.sample_rate_hz
     }
     try:
         sought = _seek(recording, given, conjugate, skip_nans)
     except InputError:
-        return [TRY_DETECT]
+        return pointer
     if sought.grant is None:
-        return [TRY_DETECT]
+        return pointer
     ue, sighting = plan.ues[0], sought.grant.sighting
     is_other = isinstance(sighting.dmrs, GoldDmrs) and sighting.dmrs.low // 2 not in ue.scrambling_ids
     if is_locked and is_other and not ue.transform_precoding:
@@ -153,7 +154,7 @@ def explain(
     return (
         [*differing, "`ota detect` writes an experiment with what the samples show."]
         if differing
-        else [TRY_DETECT]
+        else pointer
     )
 
 
