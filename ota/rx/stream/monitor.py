@@ -193,7 +193,7 @@ class Monitor:
             return set()
         # A step within a slot shows as two halves, which only the slots on either side of it add up.
         amplitudes = series[rows, _AMPLITUDES:]
-        across, adjacent = (_large_changes(amplitudes, lag)[0].any(axis=1) for lag in (2, 1))
+        across, adjacent = (_large_changes(amplitudes, lag)[0].sum(axis=1) > 0 for lag in (2, 1))
         halves = np.flatnonzero(across & ~adjacent[1:] & ~adjacent[:-1])[:1] + 1
         rows = np.delete(rows, halves)
         amplitudes, arrivals = series[rows, _AMPLITUDES:], series[rows, _ARRIVAL]
