@@ -8,7 +8,7 @@ from ota.experiment.adaptation import Steering
 from ota.pipeline.source import Source
 from ota.plan.frame import Plan
 from ota.plan.resolve.adaptive import SHORTEST_DELAY_SLOTS, UeGrant
-from ota.plan.schedule import GrantChange, Schedule, deciding_slots
+from ota.plan.schedule import GrantChange, Schedule
 from ota.radio.base import Block
 from ota.radio.profile import Profile
 from ota.rx.result import SlotResult
@@ -34,7 +34,6 @@ class ClosedLoop:
     def __init__(self, plan: Plan, schedule: Schedule, source: Source) -> None:
         self._ofdm, self._schedule, self._source = plan.ofdm, schedule, source
         self._scheduler = Scheduler(plan, schedule)
-        self._deciding = deciding_slots(plan)
         self._delay = max(plan.experiment.adaptation.delay_slots, SHORTEST_DELAY_SLOTS)
         self._latest = schedule.latest
         self._awaited: GrantChange | None = None
@@ -69,10 +68,10 @@ class ClosedLoop:
         for result in results:
             self._scheduler.observe(result)
             self._heard_at = max(self._heard_at, result.start_sample)
-            if result.slot in self._deciding and self._source.simulated:
+            if self._schedule.decides_after(result.slot) and self._source.simulated:
                 count = sent - 1 - (sent - 1 - result.slot) % ofdm.slots_per_frame
                 self._decide(count + self._delay)
-            is_due |= result.slot in self._deciding and result.start_sample >= self._latest.sample
+            is_due |= self._schedule.decides_after(result.slot) and result.start_sample >= self._latest.sample
         if self._end - self._heard_at > SILENT_FRAMES * ofdm.frame_samples and not results:
             self._scheduler.forget()
             self._heard_at, self._attempts = self._end, self._attempts + 1

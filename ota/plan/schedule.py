@@ -125,7 +125,7 @@ class Schedule:
     """Each end of a closed loop keeps one. The plans that it returns have no "auto" left."""
 
     def __init__(self, plan: Plan, changes: Iterable[GrantChange] = ()) -> None:
-        self._plan = plan
+        self._plan, self._deciding = plan, deciding_slots(plan)
         self._dmrs: dict[Hashable, Complex] = {}
         self._widest = lru_cache(2)(self._compile_widest)
         self._plans = lru_cache(PLANS_KEPT)(self._compile)
@@ -134,6 +134,9 @@ class Schedule:
     @property
     def latest(self) -> GrantChange:
         return self._changes[-1]
+
+    def decides_after(self, slot: int) -> bool:
+        return slot % len(self._plan.slots) in self._deciding
 
     def add(self, change: GrantChange) -> None:
         self._changes.append(change)

@@ -1,12 +1,25 @@
-"""Results of a closed loop, whose slots differ in their layers, in the shape of the plan with the most."""
+"""Receiving under a closed loop: batches of one plan, and results in the shape of the widest."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from ota.arrays import Index, Real
 from ota.plan.frame import Plan
 from ota.plan.schedule import Schedule, grant_of
 from ota.rx.result import SlotResult
+
+
+def under_one_plan(schedule: Schedule, counts: Index, starts: Real) -> Index:
+    """Cut a batch short where the grants change, and after a slot on which the next ones wait."""
+    changes = [
+        schedule.at(round(start), count)
+        for start, count in zip(starts.tolist(), counts.tolist(), strict=True)
+    ]
+    for index, count in enumerate(counts[:-1].tolist()):
+        if changes[index + 1] is not changes[0] or schedule.decides_after(count):
+            return counts[: index + 1]
+    return counts
 
 
 def widened(values: np.ndarray, sent: Plan, widest: Plan, *axes: int) -> np.ndarray:

@@ -13,13 +13,13 @@ import numpy as np
 from ota.arrays import Complex, Index, Mask
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
-from ota.plan.schedule import Schedule, deciding_slots
+from ota.plan.schedule import Schedule
 from ota.rx.result import SlotResult, Sounding, StreamReport
 from ota.rx.slot.block_path import Blocks
 from ota.rx.slot.sounder import Sounder
 from ota.rx.stream.batch import Batch, BatchProcessor, Presence, Track
 from ota.rx.stream.buffer import SampleBuffer
-from ota.rx.stream.granted import label
+from ota.rx.stream.granted import label, under_one_plan
 from ota.rx.stream.ledger import OVERHANG_CP
 from ota.rx.stream.monitor import Monitor
 from ota.rx.stream.slips import SlipDetector
@@ -72,7 +72,6 @@ class Synchronizer:
     ) -> None:
         self._widest = self._plan = plan
         self._schedule = schedule
-        self._deciding = deciding_slots(plan)
         self._sounder = Sounder(plan, antennas) if plan.srs_ports else None
         self._soundings: deque[Sounding] = deque(maxlen=_SOUNDINGS_HELD)
         self._ofdm, self._acquirer = plan.ofdm, acquirer
@@ -194,15 +193,6 @@ class Synchronizer:
             self._slips.acquirer = self._acquirer
             self._monitor.use(plan)
 
-    def _with_one_plan(self, schedule: Schedule, track: Track, counts: Index) -> Index:
-        """Cut a batch short where the grants change, and after a slot on which the next ones wait."""
-        starts = np.rint(track.clock.starts(counts)).astype(int).tolist()
-        changes = [schedule.at(*each) for each in zip(starts, counts.tolist(), strict=True)]
-        for index, count in enumerate(counts[:-1].tolist()):
-            if changes[index + 1] is not changes[0] or count % self._ofdm.slots_per_frame in self._deciding:
-                return counts[: index + 1]
-        return counts
-
     def _searched(self, end: int, at_end: bool = False) -> None:
         self._processor.workers.finish(partial(self._monitor.searched, end, at_end))
 
@@ -298,7 +288,7 @@ class Synchronizer:
         size = min(_BATCH_SLOTS[min(self._batches, len(_BATCH_SLOTS) - 1)], self._batch_slots)
         counts: Index = self._next + np.arange(size)
         if self._schedule:
-            counts = self._with_one_plan(self._schedule, track, counts)
+            counts = under_one_plan(self._schedule, counts, track.clock.starts(counts))
         ends = track.clock.starts(counts + 1)
         self.newest_needed = int(ends[-1]) + self._look_ahead
         if at_end:
