@@ -142,6 +142,16 @@ def test_a_port_that_is_sent_elsewhere_is_missing():
     assert "DMRS port 2 (layer 2) is missing" in said(findings, "error")
 
 
+@pytest.mark.parametrize(
+    ("dmrs_type", "expected", "sent"),
+    [("type1", [0, 2], [0, 3]), ("type2", [0, 2], [0, 3]), ("etype1", [0, 1], [0, 8])],
+)
+def test_a_port_sent_elsewhere_is_missing_even_where_noise_would_hide_isi(dmrs_type, expected, sent):
+    dmrs = {"type": dmrs_type, "unrestricted_scheduling": True}
+    sections = {"link": "downlink", "dmrs": dmrs, "channel": AIR | {"snr_db": 12}}
+    assert MISSING in faults(check(plan({"ports": expected}, **sections), plan({"ports": sent}, **sections)))
+
+
 def test_ports_in_another_order_are_named():
     findings = check(plan({"ports": [0, 1, 2]}, channel=AIR), sent=plan({"ports": [0, 2, 1]}, channel=AIR))
     assert faults(findings) == [("wrong-layer", ())] * 2

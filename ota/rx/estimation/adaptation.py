@@ -6,7 +6,7 @@ import numpy as np
 
 from ota.arrays import Complex, Real
 from ota.rx.estimation.cdm_sets import CdmSet
-from ota.rx.estimation.delay_profile import learn_profile
+from ota.rx.estimation.delay_profile import CLEAR_PATH_SNR, STRONG_PATH, DelayProfile, learn_profile
 from ota.rx.estimation.delay_window import least_isi
 from ota.rx.estimation.lmmse import WienerFilter
 from ota.rx.estimation.path_grid import PathGrid, Wide
@@ -22,6 +22,10 @@ _SAME_NOISE = 0.3, 3.0
 """A residual outside these multiples of the learnt noise means a new channel, so the history is dropped."""
 _MIN_ISI_SHARE = 0.15
 """Of the nominal ISI: less falls on the pilots when they are boosted, or the symbol before is empty."""
+_MIN_ALIASED_SHARE = 0.7
+"""Of a foreign port's power. Not all: on type 2's uneven comb, a part of it seems to be on time."""
+_ALIAS_DOUBT = 0.2
+"""In CPs: how far from the lock a foreign port's first path may lie."""
 _CHECKED_SLOTS = 8
 _NEGLIGIBLE_RESIDUAL = 1e-5
 """Of the received power."""
@@ -102,8 +106,7 @@ class AdaptiveFilter:
         profile = learn_profile(self._grid, snapshots, start, rounds, ceiling)
         if profile.is_cut_off and self._grid is self._usual_grid and cdm_set.wide_window != cdm_set.window:
             wide = learn_profile(self._wide_grid, snapshots, None, _FIRST_ROUNDS, ceiling)
-            # A port that is not in the grant looks like a distant echo too, but brings no ISI.
-            if wide.noise > _MIN_ISI_SHARE * least_isi(wide.delays, wide.powers, cdm_set.cp):
+            if not _shows_a_foreign_port(wide, cdm_set):
                 self._grid, profile = self._wide_grid, wide
         return WienerFilter(profile, cdm_set.subcarriers, cdm_set.covers, cdm_set.width)
 
@@ -161,6 +164,24 @@ class AdaptiveFilter:
             self._history[self._random.permutation(len(self._history))[: count - free]] = chosen[free:]
         if free:
             self._history = np.concatenate([self._history, chosen[:free]])
+
+
+def _shows_a_foreign_port(profile: DelayProfile, cdm_set: CdmSet) -> bool:
+    """Say whether the distant paths are those of a port that is not in the grant.
+
+    Such a port brings no ISI. Where it stands in for one of ours, most of that one seems late or early, by
+    just a delay that turns one FD-OCC into another.
+    """
+    for port in np.unique(profile.ports):
+        own = profile.ports == port
+        turns, powers = profile.delays[own] * cdm_set.span, profile.powers[own]
+        distant = powers * (np.abs(turns) > 0.5)
+        is_clear = distant.sum() * len(cdm_set.subcarriers) > CLEAR_PATH_SNR * profile.noise
+        if is_clear and distant.sum() > _MIN_ALIASED_SHARE * powers.sum():
+            first = turns[distant >= STRONG_PATH * distant.max()].min()
+            if abs(first - round(first)) < _ALIAS_DOUBT * cdm_set.cp * cdm_set.span:
+                return True
+    return profile.noise <= _MIN_ISI_SHARE * least_isi(profile.delays, profile.powers, cdm_set.cp)
 
 
 def _apply(wiener: WienerFilter, pilots: Complex) -> tuple[Complex, Real]:
