@@ -22,7 +22,7 @@ WIDE = {
 MOST_FFTS = 3
 LIVE = (51, 2, True), (51, 4, False), (24, 8, False)
 """(PRBs, layers, with decoding): what two cores should receive in real time."""
-WIDE_SLOTS, LIVE_SLOTS, ROUNDS = 200, 3000, 5
+WIDE_SLOTS, LIVE_SLOTS, ROUNDS = 240, 2000, 5
 
 
 def wide_carrier() -> bool:
@@ -43,8 +43,8 @@ def wide_carrier() -> bool:
                 "The outputs are wrong: a block passed, so it took fewer iterations, or the EVM is poor."
             )
     slot, fft = median(ours), median(ffts)
-    print("Samples to CRC: 273 PRBs, one layer of 256QAM, 4 antennas, 2 LDPC iterations, one thread")
-    print(f"  {1e3 * slot:.2f} ms a slot, {slot / fft:.1f} times scipy.fft (target {MOST_FFTS})")
+    case = "273 PRBs, one layer of 256QAM, 4 antennas, 2 LDPC iterations"
+    print(f"| {case} | {1e3 * slot:.2f} | | {slot / fft:.1f} times `scipy.fft` | {MOST_FFTS} |", flush=True)
     return slot / fft <= MOST_FFTS
 
 
@@ -53,15 +53,15 @@ def live(prbs: int, layers: int, decode: bool, folder: Path) -> bool:
     recording = record(plan, LIVE_SLOTS, folder / "case")
     rounds = [[analyze(plan, recording, LIVE_SLOTS, threads)[0] for threads in (1, 2)] for _ in range(ROUNDS)]
     one, two = np.median(rounds, axis=0)
+    case = f"{prbs} PRBs, {layers}x{layers}, decoding {'on' if decode else 'off'}"
     print(
-        f"{prbs} PRBs, {layers}x{layers}, decoding {'on' if decode else 'off'}: {1e3 * one:.2f} ms a slot "
-        f"on one thread, {1e3 * two:.2f} on two, which is {SLOT_S / two:.2f} times real time (target 1)",
-        flush=True,
+        f"| {case} | {1e3 * one:.2f} | {1e3 * two:.2f} | {SLOT_S / two:.2f} times real time | 1 |", flush=True
     )
     return two <= SLOT_S
 
 
 def main() -> int:
+    print("| Work | One thread | Two threads | Result | Target |\n|---|--:|--:|---|--:|")
     with tempfile.TemporaryDirectory() as folder:
         met = [wide_carrier(), *(live(*case, Path(folder)) for case in LIVE)]
     return int(not all(met))

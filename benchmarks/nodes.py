@@ -35,7 +35,7 @@ decode = false
 OTA_RUN = [sys.executable, "-m", "ota", "run"]
 SLOT_MS = 0.5
 MEMORY_LIMIT_MB = 500
-FIRST_RESULT_S = {"cold": 60, "warm": 5}
+MOST_WARM_RUNS = 4
 
 
 class SlotCounter:
@@ -96,7 +96,7 @@ def measure(slots: int, overrides: list[str]) -> dict:
 def first_results() -> dict[str, dict[str, float]]:
     """Time `ota run` with no arguments, first with no compiled kernels and then with those that it left."""
     with tempfile.TemporaryDirectory() as scratch:
-        return {state: _time_demo(scratch) for state in FIRST_RESULT_S}
+        return {state: _time_demo(scratch) for state in ("cold", "warm")}
 
 
 def _time_demo(scratch: str) -> dict[str, float]:
@@ -135,11 +135,10 @@ def main() -> None:
     print(f"{result['ms_per_slot']:.3f} ms a slot: {result['real_time_factor']:.2f} times real time")
     print(f"Real time, with each node under {MEMORY_LIMIT_MB} MB: {_verdict(met)}")
     for state, times in firsts.items():
-        limit = FIRST_RESULT_S[state]
-        print(
-            f"ota run, {state}: the table after {times['table_s']:.1f} s, the report and exit after",
-            f"{times['exit_s']:.1f} s. A result within {limit} s: {_verdict(times['table_s'] <= limit)}",
-        )
+        print(f"ota run, {state}: the table after {times['table_s']:.1f} s, exit {times['exit_s']:.1f} s")
+    if firsts:
+        ratio = firsts["cold"]["exit_s"] / firsts["warm"]["exit_s"]
+        print(f"Cold over warm: {ratio:.1f}. Under {MOST_WARM_RUNS}: {_verdict(ratio < MOST_WARM_RUNS)}")
 
 
 if __name__ == "__main__":

@@ -71,7 +71,7 @@ def compare(prbs: int, layers: int, folder: Path) -> bool:
         for batch, work in theirs.items():
             others[batch].append(seconds(work, max(BATCHES) // batch) / batch)
     (one, evm), (two, _), fft = median(ones), median(twos), median(ffts)
-    other, batch = min((median(times), batch) for batch, times in others.items())
+    other = min(map(median, others.values()))
     if (
         not (evm < MOST_EVM_PERCENT and their_evm < MOST_EVM_PERCENT)
         or len({evm for _, evm in ones + twos}) > 1
@@ -79,19 +79,19 @@ def compare(prbs: int, layers: int, folder: Path) -> bool:
         sys.exit(f"The outputs are wrong: EVM {ones + twos} for ota, {their_evm:.1f}% for Sionna.")
 
     speedup, multiple = TARGETS[prbs, layers]
-    print(f"Receive, {prbs} PRBs, {layers}x{layers}")
+    times = f"{1e3 * one:.2f} | {1e3 * two:.2f} | {1e3 * other:.1f}"
+    ratios = f"{other / one:.1f} ({speedup}) | {one / fft:.1f} ({multiple})"
     print(
-        f"  ota, one thread   {1e3 * one:7.3f} ms a slot, {SLOT_S / one:.2f} times real time, EVM {evm:.1f}%"
+        f"| {prbs} PRBs, {layers}x{layers} | {times} | {ratios} | {evm:.1f}% / {their_evm:.1f}% |", flush=True
     )
-    print(f"  ota, two threads  {1e3 * two:7.3f} ms a slot, {SLOT_S / two:.2f} times real time (target 1)")
-    print(f"  Sionna            {1e3 * other:7.3f} ms a slot (batch of {batch}), EVM {their_evm:.1f}%")
-    print(f"  scipy.fft         {1e3 * fft:7.3f} ms a slot")
-    print(f"  {other / one:.1f} times as fast as Sionna (target {speedup})")
-    print(f"  {one / fft:.1f} times as long as scipy.fft (target {multiple})", flush=True)
     return other / one >= speedup and one / fft <= multiple and two <= SLOT_S
 
 
 def main() -> int:
+    print(
+        "| Case | One thread | Two threads | Sionna | Times as fast (target) | Times `scipy.fft` (most) "
+        "| EVM, ours / Sionna's |\n|---|--:|--:|--:|--:|--:|--:|"
+    )
     with tempfile.TemporaryDirectory() as folder:
         met = [compare(prbs, layers, Path(folder)) for prbs, layers in TARGETS]
     return int(not all(met))

@@ -31,8 +31,8 @@ log = logging.getLogger(__name__)
 
 _BATCH_SLOTS = 8, 16, 16, 32, 64
 """The batches after a lock: short while the clock and the channel are being learnt."""
-_MOST_WITH_FEEDBACK, _MOST_WHEN_DECODING = 8, 16
-_BATCH_SAMPLES = 2**21
+_MOST_WITH_FEEDBACK = 8
+_BATCH_SAMPLES = 2**22
 """Over all antennas; this shortens the batches of wide carriers."""
 _LOOK_BACK = 4
 """Slots before a new lock that are tried again, since one is easier to confirm than to find."""
@@ -77,8 +77,7 @@ class Synchronizer:
         self._ofdm, self._acquirer = plan.ofdm, acquirer
         self._slot_samples = int(plan.ofdm.slot_lengths.max())
         fitting = max(_BATCH_SAMPLES // (antennas * self._slot_samples), 4)
-        most = _MOST_WHEN_DECODING if plan.experiment.receiver.decode else _BATCH_SLOTS[-1]
-        self._batch_slots = min(_MOST_WITH_FEEDBACK if feedback else most, fitting)
+        self._batch_slots = min(_MOST_WITH_FEEDBACK if feedback else _BATCH_SLOTS[-1], fitting)
         self._look_ahead = (
             acquirer.margin + plan.ofdm.fft_size + plan.ofdm.short_cp + int(np.ptp(plan.ofdm.slot_lengths))
         )
