@@ -21,7 +21,7 @@ from ota.plan.grant import Layer
 from ota.radio.base import Block, RadioStatus
 from ota.radio.profile import Profile
 from ota.rx.interface import Segment
-from ota.rx.result import BlockResult, Event, SlotDetail, StreamReport
+from ota.rx.result import BlockResult, Event, SlotDetail, Sounding, StreamReport
 from tests.support.pages import ROOT, blocks
 
 PUBLIC = {name: getattr(ota, name) for name in ota.__all__ if name != "__version__"}
@@ -34,6 +34,7 @@ REACHED_THROUGH_THEM = (
     BlockResult,
     Event,
     SlotDetail,
+    Sounding,
     StreamReport,
 )
 REAL = PUBLIC | {kind.__name__: kind for kind in REACHED_THROUGH_THEM}
