@@ -162,7 +162,7 @@ def serve(folder: Path, steerable: bool) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     server = Server(folder, steerable)
     print(f"http://127.0.0.1:{server.server_address[1]}/" + f"#token={server.token}" * steerable, flush=True)
-    if sys.platform != "win32":
+    if sys.platform != "win32" and not steerable:  # A presenter waits on this page.
         os.nice(NICENESS)
     threading.Thread(target=server.serve_forever, args=(POLL_S,), daemon=True).start()
     sys.stdin.read()
