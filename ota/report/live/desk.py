@@ -74,7 +74,7 @@ class Desk(Feed):
         plan = schedule.plan_at(last["start_sample"], last["slot"])
         blocks = [block["crc_ok"] for blocks in self._blocks_by_slot for block in blocks]
         return state | {
-            "mapping": _mapping(plan, last["port_sinr_db"]),
+            "mapping": _mapping(plan),
             "sounded_db": self._sounded_db(),
             "throughput": [(round(when - self._last_slot, 2), mbps) for when, mbps in self._throughput],
             "recent_bler": 1 - float(np.mean(blocks)) if blocks else None,
@@ -132,15 +132,12 @@ def _is_simulated(run: Run) -> bool:
     return "simulated" in run.state().status.labels
 
 
-def _mapping(plan: Plan, sinrs_db: list[float | None]) -> dict[str, Any]:
+def _mapping(plan: Plan) -> dict[str, Any]:
     ue = plan.ues[0]
     carriers = {sent.layer: sent.port for sent in ue.ptrs.ports} if ue.ptrs else {}
     weights, codewords = ue.precoder[0].T, first_grant(plan, 0).layout.codewords
     return asdict(grant_of(ue)) | {
-        "layers": [
-            asdict(layer) | {"carries_ptrs": carriers.get(layer.layer), "sinr_db": sinrs_db[layer.layer]}
-            for layer in ue.layers
-        ],
+        "layers": [asdict(layer) | {"carries_ptrs": carriers.get(layer.layer)} for layer in ue.layers],
         "codewords": [
             {"mcs": mcs, "modulation": MODULATIONS[order], "rate": rate, "bits": codeword.transport.size}
             for mcs, (order, rate), codeword in zip(ue.ports.mcs, ue.schemes, codewords, strict=True)

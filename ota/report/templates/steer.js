@@ -95,7 +95,7 @@ function drawGrant(mapping) {
   }));
 }
 
-function drawMeasured({ sounded_db, throughput, recent_bler, pictures, mapping }) {
+function drawMeasured({ sounded_db, throughput, recent_bler, pictures }) {
   put("bler", shown(recent_bler, 2));
   put("mbps", shown(throughput.at(-1)[1], 0, " Mbit/s"));
   const recent = throughput.filter(([seconds]) => seconds >= -HISTORY_S), rates = recent.map((point) => point[1]);
@@ -104,7 +104,7 @@ function drawMeasured({ sounded_db, throughput, recent_bler, pictures, mapping }
   const names = (count) => numbers(count).map(String);
   if (sounded_db) matrix(element("sounded"), sounded_db, names(sounded_db.length), names(sounded_db[0].length), ["UE antenna", "Receive antenna"], SOUNDED_SPAN_DB);
   const layers = pictures ? numbers(pictures.in_phase.length).filter((layer) => pictures.in_phase[layer].some((x) => x !== null)) : [];
-  const titles = layers.map((layer) => shown(mapping.layers[layer]?.sinr_db, 0, " dB"));
+  const titles = layers.map((layer) => `Layer ${layer}`);
   if (layers.length) constellations(element("constellations"), pictures.in_phase, pictures.quadrature, titles);
   else message(element("constellations"), "No layer is equalized");
 }
