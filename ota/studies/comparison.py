@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from ota.studies import intervals
-from ota.studies.metrics import OFFERED, Outcome, Row
+from ota.studies.metrics import IN_DROPS, OFFERED, Outcome, Row
 from ota.studies.points import Part, Point, place
 
 SATURATED_BLER = 0.001
@@ -22,7 +22,7 @@ def rival_key(part: Part) -> str | None:
 
 def differences(part: Part, outcomes: Mapping[str, Outcome]) -> Iterator[tuple[Point, Row, list[str]]]:
     """Yield each point's metrics less those of its reference at the same setting, and the labels of both."""
-    if not part.compare or part.measure not in ("link", "required-snr") or not (key := rival_key(part)):
+    if not part.compare or part.measure not in IN_DROPS or not (key := rival_key(part)):
         return
     settings, first = _settings(part, key), _coordinates(part.points[0])[key]
     for point in part.points:

@@ -15,6 +15,7 @@ OFFERED: dict[Measure, tuple[str, ...]] = {
         *("evm_percent", "nmse_db", "sinr_db"),
     ),
     "required-snr": ("margin_db", "required_snr_db"),
+    "retransmission": ("first_bler", "residual_bler"),
     "transmitter": (
         *("evm_percent", "aclr_db", "power_db", "conformance_misses", "carrier_leakage_dbc", "iq_image_db"),
         *("frequency_error_hz", "flatness_db", "papr_db"),
@@ -23,6 +24,8 @@ OFFERED: dict[Measure, tuple[str, ...]] = {
     "ptrs-collisions": ("collision_fraction",),
     "sequences": ("papr_db", "worst_papr_db", "cubic_metric_db", "mean_correlation", "worst_correlation"),
 }
+IN_DROPS: tuple[Measure, ...] = "link", "required-snr", "retransmission"
+"""These have intervals, and differences."""
 HEADLINES = OFFERED | {
     "link": ("bler", "throughput_mbps", "evm_percent", "nmse_db"),
     "transmitter": OFFERED["transmitter"][:4],

@@ -23,7 +23,7 @@ from ota.radio.open import check_profile
 from ota.radio.profile import Profile
 from ota.studies.axes import MAX_POINTS, Axes, dotted, is_numeric, label, parse_axes
 from ota.studies.loader import LoadedSweep
-from ota.studies.metrics import OFFERED
+from ota.studies.metrics import IN_DROPS, OFFERED
 from ota.studies.schema import DesignSection, Family, Measure, PartSection, PlotSection, StopSection
 
 QUICK_SLOTS = 20
@@ -40,6 +40,7 @@ class Task(Section):
     stop: StopSection = StopSection()
     throughput_target: float = DEFAULT_THROUGHPUT_TARGET
     sequences: tuple[Family, int] | None = None
+    retransmission: Experiment | None = None
 
 
 @dataclass(frozen=True)
@@ -174,6 +175,8 @@ class _Expander:
         idle = {
             "throughput_target": measure != "required-snr" and section.throughput_target,
             "sequences": measure != "sequences" and section.sequences,
+            "design.retransmit": measure != "retransmission"
+            and any(each.retransmit for each in section.design),
             "stop.errors": measure != "link" and section.stop and section.stop.errors,
             "stop": measure in ("sequences", "ptrs-collisions") and section.stop,
             **{key: measure == "sequences" and getattr(section, key) for key in ("set", "vary", "design")},
@@ -198,7 +201,9 @@ class _Expander:
         if (
             plot.one_codeword
             and points
-            and (section.measure != "link" or plot.one_codeword not in self._codewords)
+            and (
+                section.measure not in ("link", "retransmission") or plot.one_codeword not in self._codewords
+            )
         ):
             ue, codeword = plot.one_codeword
             self._problems.note(f"plot.codeword: no point has codeword {codeword} of UE {ue}.", section.name)
@@ -229,7 +234,10 @@ class _Expander:
                 keys.pop(key, None)  # Keys apply in order, so the later one must also move to the end.
                 keys[key] = value
             try:
-                yield Point(design.name, values, *self._task(keys))
+                task, radio = self._task(keys)
+                if task.measure == "retransmission":
+                    task = self._with_retransmission(task, dict(dotted(design.retransmit)))
+                yield Point(design.name, values, task, radio)
             except InputError as error:
                 where = place(self._section.name, design.name, values=values)
                 for problem in f"\n{error}".split("\nexperiment: "):
@@ -242,14 +250,10 @@ class _Expander:
         experiment = load_sections(Experiment, loaded.experiment, own, "experiment", folder=loaded.folder)
         plan, profile = compile_plan(experiment), load_radio(self._options.radio, keys)
         self._codewords |= {(layer.ue, layer.codeword) for layer in plan.received_layers}
-        radio = (
-            profile
-            if profile.driver != "loopback" and measure in ("link", "required-snr", "transmitter")
-            else None
-        )
+        radio = profile if profile.driver != "loopback" and measure in (*IN_DROPS, "transmitter") else None
         if radio:
             simulated = [key for key in self._axes if "channel" in key.split(".")[:-1]]
-            if simulated or measure == "required-snr":
+            if simulated or measure in ("required-snr", "retransmission"):
                 raise InputError(
                     f"{simulated[0] if simulated else measure}: only the loopback can vary this.\n"
                     f"On {radio.name}, vary a gain such as radio.tx_gain_db, or leave --radio away."
@@ -265,6 +269,14 @@ class _Expander:
         target = self._section.throughput_target or DEFAULT_THROUGHPUT_TARGET
         unnamed = experiment.model_copy(update={"name": "", "description": ""})
         return Task(measure=measure, experiment=unnamed, stop=stop, throughput_target=target), radio
+
+    def _with_retransmission(self, task: Task, keys: dict[str, Any]) -> Task:
+        from ota.studies.retransmission import check_retransmission
+
+        assert task.experiment is not None
+        second = load_sections(Experiment, task.experiment, keys, "experiment", folder=self._loaded.folder)
+        check_retransmission(compile_plan(task.experiment), compile_plan(second))
+        return task.model_copy(update={"retransmission": second})
 
     def _stop(self, experiment: Experiment, slots_per_frame: int) -> StopSection:
         stop = (self._section.stop or self._loaded.sweep.stop or StopSection()).model_copy(

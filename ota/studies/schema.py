@@ -6,7 +6,9 @@ from pydantic import Field
 
 from ota.experiment.section import Section
 
-Measure = Literal["link", "required-snr", "transmitter", "peaks", "ptrs-collisions", "sequences"]
+Measure = Literal[
+    "link", "required-snr", "retransmission", "transmitter", "peaks", "ptrs-collisions", "sequences"
+]
 Family = Literal[
     "qpsk", "pi2bpsk", "gold-pi2bpsk", "type1", "type1-shaped", "type2", "best-zc", "best-zc-shaped"
 ]
@@ -31,6 +33,8 @@ class DesignSection(Section):
 
     name: Name
     set: Keys = Field(default_factory=dict)
+    retransmit: Keys = Field(default_factory=dict)
+    """For the measure retransmission: the keys that change for a block's second transmission."""
     against: Name | None = None
     """The design from which its differences are taken. Absent: the first."""
 

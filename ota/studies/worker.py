@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from ota import log, plugins
 from ota.errors import OtaError, RunError
 from ota.plan.compile import compile_plan
-from ota.studies import dataset, link, required_snr, sequences, transmitter, waveform
+from ota.studies import dataset, link, required_snr, retransmission, sequences, transmitter, waveform
 from ota.studies.drops import OnAir
 from ota.studies.metrics import Outcome
 from ota.studies.points import Task
@@ -26,6 +26,8 @@ def measure(task: Task, radio: OnAir | None = None) -> Outcome:
             return sequences.measure_sequences(*task.sequences)
         assert task.experiment is not None and task.stop.slots is not None
         plan = compile_plan(task.experiment)
+        if task.retransmission:
+            return retransmission.measure_retransmission(plan, compile_plan(task.retransmission), task.stop)
         if task.measure == "peaks":
             return waveform.measure_envelope(plan, task.stop.slots)
         if task.measure == "ptrs-collisions":

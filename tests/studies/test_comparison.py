@@ -6,11 +6,12 @@ from scipy import stats
 
 import ota
 from ota.report.style import plot_style
-from ota.studies import intervals, plots
+from ota.studies import intervals, plots, required_snr
 from ota.studies.listing import listings
 from ota.studies.loader import load_sweep
 from ota.studies.metrics import OFFERED, Outcome
 from ota.studies.points import Options, expand
+from ota.studies.schema import StopSection
 from ota.studies.table import SweepResult
 
 FADING = {
@@ -64,19 +65,28 @@ def test_a_known_gap_is_found_far_more_surely_than_either_point(tmp_path):
     assert not any("saturated" in warning for warning in result.summary["warnings"])
 
 
-def test_required_snrs_are_paired_too(tmp_path):
-    designs = [{"name": "a"}, {"name": "b", "set": {"ue.mcs": 18}}]
-    stop = {"slots": 24, "drop_slots": 2}
-    result = ota.sweep(
-        {"experiment": FADING, "measure": "required-snr", "design": designs, "stop": stop},
-        out=tmp_path,
-        workers=1,
-    )
-    value, low, high = intervals.estimate_of(result.differences[0], "required_snr_db")
-    assert value == pytest.approx(result.rows[1]["required_snr_db"] - result.rows[0]["required_snr_db"])
-    assert low < value < high and high - low < np.ptp(
-        intervals.estimate_of(result.rows[0], "required_snr_db")
-    )
+def test_the_interval_covers_a_known_gap_between_required_snrs(monkeypatch):
+    rng, plan, stop = np.random.default_rng(3), ota.compile_plan(FADING), StopSection(slots=1)
+
+    def required(thresholds_db):
+        def measure_link(plan, stop):
+            passed = rng.binomial(50, stats.norm.cdf(plan.experiment.channel.snr_db - thresholds_db))
+            drops = [(count, 50) for count in passed]
+            values = intervals.columns({"throughput_fraction": intervals.proportion(drops)})
+            counts = dict.fromkeys(("drops", "slots_received", "slots_lost"), 0)
+            return Outcome(values | counts, deviations={"throughput_fraction": intervals.deviations(drops)})
+
+        monkeypatch.setattr(required_snr, "measure_link", measure_link)
+        outcome = required_snr.measure_required_snr(plan, stop, 0.7)
+        return intervals.estimate_of(outcome.values, "required_snr_db"), outcome.deviations["required_snr_db"]
+
+    covered = []
+    for fades_db in rng.normal(3, 3, size=(100, 40)):
+        (worse, ours), (better, theirs) = required(fades_db + 0.5), required(fades_db)
+        _, low, high = intervals.difference(worse, better, ours, theirs)
+        covered.append(low < 0.5 < high)
+        assert high - low < np.ptp(worse) / 2
+    assert np.mean(covered) > 0.9
 
 
 def test_saturated_designs_are_warned_of_and_not_called_equal(cli, tmp_path):
