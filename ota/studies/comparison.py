@@ -65,8 +65,7 @@ def saturation(part: Part, outcomes: Mapping[str, Outcome]) -> list[str]:
             f"{part.name}: "
             * bool(part.name)
             + f"All {'designs' if key else 'points'} are saturated{where}: "
-            f"{sign}, so BLER and throughput cannot show which is the better link. {way_out} the SNR, "
-            'or set mcs = "auto".'
+            f"{sign}, so BLER and throughput cannot show which is the better link. {way_out} the SNR."
         )
     return warnings
 

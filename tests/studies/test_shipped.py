@@ -1,28 +1,23 @@
 import csv
+import re
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from ota.plan.compile import compile_plan
 from ota.studies.loader import load_sweep, studies
+from ota.studies.metrics import OFFERED
 from ota.studies.points import Options, expand
 from ota.studies.sweep import sweep
 from ota.studies.worker import measure
 
-NAMES = [
-    "conformance",
-    "cover-codes",
-    "low-papr",
-    "mu-signalling",
-    "orphan-res",
-    "port-order",
-    "ptrs-association",
-    "ptrs-offsets",
-    "td-occ-phase-noise",
-]
+NAMES = list(studies())
+ROOT = Path(__file__).parents[2]
 
 
-def test_the_nine_studies_are_listed(cli):
+def test_the_studies_are_listed(cli):
     assert [study["name"] for study in cli("study", "--list", "--json").json] == NAMES
     assert all(name in cli("study", "--list").out for name in NAMES)
     assert "Did you mean orphan-res?" in cli("study", "orphan-re").err
@@ -33,12 +28,35 @@ def test_a_printed_copy_runs_as_a_sweep_of_its_own(cli, tmp_path):
     (tmp_path / "mine.toml").write_text(text.replace("prbs = 24", "prbs = 4"))
     document = cli("sweep", "mine.toml", "--quick", "--workers", "1", "--out", "o", "--json").json
     assert document["labels"] == ["simulated", "non-standard", "quick"]
-    evm = {
-        row["design"]: row["evm_percent"]
-        for row in document["points"]
-        if row["channel.phase_noise_hz"] == 150
+    evm = {row["design"]: row["evm_percent"] for row in document["points"] if row.get("channel.phase_noise_hz") == 100}
+    assert evm["Frequency codes"] < evm["Time codes"] < evm["Frequency codes, no PTRS"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_manual_asks_only_for_what_a_study_draws(name):
+    loaded = load_sweep(name).sweep
+    drawn = {part.name if loaded.part else "": part for part in loaded.part or [loaded]}
+    manual = (ROOT / "docs" / "studies.md").read_text(encoding="utf-8")
+    asked = re.findall(rf"<!-- (?:table|picture) {name}: (.*) -->", manual)
+    assert asked
+    for request in ";".join(asked).split(";"):
+        part, _, metrics = request.rpartition(":")
+        assert set(metrics.replace(",", " ").split()) <= set(OFFERED[drawn[part.strip()].measure])
+
+
+def test_the_manuals_tables_are_rewritten_from_results(tmp_path):
+    with_tables = runpy.run_path(str(ROOT / "scripts" / "studies"))["with_tables"]
+    document = {
+        "experiment": {"carrier": {"prbs": 4}, "receiver": {"decode": False}},
+        "design": [{"name": "a"}, {"name": "b", "set": {"channel.snr_db": 10}}],
+        "stop": {"slots": 8, "drop_slots": 2},
     }
-    assert evm["Frequency codes, PTRS"] < evm["Time codes, PTRS"] < evm["Time codes"]
+    result = sweep(document, out=tmp_path, workers=1)
+    page = with_tables("Text\n<!-- table s: evm_percent -->\n\n| stale |\n\nMore\n", "s", result)
+    gap = result.differences[0]
+    cell = f"**{result.rows[1]['evm_percent']:.2f}** ({gap['evm_percent_low']:.2f} to {gap['evm_percent_high']:.2f})"
+    assert "stale" not in page and page.endswith(f"| b | {cell} |\n\nMore\n")
+    assert with_tables(page, "s", result) == page
 
 
 @pytest.mark.parametrize("name", sorted(set(NAMES) - {"conformance"}))
@@ -69,7 +87,7 @@ def test_published_sequence_figures_are_reproduced_and_misprints_named(tmp_path,
 
 
 def test_the_ptrs_whose_collision_is_costed_do_collide():
-    cost = expand(load_sweep("ptrs-offsets"), Options(quick=True))[-1]
+    cost = expand(load_sweep("ptrs-offsets"), Options(quick=True))[2]
     shared = {}
     for point in cost.points:
         first, second = (
@@ -82,6 +100,7 @@ def test_the_ptrs_whose_collision_is_costed_do_collide():
 
 def test_despreading_leaks_as_the_delay_spread_says():
     keys = {"receiver.estimator": "despread", "channel.delay_spread_ns": 100, "channel.snr_db": 60}
+    keys |= {"ue.precoding.prg_size": "wideband", "carrier.prbs": 24}
     points = expand(load_sweep("cover-codes"), Options(overrides=keys, stop={"slots": 60}))[0].points
     for point, length in zip(points, (2, 4), strict=False):
         # The slope of the channel across a code of pilots 60 kHz apart goes to the group's other ports.
