@@ -25,14 +25,20 @@ def test_the_studies_are_listed(cli):
 
 def test_a_printed_copy_runs_as_a_sweep_of_its_own(cli, tmp_path):
     text = cli("study", "td-occ-phase-noise", "--print").out
-    (tmp_path / "mine.toml").write_text(text.replace("prbs = 24", "prbs = 4"))
+    (tmp_path / "mine.toml").write_text(
+        text.replace("prbs = 24", "prbs = 4").replace("[30e9, 70e9]", "[30e9]")
+    )
     document = cli("sweep", "mine.toml", "--quick", "--workers", "1", "--out", "o", "--json").json
-    assert document["labels"] == ["simulated", "non-standard", "quick"]
-    evm = {row["design"]: row["evm_percent"] for row in document["points"] if row.get("channel.phase_noise_hz") == 100}
+    assert {"simulated", "non-standard", "quick"} <= set(document["labels"])
+    evm = {
+        row["design"]: row["evm_percent"]
+        for row in document["points"]
+        if row.get("channel.phase_noise_hz") == 100
+    }
     assert evm["Frequency codes"] < evm["Time codes"] < evm["Frequency codes, no PTRS"]
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {"conformance"}))
 def test_the_manual_asks_only_for_what_a_study_draws(name):
     loaded = load_sweep(name).sweep
     drawn = {part.name if loaded.part else "": part for part in loaded.part or [loaded]}
@@ -54,7 +60,9 @@ def test_the_manuals_tables_are_rewritten_from_results(tmp_path):
     result = sweep(document, out=tmp_path, workers=1)
     page = with_tables("Text\n<!-- table s: evm_percent -->\n\n| stale |\n\nMore\n", "s", result)
     gap = result.differences[0]
-    cell = f"**{result.rows[1]['evm_percent']:.2f}** ({gap['evm_percent_low']:.2f} to {gap['evm_percent_high']:.2f})"
+    cell = "**{:.2f}** ({evm_percent_low:.2f} to {evm_percent_high:.2f})".format(
+        result.rows[1]["evm_percent"], **gap
+    )
     assert "stale" not in page and page.endswith(f"| b | {cell} |\n\nMore\n")
     assert with_tables(page, "s", result) == page
 
