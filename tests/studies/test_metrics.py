@@ -31,3 +31,10 @@ def test_a_sweep_warns_of_a_doubtful_sinr_and_shows_a_table_in_a_notebook(tmp_pa
     page = result._repr_html_()
     assert page.count("<tr>") == 3 and f"{result.rows[0]['evm_percent']:.2f}" in page
     assert "<b>" not in page and len(page) < 3000
+
+
+def test_a_codeword_has_no_evm_where_the_rank_may_change():
+    plan = ota.compile_plan("8tx", {"carrier.prbs": 4})
+    outcome = measure_link(plan, StopSection(slots=4))
+    assert outcome.values["evm_percent"] > 0 and outcome.codewords[0]["blocks"] == 4
+    assert {row[key] for row in outcome.codewords for key in ("evm_percent", "sinr_db", "nmse_db")} == {None}
