@@ -2,7 +2,7 @@
 
 from itertools import cycle, islice
 
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from ota.errors import InputError
@@ -121,7 +121,26 @@ def experiments(draw):
     }
 
 
+def pi2bpsk(seed, cell_id, prbs, first_prb, symbols, low_papr_r16, shaping, cfo_hz=0):
+    """Its DMRS may have ripple and nulls, and shaping looks like three paths."""
+    ue = {"transform_precoding": True, "pi2bpsk": True, "mcs": 0, "mcs_table": "qam64", "rank": 1, "rnti": 1}
+    ue |= {"first_prb": first_prb, "prbs": prbs, "mapping": "B", "symbols": symbols, "first_symbol": 0}
+    carrier = {"prbs": prbs + 2, "cell_id": cell_id, "sample_rate_hz": 11520000, "phase_compensation": False}
+    channel = {"model": "TDL-A", "delay_spread_ns": 10, "snr_db": 45, "rx_antennas": 4, "cfo_hz": cfo_hz}
+    return {
+        "seed": seed,
+        "carrier": carrier | {"scs_khz": 30, "frequency_hz": 700e6},
+        "dmrs": {"additional_position": 0},
+        "ue": [ue | {"shaping": shaping, "dmrs": {"low_papr_r16": low_papr_r16}}],
+        "channel": channel,
+    }
+
+
 @settings(max_examples=40)
+@example(pi2bpsk(0, 299, 4, 0, 10, low_papr_r16=True, shaping=False))
+@example(pi2bpsk(3, 320, 2, 1, 10, low_papr_r16=True, shaping=True))
+@example(pi2bpsk(9, 362, 16, 1, 10, low_papr_r16=True, shaping=False, cfo_hz=7000))
+@example(pi2bpsk(317, 79, 4, 1, 6, low_papr_r16=False, shaping=True))
 @given(experiments())
 def test_what_is_sent_comes_back(experiment):
     try:

@@ -46,6 +46,18 @@ class PilotReader:
         _gather(flat, places, matched.reshape(len(matched), *places.shape), slots, pilots)
         return pilots.reshape(*flat.shape[:2], *elements.shape[1:])
 
+    def levelled(self, index: int, pilots: Complex, slots: Index) -> Complex:
+        """Return a CDM set's pilots without the ripple of a sequence that is not flat."""
+        if index not in self._strengths:
+            return pilots
+        strengths = self._strengths[index][slots, None]
+        # Where the sequence has a null, its neighbours stand in.
+        sums, weights = (
+            np.where(strengths < _MIN_PILOT_POWER, _with_neighbours(each), each)
+            for each in (pilots, strengths)
+        )
+        return np.asarray(sums / np.maximum(weights, _MIN_PILOT_POWER))
+
     def coherence(self, pilots: list[Complex]) -> tuple[Real, Real]:
         """Return for each slot a quick statistic of whether the DMRS is there, and its mean delay.
 
@@ -94,9 +106,7 @@ class PilotReader:
                 left = self._read(rest, slots, index)
                 if index in self._strengths:
                     strengths = self._strengths[index][slots]
-                    seen = fitted[index] + (
-                        left if done else left / np.maximum(strengths[:, None], _MIN_PILOT_POWER)
-                    )
+                    seen = fitted[index] + (left if done else self.levelled(index, left, slots))
                     weighted = left + strengths[:, None] * fitted[index]
                     fit = filters[index].provisional(seen).fit_unevenly(weighted, strengths)
                 else:
@@ -126,6 +136,13 @@ def _step(cdm_set: CdmSet, pilots: Complex, speed: int) -> Complex:
     weights = interpolation(speed, cdm_set.times, cdm_set.positions[-1] + 2)
     steps = np.diff(weights, axis=0)[list(cdm_set.positions)].astype(np.complex64)
     return (steps @ pilots.reshape(*pilots.shape[:3], -1)).reshape(pilots.shape)
+
+
+def _with_neighbours(values: Complex | Real) -> Complex | Real:
+    sums = values.copy()
+    sums[..., 1:] += values[..., :-1]
+    sums[..., :-1] += values[..., 1:]
+    return sums
 
 
 def _is_flat(cdm_set: CdmSet) -> bool:

@@ -39,7 +39,7 @@ _EDGE_POWER = 0.05
 _EARLY_CP, _LEAD_CP = 0.2, 0.45
 """From the first, a path counts as well before the strongest. The estimator looks up to the second."""
 _DISTANT_CP, _WEAKEST_DISTANT_PATH = 1.05, 0.02
-"""This far before the strongest, it needs this much of its power."""
+"""This far from the strongest, it needs this much of its power."""
 _STRAY_DEVIATIONS, _WEAKEST_STRAY = 5.0, 0.05
 """A CP correlation that no fitted path explains counts from this significance and share of the power."""
 _END_SYMBOLS, _END_SHARE = 4, 0.3
@@ -64,10 +64,12 @@ class _Sounder:
     """Learns the paths about the strongest, for the slots that share a layout."""
 
     def __init__(self, cdm_sets: list[CdmSet], fft_size: int) -> None:
-        self.reader, self._size = PilotReader(cdm_sets), fft_size
+        self._reader, self._size = PilotReader(cdm_sets), fft_size
         self._cdm_sets = cdm_sets
         self._grids = [PathGrid(_narrowed(each), each.wide_window.centred()) for each in cdm_sets]
         self.cell = fft_size / min(max(each.width for each in cdm_sets), _MAX_SUBCARRIERS)
+        self._cluster = max(_CLUSTER_CELLS * self.cell, fft_size * max(each.shaping for each in cdm_sets))
+        """Spectral shaping's taps look like paths either side of each, and belong to it."""
         self.period = fft_size * min(each.window.period for each in cdm_sets)
         self.design_period = fft_size / max(each.span for each in cdm_sets)
         """By multiples of which the paths of ports that are not in the grant seem delayed."""
@@ -77,9 +79,11 @@ class _Sounder:
         self.lead = max(min(guard, _LEAD_CP * cp), min(_CLUSTER_GAP * self.cell, _EARLY_CP * cp), self.cell)
         """A weak path takes the lock if it lies this far before the strong ones."""
 
-    def paths(self, pilots: list[Complex]) -> _Paths:
-        """Return the paths that stand above the noise, with those within a cell of a stronger one merged."""
-        found = []
+    def paths(self, values: Complex, slot: int) -> _Paths:
+        """Return the paths that stand above the noise, with those close to a stronger one merged."""
+        found, slots = [], np.array([slot])
+        read = self._reader.read(values[None], slots)
+        pilots = [self._reader.levelled(index, own, slots) for index, own in enumerate(read)]
         for cdm_set, grid, own in zip(self._cdm_sets, self._grids, pilots, strict=True):
             rows = own.reshape(-1, own.shape[-1])[:, : grid.pilots]
             rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MAX_OBSERVATIONS)).astype(int)]
@@ -89,7 +93,7 @@ class _Sounder:
         delays, powers, snrs = np.hstack(found)
         merged = []
         while powers.any():
-            near = np.abs(delays - delays[np.argmax(powers)]) < _CLUSTER_CELLS * self.cell
+            near = np.abs(delays - delays[np.argmax(powers)]) < self._cluster
             if snrs[near].sum() > 1:
                 merged.append((np.average(delays[near], weights=powers[near]), powers[near].sum()))
             delays, powers, snrs = delays[~near], powers[~near], snrs[~near]
@@ -117,14 +121,15 @@ class FirstPathFinder:
         usual_backoff = cp // 4
         if sounder.period < _MIN_CELLS * sounder.cell:
             return FirstPath(0, usual_backoff, None)
-        fitted = sounder.paths(sounder.reader.read(excerpt.grid(strongest)[None], np.array([strongest.slot])))
+        fitted = sounder.paths(excerpt.grid(strongest), strongest.slot)
         delays, powers = self._unaliased(excerpt, strongest, fitted, sounder), fitted.powers
         first = delays[powers >= STRONG_PATH * powers.max()].min()
-        credible = (delays >= -_DISTANT_CP * cp) | (powers >= _WEAKEST_DISTANT_PATH * powers.max())
+        # One spoilt pilot, such as that on DC, looks like weak paths at every delay.
+        credible = (np.abs(delays) <= _DISTANT_CP * cp) | (powers >= _WEAKEST_DISTANT_PATH * powers.max())
         first = delays[(delays < first - sounder.lead) & credible].min(initial=first)
         first = round(first) if abs(first) > _CLUSTER_CELLS * sounder.cell else 0
         backoff = min(
-            best_backoff(self._ofdm, delays - first, powers),
+            best_backoff(self._ofdm, delays[credible] - first, powers[credible]),
             usual_backoff + round(first - min(delays.min(), first)),
         )
         stray = self._stray_delay(excerpt, strongest, delays[powers > _WEAKEST_STRAY / 2])

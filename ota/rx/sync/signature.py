@@ -10,6 +10,7 @@ import scipy.linalg
 from scipy.special import betainc, gammaincc
 
 from ota.arrays import Complex, Index, Real
+from ota.nr.modulation import shaping_response
 from ota.nr.ofdm import Numerology
 from ota.plan.frame import Plan
 from ota.plan.grant import Grant
@@ -172,6 +173,8 @@ def _data_rows(plan: Plan, payload: Payload, grant: Grant) -> list[tuple[int, Co
             parts = [part.subcarriers for part in grant.layout.parts if symbol in part.symbols]
             band = slice(parts[0].start, parts[-1].stop)
             layer_rows[:, band] = scipy.fft.fft(layer_rows[:, band], norm="ortho")
+            if grant.ue.shaping:
+                layer_rows[:, band] *= shaping_response(grant.ue.shaping, band.stop - band.start)
         elements += min(int(np.count_nonzero(layer_rows[0])), _PAYLOAD_SUBCARRIERS)
         rows += [(symbol, row) for row in layer_rows]
     return rows

@@ -11,12 +11,14 @@ import numpy as np
 
 from ota.arrays import Complex, Index, Mask, Real
 from ota.plan.frame import Plan
+from ota.plan.grant import Grant
 from ota.rx.frontend import Alignment, Grids
 from ota.rx.sync.spur_fit import FEWEST_SLOTS, Precise, SpurFit, before_step, inverse_covariance, optimism_of
 
 _TRAINING_VECTORS = 96
 """PRBs times slots from which the covariance R is wanted."""
 _FEWEST_PRBS = 2.5
+_LONGEST_TABULATED = 24
 _HINT, _SIGNIFICANT = 5.0, 20.0
 """A squared amplitude over its variance: worth a closer look, and taken as real."""
 _NEGLIGIBLE = 1e-4
@@ -50,6 +52,7 @@ class SpurCanceller:
         self._is_dmrs = np.array([[symbol in each for symbol in self.symbols] for each in own])
         self._descrambling = lru_cache(maxsize=4)(self._descrambling_of)
         self._dmrs_may_repeat = any(ue.transform_precoding for ue in plan.received_ues)
+        self._has_fixed_ripple = any(_has_fixed_ripple(grant) for each in grants for grant in each)
 
     @property
     def is_active(self) -> bool:
@@ -148,7 +151,7 @@ class SpurCanceller:
         descrambling, others = descrambling[slots], observed if len(prbs) >= 3 * observed else 1
         # Without other PRBs like it, only a changing DMRS tells a tone from the channel of its PRB.
         alone = allocated[others:].sum() < _FEWEST_PRBS * allocated[:observed].max()
-        is_blind = alone and (len(slots) < FEWEST_SLOTS or self._dmrs_may_repeat)
+        is_blind = self._has_fixed_ripple or (alone and (len(slots) < FEWEST_SLOTS or self._dmrs_may_repeat))
         # z and the signatures are [rx, symbol, slot, PRB, subcarrier].
         z = grids.values[:, :, np.array(self.symbols)[:, None], subcarriers][places] * descrambling[:, None]
         z = z.reshape(*z.shape[:3], -1, 12).transpose(1, 2, 0, 3, 4).astype(np.complex128, order="C")
@@ -247,6 +250,18 @@ class SpurCanceller:
                 rows[places] = np.where(own != 0, own, rows[places])
         allocated = sequences[self._is_dmrs].reshape(-1, len(prbs), 12).any(axis=2).mean(axis=0)
         return (np.exp(-1j * np.angle(sequences)) * self._is_dmrs[:, :, None]).astype(np.complex64), allocated
+
+
+def _has_fixed_ripple(grant: Grant) -> bool:
+    """Say whether the DMRS's amplitude varies, and alike in every symbol, so that no PRB is like another.
+
+    The tabulated low-PAPR sequences of type 2 do so (TS 38.211 5.2.3.2).
+    """
+    if not grant.ue.transform_precoding:
+        return False
+    levels = np.abs(grant.dmrs_sequence[grant.ue.layers[0].cdm_group, 0])
+    levels = levels[levels > 0]
+    return len(levels) <= _LONGEST_TABULATED and bool(np.ptp(levels) > 0.01 * levels.max())
 
 
 @lru_cache(maxsize=16)
