@@ -22,7 +22,7 @@ LOCK_SCORE = 32.0
 _MAX_SUBCARRIERS = 768
 """Subcarriers looked at; more would add time and no useful certainty."""
 _PAYLOAD_SUBCARRIERS, _PAYLOAD_ELEMENTS, _PAYLOAD_STREAMS = 288, 1200, 24
-_SHORT_SUBCARRIERS = 48
+_SHORT_SUBCARRIERS = 72
 _DRIFT_CELLS = 1.5
 _CFO_SEARCH_COST = 3.0
 """Of a short payload's score, since the CFO is tuned to raise it."""
