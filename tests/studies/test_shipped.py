@@ -25,11 +25,10 @@ def test_the_studies_are_listed(cli):
 
 def test_a_printed_copy_runs_as_a_sweep_of_its_own(cli, tmp_path):
     text = cli("study", "td-occ-phase-noise", "--print").out
-    (tmp_path / "mine.toml").write_text(
-        text.replace("prbs = 24", "prbs = 4").replace("[30e9, 70e9]", "[30e9]")
-    )
+    head, _, free_running = text.replace("prbs = 24", "prbs = 4").split("[[part]]")
+    (tmp_path / "mine.toml").write_text(f"{head}[[part]]{free_running}".replace("[3, 10, 30, 100]", "[100]"))
     document = cli("sweep", "mine.toml", "--quick", "--workers", "1", "--out", "o", "--json").json
-    assert {"simulated", "non-standard", "quick"} <= set(document["labels"])
+    assert document["labels"] == ["simulated", "non-standard", "quick"]
     evm = {
         row["design"]: row["evm_percent"]
         for row in document["points"]
