@@ -23,6 +23,8 @@ from ota.rx.result import SlotResult
 
 GAP_DB = 2.9
 """Predicted and measured SINR that differ by this much disagree."""
+STEADY_GAP_DB, STEADY = 2.0, 1.1
+"""The same on real equipment, if the RMS EVM is within this ratio of its median, so that no fade is why."""
 SUSPECT_DB = 1.0
 """From this gap on, a cause is named if undoing it closes the gap."""
 CEILING_DB = 55
@@ -64,16 +66,24 @@ def find_doubts(plan: Plan, summary: Summary, kept: Sequence[SlotResult]) -> lis
     return [doubt for doubt in doubts if doubt and first_of_kind[doubt.kind] is doubt]
 
 
+def _both_ends_ours(summary: Summary) -> bool:
+    return on_loopback(summary) and summary["radio"] != "recording"
+
+
 def _under_the_noise(summary: Summary) -> Doubt | None:
-    """Below 0 dB the estimate collapses in some slots, and those then set every mean."""
+    """Below 0 dB the estimate can collapse in some slots, and the other checks go blind."""
     rms, median = summary["evm_percent"], summary["evm_median_percent"]
-    if rms is None or median is None or median < 100 or rms < FEW_SLOTS * median:
+    if rms is None or median is None or median < 100:
         return None
-    text = (
-        f"The signal lies under the noise, and a few slots set the RMS figures: EVM is {rms:.0f}%, and its "
-        f"median {median:.0f}%. Raise the SNR."
-    )
-    return Doubt(kind="weak", metrics=[*OF_DATA, "sinr_db"], message=text)
+    if rms >= FEW_SLOTS * median:
+        text = f"a few slots set the RMS figures: EVM is {rms:.0f}%, and its median {median:.0f}%"
+        metrics = [*OF_DATA, "sinr_db"]
+    elif _both_ends_ours(summary):
+        return None
+    else:
+        text, metrics = "a gain step or a wrong setting could spoil the power and the CFO unseen", []
+    message = f"The signal lies under the noise, where {text}. Raise the SNR."
+    return Doubt(kind="weak", metrics=[*metrics, "power_db", "cfo_hz"], message=message)
 
 
 def _dmrs_power(plan: Plan, ue: int, gain_db: float, exact: bool) -> Doubt:
@@ -127,7 +137,7 @@ class _Port:
         self.is_ours = self.summary["evm_reference"] == "sent"
         estimator, equalizer = self.summary["estimator"], self.summary["equalizer"]
         self.other_blocks = estimator not in ("joint", "ideal") or equalizer not in UNBIASED_EQUALIZERS
-        self.both_ends_ours = on_loopback(self.summary) and self.summary["radio"] != "recording"
+        self.both_ends_ours = _both_ends_ours(self.summary)
 
     @cached_property
     def order(self) -> int:
@@ -174,9 +184,14 @@ class _Port:
                 return doubt
             if suspect and (doubt := self._wrong_modulation() or self._turning()):
                 return doubt
-        if abs(self.gap_db) < GAP_DB or (self.gap_db < 0 and not self.is_ours):
+        if abs(self.gap_db) < self._allowed_gap_db or (self.gap_db < 0 and not self.is_ours):
             return None
         return Doubt(kind="sinr", metrics=["sinr_db"], message=f"{self._figures} {self._likeliest_cause()}")
+
+    @property
+    def _allowed_gap_db(self) -> float:
+        is_steady = self.summary["evm_percent"] < STEADY * self.summary["evm_median_percent"]
+        return STEADY_GAP_DB if is_steady and self.gap_db > 0 and not self.both_ends_ours else GAP_DB
 
     @property
     def _can_fit(self) -> bool:

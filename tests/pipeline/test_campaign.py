@@ -5,8 +5,11 @@ import pytest
 from ota.analysis import inspection
 from tests.support import campaign
 
+# Early gain steps, another phase compensation and leakage at a small CFO, mostly on weak signals.
+HARD = 30344, 30454, 30537, 30670, 50388, 51422
 
-@pytest.mark.parametrize("seed", range(36))
+
+@pytest.mark.parametrize("seed", [*range(36), *HARD])
 def test_a_result_is_right_or_flagged(seed):
     trial = campaign.run_trial(seed)
     assert not trial.unexcused and not trial.false_alarm, str(trial)
