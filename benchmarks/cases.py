@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import quantiles
-from unittest.mock import patch
 
 from ota.experiment.loader import load_experiment
 from ota.pipeline.analyze import Analysis
@@ -19,6 +18,7 @@ from ota.recordings.reader import open_recording
 from ota.recordings.recording import Hints
 from ota.recordings.writer import RecordingWriter
 from ota.results.run import Run
+from ota.rx.result import SlotResult
 from ota.tx.transmitter import Transmitter
 
 SLOT_S = 0.5e-3
@@ -68,8 +68,15 @@ def analyze(plan: Plan, recording: Path, slots: int, threads: int) -> tuple[floa
     folder = recording.with_suffix(".run")
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
-    with open_recording(recording, Hints()) as opened, patch("ota.pipeline.analyze.CHECKPOINT_S", 0.005):
-        Analysis(opened, plan).store(folder, lambda done, _: marks.append((done, clock())))
+
+    class Timed(Analysis):
+        def _batches(self) -> Iterator[list[SlotResult]]:
+            for results in super()._batches():
+                yield results
+                marks.append((self._received, clock()))
+
+    with open_recording(recording, Hints()) as opened:
+        Timed(opened, plan).store(folder)
     ended, run = clock(), Run(folder)
     # With a single antenna, one deep null can dominate the whole run's EVM.
     usual_evm = quantiles((slot["evm_percent"] for slot in run.slots), n=10)[-1]

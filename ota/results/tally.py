@@ -1,6 +1,7 @@
 """Slot results added up into a summary."""
 
 from collections import defaultdict
+from copy import deepcopy
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -76,7 +77,11 @@ class Tally:
         findings: RunFindings | None = None,
     ) -> Summary:
         """Return the measurements of summary.json. What was not measured is None."""
-        self._absorb_pending()
+        if self._pending:
+            # On a copy, so that the moments at which a run is looked at do not regroup its sums.
+            whole = deepcopy(self, {id(self.header): self.header, id(self._pending): list(self._pending)})
+            whole._absorb_pending()
+            return whole.summary(radio, slots_lost, status, findings)
         header, status, findings = self.header, status or RadioStatus(), findings or RunFindings()
         doubts = [doubt.message for doubt in findings.doubts or ()]
         slots = self.slots_received + slots_lost

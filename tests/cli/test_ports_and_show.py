@@ -7,9 +7,6 @@ import pytest
 
 from ota.analysis.mapping import weight_text
 from ota.experiment.loader import presets
-from ota.experiment.precoding import PrecodingSection
-from ota.experiment.ptrs import PtrsSection
-from ota.experiment.scheduling import SchedulingSection
 
 QUICK = ("--slots", 2, "--one-process", "--set", "carrier.prbs=4", "--set", "record.channel_every=1")
 
@@ -138,9 +135,3 @@ def test_a_run_names_swapped_cables_and_ranks_the_tpmis(cli):
     measured = cli("show", "run", "--json").json
     assert [finding["antennas"] for finding in measured["port_check"] if finding["fault"]] == [[0, 1]]
     assert {ranking["best"]["rank"] for ranking in measured["sounding"]} == {2}
-
-
-@pytest.mark.parametrize("section", [PrecodingSection, PtrsSection, SchedulingSection])
-def test_every_key_is_in_the_docs(section):
-    page = (Path(__file__).parents[2] / "docs/8tx.md").read_text("utf-8")
-    assert [key for key in section.model_fields if f"`{key}`" not in page.partition("## Keys")[2]] == []

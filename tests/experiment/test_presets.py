@@ -13,12 +13,12 @@ SLOTS = 8
 
 @pytest.mark.parametrize("name", presets())
 def test_each_preset_is_standard_and_runs(name):
-    plan = load_plan(name)
+    plan, slots = load_plan(name), SLOTS * (3 if name == "8tx" else 1)  # A closed loop starts at MCS 0.
     tally = Tally(plan)
-    for result, nmse in run_link(plan, Loopback(plan), SLOTS):
+    for result, nmse in run_link(plan, Loopback(plan), slots):
         tally.add(result, nmse)
     summary = tally.summary("loopback", 0)
-    assert (summary["slots_received"], plan.non_standard) == (SLOTS, ())
+    assert (summary["slots_received"], plan.non_standard) == (slots, ())
     assert summary["nmse_db"] < -18
     if name == "8tx":
         assert summary["throughput_mbps"] > 30
