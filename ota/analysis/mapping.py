@@ -39,6 +39,10 @@ class Use(IntEnum):
     PTRS_1 = PTRS_0 + 1
     SS_BLOCK = PTRS_1 + 1
     SRS = SS_BLOCK + 1
+    CSI_RS = SRS + 1
+
+
+_SIGNAL_USES = {"ssb": Use.SS_BLOCK, "srs": Use.SRS, "csi-rs": Use.CSI_RS}
 
 
 def describe(plan: Plan, profile: Profile | None = None) -> Mapping:
@@ -78,10 +82,11 @@ def first_grant(plan: Plan, ue: int) -> Grant:
 def shown_grid(plan: Plan) -> tuple[int, range, NDArray[np.int8]]:
     """Return a slot and two PRBs that show the patterns, and the `Use` of their elements.
 
-    The slot is the first with SRS, or else the first UE's first. The PRBs are where its PTRS begins.
+    The slot is the first that is sounded, or else the first UE's first. The PRBs are where its PTRS begins.
     """
     busy = [slot for slot, grants in enumerate(plan.slots) if grants]
-    sounded = [slot for ue in plan.ues for slot in plan.srs_of(ue.index) if slot in busy or not busy]
+    sounded = [*plan.csi_rs, *(slot for ue in plan.ues for slot in plan.srs_of(ue.index))]
+    sounded = [slot for slot in sounded if slot in busy or not busy]
     slot = min(sounded or [grant.slot for grant in plan.grants_of(plan.layers[0].ue)])
     uses = resource_uses(plan, slot, plan.slots[slot])
     if plan.slots[slot]:
@@ -113,7 +118,7 @@ def resource_uses(plan: Plan, slot: int, grants: Iterable[Grant]) -> NDArray[np.
             own.flat[ptrs.elements] = Use.PTRS_0 + ptrs.port
         uses = np.maximum(uses, own)
     for signal in plan.signals[slot]:
-        uses.flat[signal.elements] = Use.SRS if signal.kind == "srs" else Use.SS_BLOCK
+        uses.flat[signal.elements] = _SIGNAL_USES[signal.kind]
     return uses
 
 

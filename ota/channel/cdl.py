@@ -38,7 +38,7 @@ class Clusters:
             tx_panel = build_panel(keys.tx_array or ArraySection(), len(own), "tx_array", not uplink)
             draws = generator(plan.experiment.seed, Stream.RAYS, sender.ue, int(trp))
             (aod, aoa, zod, zoa), coupling = _draw_rays(keys.model, profile, draws)
-            base, ue = (aod, zod), (aoa, zoa)
+            base, ue = (aod + np.radians(sender.own.azimuth_deg), zod), (aoa, zoa)
             sent, heard = (
                 tx_panel.response(*(ue if uplink else base)),
                 rx_panel.response(*(base if uplink else ue)),

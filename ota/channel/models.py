@@ -117,6 +117,11 @@ def idle_keys(ours: list[Sender]) -> list[str]:
         for key in sorted(idle)
         if any(getattr(sender.keys, key) != ChannelSection.model_fields[key].default for sender in ours)
     ]
+    found += [
+        f"ue.{sender.ue}.channel.azimuth_deg has no effect on {sender.keys.model}."
+        for sender in ours
+        if sender.own.azimuth_deg and sender.keys.model not in ANGLES
+    ]
     if "doppler_hz" not in idle and all(s.keys.doppler_hz and s.keys.speed_kmh is not None for s in ours):
         found.append("channel.doppler_hz has no effect, since channel.speed_kmh is set.")
     return found

@@ -22,8 +22,7 @@ def snr_reference(experiment: Experiment) -> str:
     if experiment.channel.snr_reference:
         return experiment.channel.snr_reference
     clustered = any(path_keys(experiment, ue).model.startswith("CDL") for ue in range(len(experiment.ue)))
-    adaptive = any("auto" in (ue.rank, ue.mcs, ue.precoding and ue.precoding.tpmi) for ue in experiment.ue)
-    return "transmit" if clustered or adaptive else "received"
+    return "transmit" if clustered or experiment.is_adaptive else "received"
 
 
 def hides_precoding(experiments: Iterable[Experiment]) -> bool:
@@ -43,9 +42,11 @@ def hides_precoding(experiments: Iterable[Experiment]) -> bool:
 def full_power(plan: Plan, ue: int) -> float:
     """Return the power on a resource element with all of a UE's antennas at full power.
 
-    Precoders have a power of at most 1. Layers that go to the antennas unscaled have 1 on each.
+    Precoders have a power of at most 1. A layer on a beam, or unscaled on an antenna, has 1 by itself.
     """
     section = plan.experiment.ue[ue].precoding
+    if section and section.beams:
+        return plan.ues[ue].rank
     if section and section.model_dump(include=_WEIGHT_KEYS - {"srs_resources"}, exclude_none=True):
         return 1.0
     shares = len(plan.ues[ue].layers) / len(plan.layers) if plan.experiment.link == "downlink" else 1

@@ -39,6 +39,8 @@ class Scene:
         self.plan, self.keys = plan, plan.experiment.channel
         self._ours, self.interferers = senders(plan), interferers(plan)
         self._senders = [*self._ours, *self.interferers]
+        self.receiver = (self._ours[0].ue,) if plan.experiment.learns_beams else ()
+        """The place of its receiver's draws from the seed, where each UE has one of its own."""
         self.tx, self.rx = self._senders[-1].antennas.stop, rx_antennas(plan)
         if max(plan.antennas, self.rx) > MAX_ANTENNAS:
             raise InputError(
@@ -87,6 +89,11 @@ class Scene:
                 "channel.group_phase_error_deg has no effect, since all antennas are in one coherent group. "
                 "Name the groups with ue.precoding.oscillators."
             )
+        if self.receiver and len(self.plan.ues) > 1 and self._ours[0].keys.model in ("AWGN", "file"):
+            found.append(
+                f"In {self._ours[0].keys.model} every UE has the same channel, so no beam can tell them "
+                "apart. Use a TDL or CDL model."
+            )
         return list(dict.fromkeys(found))
 
     def _place_taps(self) -> None:
@@ -131,7 +138,13 @@ class Scene:
         ofdm, seed = self.plan.ofdm, self.plan.experiment.seed
         spectrum = spectrum_of(self.plan, "rx_phase_noise")
         self.rx_oscillator = Oscillator(
-            ofdm, self.keys.cfo_hz, self.keys.rx_phase_noise_hz, spectrum, seed, Stream.RX_PHASE
+            ofdm,
+            self.keys.cfo_hz,
+            self.keys.rx_phase_noise_hz,
+            spectrum,
+            seed,
+            Stream.RX_PHASE,
+            *self.receiver,
         )
         self.tx_oscillators: dict[Oscillator, list[int]] = {}
         """Each oscillator and the antennas that it drives."""

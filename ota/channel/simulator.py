@@ -40,7 +40,9 @@ class Simulator:
             Matrix(scene, self._count) if scene.flat else Multipath(scene, self._count, self._interpolator)
         )
         self._noise_keys, self._burst_keys = (
-            generator(plan.experiment.seed, stream).integers(2**64, size=scene.rx, dtype=np.uint64)
+            generator(plan.experiment.seed, stream, *scene.receiver).integers(
+                2**64, size=scene.rx, dtype=np.uint64
+            )
             for stream in (Stream.NOISE, Stream.BURST)
         )
         self._sent: deque[tuple[int, Complex]] = deque()
@@ -69,11 +71,16 @@ class Simulator:
         self.push(np.broadcast_to(np.complex64(0), (self.scene.plan.antennas, sent)))
         self._next += max(received - self._next, 0) // self._count * self._count
 
-    def finish(self) -> None:
-        """Let silence follow, and end the output one symbol after the last echo."""
+    @property
+    def echoes_end(self) -> int:
+        """The received sample one symbol after the last echo of all that was sent."""
         scene = self.scene
         echo = max(0, scene.tap_delays.max() + scene.rx_delays.max())
-        self._end = int(self._sent_count * scene.clock_ratio + scene.delay + echo) + scene.plan.ofdm.fft_size
+        return int(self._sent_count * scene.clock_ratio + scene.delay + echo) + scene.plan.ofdm.fft_size
+
+    def finish(self, end: int | None = None) -> None:
+        """Let silence follow, and end the output at a sample: by default, `echoes_end`."""
+        self._end = self.echoes_end if end is None else end
 
     def pull(self) -> tuple[int, Complex] | None:
         """Return the next piece's start and samples [rx, sample], or None if it needs more input."""

@@ -27,6 +27,7 @@ _CELLS: dict[int, tuple[str, str, str]] = {
     Use.PTRS_1: ("Q", "bold red", "PTRS port 1"),
     Use.SS_BLOCK: ("S", "bold", "SS block"),
     Use.SRS: ("R", "bold cyan", "SRS"),
+    Use.CSI_RS: ("R", "bold cyan", "CSI-RS"),
 }
 _FINDINGS = {"good": ("ok", "green"), "note": ("note", "dim"), "error": ("FAULT", "bold red")}
 

@@ -50,3 +50,8 @@ class SsbSection(Section):
     """Over the data of one layer."""
     collision: Literal["avoid", "rate-match", "puncture"] = "avoid"
     """Where DMRS would meet a block: leave the UE out of that slot, refuse, or puncture as proposed."""
+
+
+class CsiRsSection(Section):
+    period_slots: int = Field(5, ge=1, le=640)
+    offset_slots: int = Field(0, ge=0, le=639)

@@ -209,7 +209,7 @@ class ChannelSection(Section):
 
 
 class UeChannelSection(Section):
-    """How one UE's path differs from [channel]. The last three keys add to it; the others replace."""
+    """How one UE's path differs from [channel]. The last four keys add to it; the others replace."""
 
     model: Model | None = None
     doppler_hz: Doppler | None = None
@@ -220,3 +220,5 @@ class UeChannelSection(Section):
     power_db: Gain = 0
     delay_ns: PathDelay = 0
     cfo_hz: PathOffset = 0
+    azimuth_deg: float = Field(0, ge=-180, le=180)
+    """In CDL, added to the azimuth of every ray at the base station (TR 38.901 7.7.5.1)."""

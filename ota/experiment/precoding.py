@@ -52,8 +52,8 @@ class PrecodingSection(Section):
     matrix: Matrix | None = None
     matrices: tuple[Matrix, ...] | None = Field(None, min_length=1, max_length=138)
     """Downlink: one for each precoding group, used in turn."""
-    beams: Literal["dft", "cycling"] | None = None
-    """Downlink: orthogonal DFT beams, fixed or moving on by one in each precoding group."""
+    beams: Literal["dft", "cycling", "svd", "zf"] | None = None
+    """Downlink: DFT beams, fixed or moving on by one in each precoding group, or beams from the CSI-RS."""
     prg_size: Literal[2, 4, "wideband"] = "wideband"
     oscillators: tuple[Antenna, ...] | None = Field(None, min_length=1, max_length=MAX_ANTENNAS)
     """The oscillator of each antenna. Absent: one for each coherent group, panel or TRP."""

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from ota.experiment.adaptation import AdaptationSection
-from ota.experiment.carrier import CarrierSection, SsbSection, TddSection
+from ota.experiment.carrier import CarrierSection, CsiRsSection, SsbSection, TddSection
 from ota.experiment.channel import ChannelSection
 from ota.experiment.dmrs import DmrsSection
 from ota.experiment.limits import LimitsSection
@@ -29,6 +29,7 @@ class Experiment(Section):
     carrier: CarrierSection = CarrierSection()
     tdd: TddSection | None = None
     ssb: SsbSection | None = None
+    csi_rs: CsiRsSection | None = None
     dmrs: DmrsSection = DmrsSection()
     ue: tuple[UeSection, ...] = Field((UeSection(),), min_length=1, max_length=48)
     scheduling: SchedulingSection = SchedulingSection()
@@ -48,6 +49,11 @@ class Experiment(Section):
     def is_adaptive(self) -> bool:
         """Whether a closed loop chooses some of the grants."""
         return any(ue.auto_keys for ue in self.ue)
+
+    @property
+    def learns_beams(self) -> bool:
+        """Whether downlink beams follow the UEs' estimates. Each UE then has a receiver of its own."""
+        return any(ue.learns_beams for ue in self.ue)
 
     def dmrs_of(self, ue: int) -> DmrsSection:
         """Return [dmrs] with one UE's [ue.dmrs] laid over it."""

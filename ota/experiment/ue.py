@@ -68,7 +68,12 @@ class UeSection(Section):
     def auto_keys(self) -> tuple[str, ...]:
         """The keys that the closed loop chooses."""
         keys = {"rank": self.rank, "precoding.tpmi": self.precoding and self.precoding.tpmi, "mcs": self.mcs}
-        return tuple(key for key, value in keys.items() if value == "auto")
+        chosen = [key for key, value in keys.items() if value == "auto"]
+        return (*["precoding.beams"] * self.learns_beams, *chosen)
+
+    @property
+    def learns_beams(self) -> bool:
+        return self.precoding is not None and self.precoding.beams in ("svd", "zf")
 
     @model_validator(mode="before")
     @classmethod

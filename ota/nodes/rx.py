@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ota.errors import InputError
+from ota.errors import InputError, RunError
 from ota.nodes.client import RadioClient
 from ota.nodes.session import PeerError
 from ota.nodes.states import RadioState, RxState, TxRequest, digests
 from ota.nodes.stop import Stop
+from ota.nodes.wire import MAX_STATE_BYTES
 from ota.pipeline.blocks import users_blocks
 from ota.pipeline.failure import describe_failure
 from ota.pipeline.feed import Acknowledgement, acknowledge, slots_per_batch, slots_to_send, uses_feedback
@@ -127,6 +128,11 @@ class RemoteSource:
     def grant(self, change: GrantChange) -> None:
         coming = (each for each in self._state.grants if (each.slot or 0) >= self.slots_sent)
         self._state.grants = [*coming, change]
+        if sum(len(beams) for each in self._state.grants for beams in each.beams) > MAX_STATE_BYTES * 3 // 4:
+            raise RunError(
+                "The beams on their way to the transmitter do not fit in a message between the nodes.\n"
+                "Use --one-process, a larger prg_size, or a shorter adaptation.delay_slots."
+            )
 
     def report(self, results: Sequence[SlotResult]) -> None:
         if results and self.simulated and self._plan.experiment.receiver.harq_transmissions > 1:

@@ -37,6 +37,7 @@ from ota.results.writer import RunWriter
 from ota.rx.interface import Equalizer, Estimator
 from ota.rx.receiver import Receiver
 from ota.rx.result import SlotResult, StreamReport
+from ota.rx.stream.granted import after_lead_in
 from ota.rx.sync import diagnosis
 from ota.rx.sync.srs_search import NO_SRS
 
@@ -238,7 +239,9 @@ class Analysis:
     def _batches(self) -> Iterator[list[SlotResult]]:
         """Yield results a few at a time, up to the last slot that the recorded run reported."""
         wanted = self._origin.slots_received or sys.maxsize
-        for results in filter(None, self._corrected()):
+        for results in filter(
+            None, (after_lead_in(each, self._receiver.schedule) for each in self._corrected())
+        ):
             results = results[: wanted - self._received]
             self._received += len(results)
             for result in results:

@@ -11,7 +11,8 @@ import numpy as np
 from ota.arrays import Complex
 from ota.plan.frame import Plan
 from ota.plan.harq import HarqState, Transmission, scheduled
-from ota.plan.schedule import PLANS_KEPT, GrantChange, Schedule
+from ota.plan.payload import Payload
+from ota.plan.schedule import PLANS_KEPT, GrantChange, Schedule, lead_in_slots
 from ota.plan.sounded import as_received
 
 if TYPE_CHECKING:
@@ -49,6 +50,8 @@ def slots_to_send(plan: Plan, wanted: int) -> int:
     """Return the length in slots, empty ones included, of a stream that gives the receiver `wanted`."""
     plan = as_received(plan)
     carrying = [slot for slot in range(plan.ofdm.slots_per_frame) if plan.received_grants(slot)]
+    frames, rest = divmod(lead_in_slots(plan), plan.ofdm.slots_per_frame)
+    wanted += frames * len(carrying) + sum(slot < rest for slot in carrying)
     frames, last = divmod(wanted - 1, len(carrying))
     return frames * plan.ofdm.slots_per_frame + carrying[last] + 1
 
@@ -84,6 +87,7 @@ class SlotFeed:
         self._schedule = Schedule(plan) if plan.experiment.is_adaptive else None
         self._harq = HarqState(plan) if feedback and not self._schedule else None
         self._transmitter_of = lru_cache(PLANS_KEPT)(Transmitter)
+        self._payload_of = lru_cache(PLANS_KEPT)(Payload)
         self._changes = deque([self._schedule.latest] if self._schedule else [])
         self._acknowledgements: dict[int, Acknowledgement] = {}
         self._batches: dict[range, Complex] = {}
@@ -119,7 +123,8 @@ class SlotFeed:
         """Return the next batch, [antenna, sample]."""
         while self._schedule and self._changes and (self._changes[0].slot or 0) <= self.sent:
             change = self._changes.popleft()
-            self._transmitter = self._transmitter_of(self._schedule.plan_of(change.grants, change.steering))
+            payload = self._payload_of(self._schedule.plan_of(change.grants, change.steering))
+            self._transmitter = self._transmitter_of(self._schedule.as_sent(change), payload)
             self._batches.clear()
         first = self.sent % self._plan.ofdm.slots_per_frame
         count = self._batch if self._slots is None else min(self._batch, self._slots - self.sent)

@@ -3,12 +3,14 @@
 import time
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ota.errors import NoSignal, RunError
+from ota.arrays import Complex
+from ota.errors import InputError, NoSignal, RunError
 from ota.experiment.adaptation import Steering
 from ota.pipeline.blocks import ideal_estimator
 from ota.pipeline.feed import uses_feedback
@@ -21,7 +23,7 @@ from ota.radio.base import Block, Radio
 from ota.results.tally import Nmse
 from ota.rx.receiver import Receiver
 from ota.rx.result import SlotResult, StreamReport
-from ota.rx.stream.granted import widened
+from ota.rx.stream.granted import after_lead_in, widened
 from ota.rx.sync.srs_search import NO_SRS
 
 if TYPE_CHECKING:
@@ -41,7 +43,8 @@ class Link:
     """Receives until `slots` slots have been found or lost. Iterating gives each result and its NMSE."""
 
     def __init__(self, plan: Plan, source: Source, slots: int, first_slot_wait_s: float = PATIENCE_S) -> None:
-        plan.experiment.sounding.check(source.rx_antennas)
+        self.rx_antennas = antennas_per_receiver(plan, source.rx_antennas)
+        plan.experiment.sounding.check(self.rx_antennas)
         self.plan = plan
         self.source = source
         self.slots = slots
@@ -50,9 +53,11 @@ class Link:
         self.feedback = uses_feedback(plan, source.simulated)
         self.finished = False
         is_ideal = source.simulated and plan.experiment.receiver.estimator == "ideal"
-        self._receiver = Receiver(plan, self.feedback, estimator=ideal_estimator(plan) if is_ideal else None)
-        schedule = self._receiver.schedule
-        self.loop = schedule and ClosedLoop(plan, schedule, source)
+        estimator = ideal_estimator(plan) if is_ideal else None
+        self._receivers = [Receiver(own, self.feedback, estimator=estimator) for own in plan.by_receiver()]
+        self._receiver = self._receivers[self.plan.reported_receiver]
+        schedules = [receiver.schedule for receiver in self._receivers if receiver.schedule]
+        self.loop = ClosedLoop(plan, schedules, source) if schedules else None
         self._scene = lru_cache(1)(self._scene_of)
         self._truth = None
         if source.simulated and plan.experiment.record.channel_every and plan.received_layers:
@@ -97,12 +102,20 @@ class Link:
         block = self.source.receive()
         return self.loop.admit(block) if self.loop and block else block
 
+    def reported(self, block: Block) -> Block:
+        """Return a block on the antennas of the receiver whose results are reported."""
+        return replace(block, samples=self._by_receiver(block)[self.plan.reported_receiver])
+
     def push(self, block: Block) -> list[Scored]:
-        results = self._receiver.push(block.samples, block.start, block.new_capture)
+        heard = [
+            receiver.push(samples, block.start, block.new_capture)
+            for receiver, samples in zip(self._receivers, self._by_receiver(block), strict=True)
+        ]
+        results = heard[self.plan.reported_receiver]
         if self.loop:
-            self.loop.follow(block, results)
+            self.loop.follow(block, heard)
         self.source.report(results)
-        self._note_silence(block, found=bool(results))
+        self._note_silence(self.reported(block), found=bool(results))
         # Slots from before a gap count before those that the gap swallowed.
         earlier = sum(result.start_sample < block.start for result in results)
         scored = self._count(results[:earlier])
@@ -141,8 +154,12 @@ class Link:
     def _remaining(self) -> int:
         return self.slots - self.slots_received - self.slots_lost
 
+    def _by_receiver(self, block: Block) -> Complex:
+        """Return [receiver, antenna, sample]."""
+        return block.samples.reshape(len(self._receivers), self.rx_antennas, -1)
+
     def _count(self, results: list[SlotResult]) -> list[Scored]:
-        results = results[: self._remaining]
+        results = after_lead_in(results, self._receiver.schedule)[: self._remaining]
         self.slots_received += len(results)
         return [(result, self._score(result)) for result in results]
 
@@ -154,7 +171,7 @@ class Link:
             true = self._truth.channel(*when)
         else:
             change = schedule.at(result.start_sample, result.slot)
-            sent = schedule.plan_of(change.grants, change.steering)
+            sent = schedule.as_sent(change)
             true = widened(self._granted_truth(sent, change.steering).channel(*when), sent, self.plan, 1)
         error = np.abs(result.detail.h - true) ** 2
         energy = np.where(np.isnan(error), 0, np.abs(true) ** 2)
@@ -185,6 +202,17 @@ class Link:
             self._recent.popleft()
 
 
+def antennas_per_receiver(plan: Plan, rx_antennas: int) -> int:
+    """Where each UE has a receiver of its own, they share the radio's antennas evenly, in order."""
+    receivers = len(plan.by_receiver())
+    if rx_antennas % receivers:
+        raise InputError(
+            f'With "svd" or "zf" beams the radio\'s receive channels are shared evenly among the UEs, but it '
+            f"has {rx_antennas} for {receivers}.\nUse a number of UEs that divides {rx_antennas}."
+        )
+    return rx_antennas // receivers
+
+
 def run_link(plan: Plan, radio: Radio, slots: int) -> Link:
     """Return a link through an open radio, which the caller closes."""
     return Link(plan, LocalSource(plan, radio, slots), slots)
@@ -197,6 +225,7 @@ def warm_up(plan: Plan, rx_antennas: int) -> None:
     compile_ahead(plan.experiment.receiver.decode)
     if not plan.received_layers:
         return
+    rx_antennas = antennas_per_receiver(plan, rx_antennas)
     transmitter, rng = Transmitter(plan), np.random.default_rng(0)
     slot = next(slot for slot in range(plan.ofdm.slots_per_frame) if plan.received_grants(slot))
     sent = np.pad(transmitter.samples(slot), ((0, 0), (plan.ofdm.fft_size, plan.ofdm.fft_size)))

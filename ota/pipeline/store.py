@@ -49,7 +49,7 @@ class StoredLink:
 
             labels = labels_of(self._writer.tally.header, status)
             self._recording = RecordingWriter(
-                folder / RECORDING, link.plan, link.source.rx_antennas, labels, feedback=link.feedback
+                folder / RECORDING, link.plan, link.rx_antennas, labels, feedback=link.feedback
             )
         self._wishes = Tail(folder / names.STEERING)
         if link.loop:
@@ -77,7 +77,7 @@ class StoredLink:
                 raise
             if block is None:
                 continue
-            self._record(block)
+            self._record(link.reported(block))
             if link.loop:
                 self._follow_presenter(link.loop)
             lost = link.slots_lost

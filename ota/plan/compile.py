@@ -11,9 +11,10 @@ from ota.experiment.schema import Experiment
 from ota.plan import carrier
 from ota.plan.frame import Plan, without_channel
 from ota.plan.grant import Grant, Layout, Signal, UePlan
+from ota.plan.grid.csi_rs import csi_rs_signals
 from ota.plan.grid.layout import build_layout
 from ota.plan.grid.pilots import Pilots
-from ota.plan.grid.sounding import hops_before_srs, srs_signals
+from ota.plan.grid.sounding import hops_before_sounding, srs_signals
 from ota.plan.grid.ss_collisions import clear_of_blocks, reserved_cells
 from ota.plan.resolve import adaptive
 from ota.plan.resolve.allocation import Hop, check_prbs, check_symbols
@@ -63,7 +64,7 @@ def compile_fixed(experiment: Experiment, shared: dict[Hashable, Complex]) -> Pl
         with problems.noted():
             signals = carrier.ss_blocks(experiment, ofdm)
 
-    for sounded in map(srs_signals, ues):
+    for sounded in *map(srs_signals, ues), csi_rs_signals(experiment, ofdm, ues[-1].antennas.stop):
         signals = tuple((*own, sounded[slot]) if slot in sounded else own for slot, own in enumerate(signals))
     by_ue = [_grants(ue, Pilots(ue, shared), signals) if ue.hops[0] else [] for ue in ues]
     ues = [ue if own else replace(ue, layers=()) for ue, own in zip(ues, by_ue, strict=True)]
@@ -97,7 +98,7 @@ def _grants(ue: UePlan, pilots: Pilots, signals: Sequence[Sequence[Signal]]) -> 
     grants = []
     for slot in carrier.slots_with_room(experiment, ue.ofdm, symbols):
         reserved = reserved_cells(ue, signals[slot])
-        if hops := clear_of_blocks(ue, hops_before_srs(ue, slot, signals[slot]), slot, reserved):
+        if hops := clear_of_blocks(ue, hops_before_sounding(ue, slot, signals[slot]), slot, reserved):
             key = hops, reserved.tobytes()
             if key not in layouts:
                 layouts[key] = build_layout(ue, hops, reserved)
@@ -110,6 +111,6 @@ def _grants(ue: UePlan, pilots: Pilots, signals: Sequence[Sequence[Signal]]) -> 
         raise InputError(
             f"{key_name}: no slot is left for symbols {symbols[0]} to {symbols[-1]} of {ue.name}.\n"
             f"Give the {experiment.link} a whole slot in which no SS block meets the DMRS, "
-            "and no SRS starts early."
+            "and no SRS or CSI-RS starts early."
         )
     return grants

@@ -71,6 +71,38 @@ class Plan:
         sent = ((slot, signal) for slot, signals in enumerate(self.signals) for signal in signals)
         return {slot: signal for slot, signal in sent if signal.kind == "srs" and signal.ports.start == first}
 
+    @property
+    def csi_rs(self) -> dict[int, Signal]:
+        """The CSI-RS by slot in the frame."""
+        sent = ((slot, signal) for slot, signals in enumerate(self.signals) for signal in signals)
+        return {slot: signal for slot, signal in sent if signal.kind == "csi-rs"}
+
+    def paired_with(self, ue: int) -> list[UePlan]:
+        """Return the other UEs that share PRBs and symbols with one."""
+        prbs, symbols = set(self.experiment.prbs_of(ue)), set(self.experiment.symbols_of(ue))
+        return [
+            other
+            for other in self.ues
+            if other.index != ue
+            and not prbs.isdisjoint(self.experiment.prbs_of(other.index))
+            and not symbols.isdisjoint(self.experiment.symbols_of(other.index))
+        ]
+
+    def by_receiver(self) -> list["Plan"]:
+        """Return the plan as each receiver has it. Beams that are learnt need one for each UE."""
+        if not self.experiment.learns_beams or len(self.ues) == 1:
+            return [self]
+        receivers = (self.experiment.receiver.model_copy(update={"ue": ue.index}) for ue in self.ues)
+        return [
+            replace(self, experiment=self.experiment.model_copy(update={"receiver": receiver}))
+            for receiver in receivers
+        ]
+
+    @property
+    def reported_receiver(self) -> int:
+        """The place in `by_receiver` of the one whose results a run gives."""
+        return (self.experiment.receiver.ue or 0) if self.experiment.learns_beams else 0
+
     def srs_grid(self, slot: int) -> Complex:
         """Return the SRS of a slot, [port of all UEs in order, symbol, subcarrier]."""
         shape = self.ofdm.symbols_per_slot, self.ofdm.subcarriers

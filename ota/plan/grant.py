@@ -27,7 +27,7 @@ from ota.plan.resolve.ptrs import Ptrs
 class Signal:
     """Values on the resource grid of one slot. Signals add up."""
 
-    kind: Literal["data", "dmrs", "ptrs", "srs", "ssb"]
+    kind: Literal["data", "dmrs", "ptrs", "srs", "csi-rs", "ssb"]
     ports: range
     """Layers of a grant, which are then precoded; for a signal in `Plan.signals`, antennas."""
     elements: Index

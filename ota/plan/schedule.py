@@ -14,15 +14,25 @@ from ota.experiment.adaptation import Steering
 from ota.experiment.ptrs import PtrsSection
 from ota.experiment.schema import Experiment
 from ota.experiment.ue import UeSection
+from ota.plan.beams import with_beams
 from ota.plan.compile import compile_fixed, compile_plan
 from ota.plan.frame import Plan
 from ota.plan.grant import UePlan
-from ota.plan.resolve.adaptive import UeGrant, allowed_tpmis, chooses_precoder, granted
+from ota.plan.resolve.adaptive import (
+    SHORTEST_DELAY_SLOTS,
+    UeGrant,
+    allowed_tpmis,
+    chooses_precoder,
+    granted,
+    with_sections,
+)
 from ota.plan.resolve.port_rows import table_of
 
 PLANS_KEPT = 16
 MCS_PERIOD_SLOTS = 5
 """Between the grants of a UE that needs no SRS."""
+LOCKING_SLOTS = 8
+"""By which a receiver has found a signal that is on the air from the start."""
 UNSTEERED = Steering()
 
 
@@ -36,13 +46,16 @@ class GrantChange:
     """The slots sent before them. None on a radio, which changes its frame between two captures."""
     grants: tuple[UeGrant, ...]
     steering: Steering = UNSTEERED
+    beams: tuple[str, ...] = ()
+    """Of each downlink UE, as `ota.plan.beams` writes them. No DCI tells a UE of these."""
 
 
 _CHANGES = TypeAdapter(GrantChange)
 
 
 def change_record(change: GrantChange) -> dict[str, Any]:
-    return asdict(change) | {"steering": change.steering.model_dump(mode="json", exclude_none=True)}
+    record = asdict(change) | {"steering": change.steering.model_dump(mode="json", exclude_none=True)}
+    return {key: value for key, value in record.items() if key != "beams" or value}
 
 
 def parse_change(record: object, where: str) -> GrantChange:
@@ -59,7 +72,7 @@ def parse_change(record: object, where: str) -> GrantChange:
 
 def precoder_varies(experiment: Experiment) -> bool:
     """Whether the DMRS's estimates are those of another precoder from grant to grant."""
-    return any(map(chooses_precoder, experiment.ue))
+    return experiment.learns_beams or any(map(chooses_precoder, experiment.ue))
 
 
 def has_one_precoder(plan: Plan) -> bool:
@@ -68,7 +81,7 @@ def has_one_precoder(plan: Plan) -> bool:
 
 
 def is_steerable(experiment: Experiment) -> bool:
-    return len(experiment.ue) == 1 and precoder_varies(experiment)
+    return len(experiment.ue) == 1 and chooses_precoder(experiment.ue[0])
 
 
 def steered(experiment: Experiment, steering: Steering) -> Experiment:
@@ -90,7 +103,7 @@ def steered(experiment: Experiment, steering: Steering) -> Experiment:
     if steering.ptrs_ports is not None:
         ptrs = (ue.ptrs or PtrsSection()).model_copy(update={"max_ports": steering.ptrs_ports})
         keys["ptrs"] = ptrs if steering.ptrs_ports else None
-    return _with_sections(experiment, [ue.model_copy(update=keys)])
+    return with_sections(experiment, [ue.model_copy(update=keys)])
 
 
 def with_steered_channel(plan: Plan, steering: Steering) -> Plan:
@@ -99,21 +112,32 @@ def with_steered_channel(plan: Plan, steering: Steering) -> Plan:
 
 
 def deciding_slots(plan: Plan, from_dmrs: bool = False) -> frozenset[int]:
-    """Return the slots of the frame after which grants are chosen: the first received from each SRS on.
+    """Return the slots of the frame after which grants are chosen: the first received from each sounding on.
 
-    With `from_dmrs`, only those that serve UEs whose precoder is fixed.
+    With `from_dmrs`, only those from whose DMRS an MCS is chosen.
     """
     frame = plan.ofdm.slots_per_frame
-    adaptive = [(ue, section) for ue, section in enumerate(plan.experiment.ue) if section.auto_keys]
-    adaptive = [(ue, section) for ue, section in adaptive if not (from_dmrs and chooses_precoder(section))]
-    due = (
-        plan.srs_of(ue) if chooses_precoder(own) else range(0, frame, MCS_PERIOD_SLOTS)
-        for ue, own in adaptive
-    )
+    due = set(plan.csi_rs if plan.experiment.learns_beams and not from_dmrs else ())
+    for ue, section in enumerate(plan.experiment.ue):
+        if chooses_precoder(section):
+            due.update(() if from_dmrs else plan.srs_of(ue))
+        elif section.mcs == "auto":
+            due.update(range(0, frame, MCS_PERIOD_SLOTS))
     received = [slot for slot in range(frame) if plan.received_grants(slot)]
-    return frozenset(
-        min(received, key=lambda slot: (slot - first) % frame) for slots in due for first in slots
-    )
+    return frozenset(min(received, key=lambda slot: (slot - first) % frame) for first in due)
+
+
+def delay_slots(plan: Plan) -> int:
+    return max(plan.experiment.adaptation.delay_slots, SHORTEST_DELAY_SLOTS)
+
+
+def lead_in_slots(plan: Plan) -> int:
+    """Return how many slots a loopback sends on DFT beams, and does not report, before the learnt ones."""
+    if not plan.experiment.learns_beams:
+        return 0
+    first, frame = min(plan.csi_rs), plan.ofdm.slots_per_frame
+    waits = (min((slot - first) % frame for slot in deciding_slots(own)) for own in plan.by_receiver())
+    return max(first + max(waits), LOCKING_SLOTS) + delay_slots(plan)
 
 
 def grant_of(ue: UePlan) -> UeGrant:
@@ -160,6 +184,10 @@ class Schedule:
         change = self.at(sample, slot)
         return self.plan_of(change.grants, change.steering)
 
+    def is_lead_in(self, sample: int, slot: int) -> bool:
+        """Whether the slot that starts at a sample came before the first learnt beams."""
+        return self._plan.experiment.learns_beams and self.at(sample, slot).sample == 0
+
     def forget_before(self, sample: int) -> None:
         first = bisect_right(self._changes, sample, key=lambda change: change.sample) - 1
         del self._changes[: max(first, 0)]
@@ -186,6 +214,10 @@ class Schedule:
     def plan_of(self, grants: tuple[UeGrant, ...], steering: Steering) -> Plan:
         return self._plans(grants, steering.on_air)
 
+    def as_sent(self, change: GrantChange) -> Plan:
+        """Return a change's plan with its beams, which a receiver does without."""
+        return with_beams(self.plan_of(change.grants, change.steering), change.beams)
+
     def _compile_widest(self, steering: Steering) -> Plan:
         if steering == UNSTEERED:
             return self._plan
@@ -195,7 +227,7 @@ class Schedule:
         if plan.experiment.ue[0].rank != "auto":
             raise InputError(f"ue.0.rank: this run began with room for {len(self._plan.layers)} layers.")
         return compile_plan(
-            _with_sections(plan.experiment, [_capped(plan.experiment.ue[0], self._plan.ues[0])])
+            with_sections(plan.experiment, [_capped(plan.experiment.ue[0], self._plan.ues[0])])
         )
 
     def _compile(self, grants: tuple[UeGrant, ...], steering: Steering) -> Plan:
@@ -220,7 +252,7 @@ class Schedule:
         elif steering.rank and not steering.dmrs_type:
             sections = [_on_first_ports(_configured_as(sections[0], self._plan.ues[0]), self._plan.ues[0])]
         try:
-            return compile_fixed(_with_sections(widest.experiment, sections), self._dmrs)
+            return compile_fixed(with_sections(widest.experiment, sections), self._dmrs)
         except InputError as error:
             if ".ptrs.association" not in str(error):
                 raise
@@ -231,23 +263,19 @@ class Schedule:
             else own
             for own, section in zip(sections, widest.experiment.ue, strict=True)
         ]
-        return compile_fixed(_with_sections(widest.experiment, sections), self._dmrs)
+        return compile_fixed(with_sections(widest.experiment, sections), self._dmrs)
 
 
 def _on_first_ports(section: UeSection, widest: UePlan) -> UeSection:
     """Let each layer keep its DMRS port from rank to rank, wherever the standard's table has such a row."""
     assert isinstance(section.rank, int)
     ports, length = widest.ports.ports[: section.rank], widest.dmrs.max_length or widest.dmrs_length
-    table = table_of(_with_sections(widest.experiment, [section]), 0, section.rank, length)
+    table = table_of(with_sections(widest.experiment, [section]), 0, section.rank, length)
     wanted = ports, 1, widest.cdm_groups_without_data
     rows = table.rows if table and not widest.experiment.scheduling.rules else ()
     if any((row.ports, row.front_load_symbols, row.cdm_groups_without_data) == wanted for row in rows):
         return section.model_copy(update={"ports": ports})
     return section
-
-
-def _with_sections(experiment: Experiment, sections: Iterable[UeSection]) -> Experiment:
-    return experiment.model_copy(update={"ue": tuple(sections)})
 
 
 def _capped(section: UeSection, widest: UePlan) -> UeSection:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -72,8 +73,11 @@ class RecordingWriter:
         self._next_start = block.start + len(interleaved)
 
     def note_grants(self, change: GrantChange) -> None:
-        """Keep a closed loop's new grants. They begin a capture segment, ahead of the samples they govern."""
-        self._grants.append(change_record(change))
+        """Keep a closed loop's new grants. They begin a capture segment, ahead of the samples they govern.
+
+        Beams are left out: no receiver is told them, and they would outgrow the metadata.
+        """
+        self._grants.append(change_record(replace(change, beams=())))
 
     def close(
         self, slots: int | None = None, status: RadioStatus | None = None, slots_lost: int | None = None

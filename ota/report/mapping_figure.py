@@ -28,6 +28,7 @@ USES: dict[int, tuple[str, str]] = {
     **{Use.PTRS_0 + port: (color, f"PTRS port {port}") for port, color in enumerate(PTRS_COLORS)},
     Use.SS_BLOCK: (INK, "SS block"),
     Use.SRS: (INK, "SRS"),
+    Use.CSI_RS: (CYAN, "CSI-RS"),
 }
 COLUMNS = {
     "Codeword": (0.15, 1.55),

@@ -40,6 +40,7 @@ AXES = {
     "delay_profile": "port delay_ns",
     "doppler_spectrum": "port shift_hz",
     "precoder": "tx port subcarrier",
+    "beams": "slot tx port prb",
     **dict.fromkeys(GRANT_KEYS, "slot port"),
     "srs_h": "sounding rx srs_port srs_subcarrier",
     **{f"srs_{name}": "sounding" for name in ("slot", "start_sample", "time_s", "cfo_hz")},
@@ -74,7 +75,8 @@ def export(run: Run, out: Path, raw: bool = False, curves: Callable[[], Mapping[
         srs_rows = _channel_slots(by_srs, srs_shape, raw=False)
         rows = chain(rows, ((row, {"srs_h": arrays["h"][:, :, :, 0]}) for row, arrays in srs_rows))
         told += f", and srs_h[sounding, rx, port, subcarrier] of shape {large['srs_h'].shape}"
-    write_arrays(out, {**variables, **curves(), **_granted(run, variables["index"])}, large, rows, AXES)
+    variables |= _granted(run, variables["index"]) | _beams(run, variables["start_sample"], variables["slot"])
+    write_arrays(out, {**variables, **curves()}, large, rows, AXES)
     return told
 
 
@@ -89,6 +91,16 @@ def _granted(run: Run, kept: Index) -> dict[str, Index]:
         if index in wanted
     ]
     return {key: np.array([[own.get(key, -1) for own in slot] for slot in grants]) for key in GRANT_KEYS}
+
+
+def _beams(run: Run, starts: Index, slots: Index) -> dict[str, Complex]:
+    """Return the learnt beams of each kept slot, if the run has them: [slot, antenna, port, PRB]."""
+    changes = run.grant_changes() if run.experiment.learns_beams else []
+    if not any(change.beams for change in changes):
+        return {}
+    schedule = Schedule(run.plan, changes)
+    sent = (schedule.as_sent(schedule.at(*place)) for place in zip(starts, slots, strict=True))
+    return {"beams": np.array([plan.received_ues[0].precoder.transpose(1, 2, 0) for plan in sent])}
 
 
 def _layer_grant(result: SlotResult, layer: Layer) -> dict[str, int]:

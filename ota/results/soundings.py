@@ -23,10 +23,10 @@ _AVERAGED_SOUNDINGS = 200
 
 
 class SoundingKeeper:
-    """Keeps about one sounding in `record.channel_every` slots, in whole rounds of all UEs and hops."""
+    """Keeps about one SRS in `record.channel_every` slots, in whole rounds of all UEs and hops."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._every = plan, plan.experiment.record.channel_every
+        self._plan, self._every = plan, plan.experiment.record.channel_every * bool(plan.srs_ports)
         resources = [ue.srs for ue in plan.ues if ue.srs]
         slots = len({slot for ue in plan.ues for slot in plan.srs_of(ue.index)})
         period = max((srs.period_slots * srs.hops for srs in resources), default=1)

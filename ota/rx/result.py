@@ -55,7 +55,7 @@ class SlotDetail:
 
 @dataclass(frozen=True, slots=True)
 class Sounding:
-    """The channel of each antenna, from the SRS of one slot. Ports follow `Plan.srs_ports`."""
+    """The channel of each antenna, from one slot. Ports follow `Plan.srs_ports`, or are the CSI-RS's."""
 
     slot: int
     start_sample: int

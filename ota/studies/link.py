@@ -8,7 +8,7 @@ import numpy as np
 
 from ota.analysis.self_check import GAP_DB, sinr_gap_db
 from ota.plan.frame import Plan
-from ota.plan.schedule import precoder_varies
+from ota.plan.resolve.adaptive import chooses_precoder
 from ota.results.header import describe
 from ota.results.metrics import METRICS, sinr_from_evm
 from ota.results.statistics import BlockCounts
@@ -38,7 +38,7 @@ class _Sums:
     def __init__(self, plan: Plan, slots_per_s: float, codeword: tuple[int, int] | None) -> None:
         self._codeword, self._slots_per_s = codeword, slots_per_s
         # Where the rank may change, no layer belongs to one codeword.
-        owned = [codeword] * (not precoder_varies(plan.experiment))
+        owned = [codeword] * (not any(map(chooses_precoder, plan.experiment.ue)))
         self._ports = [not codeword or (layer.ue, layer.codeword) in owned for layer in plan.received_layers]
         carried = [plan.received_grants(slot) for slot in range(plan.ofdm.slots_per_frame)]
         sizes = [

@@ -1,4 +1,4 @@
-"""Each UE's SRS in the slots of the frame, and the PUSCH that ends before it."""
+"""Each UE's SRS in the slots of the frame, and the grants that end before an SRS or a CSI-RS."""
 
 from collections.abc import Sequence
 
@@ -44,12 +44,12 @@ def _signal(ue: UePlan, srs: SrsResource, slot: int) -> Signal:
     return Signal("srs", ue.antennas[: srs.ports], elements, grid.reshape(srs.ports, -1).take(used, axis=1))
 
 
-def hops_before_srs(ue: UePlan, slot: int, signals: Sequence[Signal]) -> tuple[Hop, ...]:
+def hops_before_sounding(ue: UePlan, slot: int, signals: Sequence[Signal]) -> tuple[Hop, ...]:
     """Return a UE's allocation in a slot, or nothing if it has no room there.
 
-    Unless its `symbols` are given, a PUSCH ends before the slot's first SRS, whoever sends that.
+    Unless its `symbols` are given, a grant ends before the slot's CSI-RS or first SRS, whoever sends that.
     """
-    starts = [int(signal.elements[0]) // ue.ofdm.subcarriers for signal in signals if signal.kind == "srs"]
+    starts = [int(signal.elements[0]) // ue.ofdm.subcarriers for signal in signals if signal.kind != "ssb"]
     if not starts or ue.section.symbols is not None:
         return ue.hops[slot % 2]
     sections = list(ue.experiment.ue)

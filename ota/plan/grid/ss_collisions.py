@@ -26,7 +26,7 @@ def reserved_cells(ue: UePlan, signals: Sequence[Signal]) -> Mask:
 def clear_of_blocks(ue: UePlan, hops: tuple[Hop, ...], slot: int, reserved: Mask) -> tuple[Hop, ...]:
     """Return what is left of a UE's hops once no DMRS lies on a block; nothing if it skips the slot."""
     experiment = ue.experiment
-    if experiment.ssb is None:
+    if experiment.ssb is None or not hops:
         return hops
     (hop,) = hops
     dmrs_symbols = np.add.outer(hop.dmrs_positions, range(ue.dmrs_length)).ravel()

@@ -1,10 +1,11 @@
 """What "auto" may choose from, and the fixed experiment that a choice stands for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 from ota.errors import InputError
+from ota.experiment.carrier import CsiRsSection
 from ota.experiment.schema import Experiment
 from ota.experiment.ue import UeSection
 from ota.nr import codebooks
@@ -27,7 +28,8 @@ class UeGrant:
 
 
 def chooses_precoder(section: UeSection) -> bool:
-    return bool(set(section.auto_keys) - {"mcs"})
+    """Whether the loop picks from a codebook."""
+    return not {"rank", "precoding.tpmi"}.isdisjoint(section.auto_keys)
 
 
 def codebook_of(section: UeSection) -> str:
@@ -58,8 +60,10 @@ def _tpmis(codebook: str, coherence: Coherence) -> dict[int, tuple[int, ...]]:
 
 
 def granted(section: UeSection, rank: int, tpmi: int | None, mcs: int | tuple[int, ...]) -> UeSection:
-    """Return a UE's keys with these values in place of "auto"."""
+    """Return a UE's keys with these values in place of "auto", and DFT beams until its own are learnt."""
     keys: dict[str, object] = {"mcs": mcs} if section.mcs == "auto" else {}
+    if section.precoding and section.learns_beams:
+        keys["precoding"] = section.precoding.model_copy(update={"beams": "dft"})
     if chooses_precoder(section):
         assert section.precoding is not None
         coherence = section.precoding.coherence or (None if section.precoding.codebook else "full")
@@ -68,10 +72,18 @@ def granted(section: UeSection, rank: int, tpmi: int | None, mcs: int | tuple[in
     return section.model_copy(update=keys)
 
 
+def with_sections(experiment: Experiment, sections: Iterable[UeSection]) -> Experiment:
+    """Return an experiment with other keys for its UEs. It keeps the CSI-RS that learnt beams imply."""
+    csi_rs = experiment.csi_rs or (CsiRsSection() if experiment.learns_beams else None)
+    return experiment.model_copy(update={"ue": tuple(sections), "csi_rs": csi_rs})
+
+
 def widest_first(experiment: Experiment) -> Iterator[Experiment]:
     """Yield fixed experiments with ever fewer layers, taken from the UE that has most."""
     for ue in range(len(experiment.ue)):
         _check(experiment, ue)
+    if experiment.learns_beams:
+        _check_receivers(experiment)
     choices = [allowed_tpmis(ue) if chooses_precoder(ue) else {0: (0,)} for ue in experiment.ue]
     ranks = [sorted(own) for own in choices]
     while True:
@@ -79,7 +91,7 @@ def widest_first(experiment: Experiment) -> Iterator[Experiment]:
             granted(section, own[-1], tpmis[own[-1]][0], 10)
             for section, own, tpmis in zip(experiment.ue, ranks, choices, strict=True)
         )
-        yield experiment.model_copy(update={"ue": tuple(sections)})
+        yield with_sections(experiment, sections)
         reducible = [own for own in reversed(ranks) if len(own) > 1]
         if not reducible:
             return
@@ -89,7 +101,12 @@ def widest_first(experiment: Experiment) -> Iterator[Experiment]:
 def notes(experiment: Experiment, ranks: Sequence[int]) -> Iterator[str]:
     """`ranks` are the highest that the UEs can have."""
     for ue, section in enumerate(experiment.ue):
-        if section.auto_keys:
+        if section.learns_beams:
+            yield (
+                f"ue.{ue}: a closed loop chooses {', '.join(section.auto_keys)}. The mapping shown has the "
+                "DFT beams of the first few slots, which a run sends but does not count."
+            )
+        elif section.auto_keys:
             yield (
                 f"ue.{ue}: a closed loop chooses {', '.join(section.auto_keys)}. The mapping shown is that "
                 f"of one grant of rank {ranks[ue]}, and each layer's figures are over the slots that had it."
@@ -111,12 +128,22 @@ def _check(experiment: Experiment, ue: int) -> None:
     if not section.auto_keys:
         return
 
-    def require(holds: object, problem: str, remedy: str) -> None:
-        if not holds:
-            raise InputError(f'ue.{ue}.{section.auto_keys[0]}: "auto" {problem}.\n{remedy}.')
+    precoding = section.precoding
 
-    require(receiver.decode, "needs the blocks' CRCs", "Set receiver.decode = true")
-    require(receiver.ue in (None, ue), "needs this UE to be received", "Give it fixed values")
+    def require(holds: object, problem: str, remedy: str, key: str = section.auto_keys[0]) -> None:
+        if not holds:
+            value = precoding.beams if precoding and key == "precoding.beams" else "auto"
+            raise InputError(f'ue.{ue}.{key}: "{value}" {problem}.\n{remedy}.')
+
+    if section.learns_beams:
+        require(experiment.link == "downlink", "is for the downlink", 'In the uplink, use tpmi = "auto"')
+    for key in section.auto_keys[section.learns_beams :]:
+        require(receiver.decode, "needs the blocks' CRCs", "Set receiver.decode = true", key)
+    require(
+        receiver.ue in (None, ue) or experiment.learns_beams,
+        "needs this UE to be received",
+        "Give it fixed values",
+    )
     require(section.symbols != 0, "needs a PUSCH", "Give the UE symbols")
     require(
         receiver.harq_transmissions == 1,
@@ -131,8 +158,12 @@ def _check(experiment: Experiment, ue: int) -> None:
     require(section.mcs != "auto" or not section.pi2bpsk, "does not choose pi/2-BPSK", "Remove pi2bpsk")
     if not chooses_precoder(section):
         return
-    precoding = section.precoding
-    require(experiment.link == "uplink", "is for the uplink's codebooks", 'Only mcs can be "auto" here')
+    require(
+        experiment.link == "uplink",
+        "is for the uplink's codebooks",
+        'Here mcs can be "auto", and precoding.beams "svd" or "zf"',
+        section.auto_keys[section.learns_beams],
+    )
     ports = precoding and (precoding.antenna_ports or 8 * bool(precoding.codebook))
     require(
         precoding and ports in (2, 4, 8) and (ports == 8) == bool(precoding.codebook),
@@ -161,3 +192,24 @@ def _check(experiment: Experiment, ue: int) -> None:
         "finds no precoder with this rank, TPMI and coherence (TS 38.211 6.3.1.5)",
         'Make both rank and tpmi "auto", or give a pair that the codebook has',
     )
+
+
+def _check_receivers(experiment: Experiment) -> None:
+    """Refuse what beams from the UEs' estimates cannot serve."""
+    if experiment.receiver.ue is None and len(experiment.ue) > 1:
+        raise InputError(
+            'receiver.ue: with "svd" or "zf" beams each UE has its own receiver, and a run reports one.\n'
+            "Set receiver.ue = 0, or sweep over it: the beams are the same whichever UE is reported."
+        )
+    sizes = [section.precoding.prg_size if section.precoding else "wideband" for section in experiment.ue]
+    for ue, section in enumerate(experiment.ue):
+        if section.multi_trp != "none":
+            raise InputError(
+                f'ue.{ue}.multi_trp: "svd" and "zf" beams span all antennas.\n'
+                "Remove the key; precoding.oscillators can still give each TRP its own."
+            )
+        if sizes[ue] != sizes[0]:
+            raise InputError(
+                f'ue.{ue}.precoding.prg_size: "svd" and "zf" beams are chosen for all UEs in the same groups.'
+                f"\nGive every UE the prg_size of ue.0, {sizes[0]}."
+            )

@@ -1,10 +1,11 @@
-"""The rules on SRS: against its UE's precoder, against every PUSCH, and against other SRS."""
+"""The rules on SRS and CSI-RS: against the UE's precoder, against every grant, and against other signals."""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
 
 import numpy as np
 
+from ota.nr import csi_rs
 from ota.nr.srs import PERIODS
 from ota.plan.frame import Plan
 from ota.plan.grant import Signal, UePlan
@@ -12,6 +13,7 @@ from ota.plan.rules.base import ORTHOGONAL, Violation
 
 
 def violations(plan: Plan) -> Iterator[Violation]:
+    yield from _against_csi_rs(plan)
     for ue in plan.ues:
         if (srs := ue.srs) is None:
             continue
@@ -33,6 +35,25 @@ def violations(plan: Plan) -> Iterator[Violation]:
                 "TS 38.211 4.4.1",
                 "Give each UE its own comb_offset, cyclic_shift, first_symbol or offset_slots",
             )
+
+
+def _against_csi_rs(plan: Plan) -> Iterator[Violation]:
+    if (section := plan.experiment.csi_rs) and section.period_slots not in csi_rs.PERIODS:
+        problem = f"{section.period_slots} is no period"
+        yield Violation("csi_rs.period_slots", problem, "TS 38.331", "Use 4, 5, 10 or 20")
+    for slot, signal in plan.csi_rs.items():
+        cells, first = signal.cells(plan.ofdm), signal.elements[0] // plan.ofdm.subcarriers
+        if any((cells & other.cells(plan.ofdm)).any() for other in plan.signals[slot] if other is not signal):
+            problem = f"the CSI-RS meets an SS block in slot {slot}"
+            yield Violation("csi_rs.offset_slots", problem, "TS 38.214 5.1.6.1.2", "Use another offset")
+        for grant in plan.slots[slot]:
+            if grant.layout.parts[-1].symbols.stop > first:
+                yield Violation(
+                    f"{grant.ue.name}.symbols",
+                    f"the PDSCH lies on the CSI-RS, which starts on symbol {first}",
+                    "the rate matching of TS 38.211 7.3.1.5 is not supported",
+                    "Use fewer symbols, or remove the key so that the PDSCH ends before the CSI-RS",
+                )
 
 
 def _against_pusch(plan: Plan, ue: UePlan) -> Iterator[Violation]:

@@ -84,7 +84,7 @@ class Scheduler:
         self._dmrs: SlotDetail | None = None
 
     def observe(self, result: SlotResult) -> None:
-        for sounding in result.soundings:
+        for sounding in result.soundings if len(self._owners) else ():
             self._take(sounding)
         self._dmrs = result.feedback or self._dmrs
         for ue in {block.ue for block in result.blocks}:
@@ -107,8 +107,9 @@ class Scheduler:
     def decide(self, grants: tuple[UeGrant, ...], steering: Steering) -> tuple[UeGrant, ...]:
         """Return the grants to follow `grants`. Each UE's takes the others' latest for interference."""
         widest, settings = self._schedule.widest(steering), self._plan.experiment.adaptation
-        for ue, section in zip(widest.ues, widest.experiment.ue, strict=True):
-            if not section.auto_keys:
+        for ue in widest.received_ues:
+            section = widest.experiment.ue[ue.index]
+            if section.mcs != "auto" and not chooses_precoder(section):
                 continue
             self._loops[ue.index].update(settings.target_bler, settings.delay_slots)
             options = list(self._options(ue, section, grants, steering))
@@ -135,7 +136,7 @@ class Scheduler:
         if (gram := self._from_srs(plan, ue, margin)) is None or self._antennas is None:
             return
         choices = allowed_tpmis(section)
-        share = len(self._antennas) // (1 + len(_neighbours(plan, ue)))
+        share = len(self._antennas) // (1 + len(plan.paired_with(ue.index)))
         for rank, tpmis in choices.items():
             if rank <= max(min(ue.rank, share), min(choices)):
                 sinrs = layer_sinrs(gram, codebook_of(section), rank, tpmis)
@@ -161,7 +162,7 @@ class Scheduler:
         own = channel[:, :, ports == ue.index]
         noise = margin * (1 + self._errors[ports == ue.index].mean()) + np.mean(np.abs(own) ** 2) / _MAX_SNR
         covariance = noise * np.eye(own.shape[1])
-        for other in _neighbours(plan, ue):
+        for other in plan.paired_with(ue.index):
             if other.srs and other.srs.ports == len(other.antennas):
                 heard = channel[:, :, ports == other.index] @ other.precoder[0]
                 heard *= _subcarriers(plan, other)[places, None, None]
@@ -231,17 +232,6 @@ def _whole_table(table: str, transform_precoding: bool) -> dict[int, tuple[int, 
 
 def _subcarriers(plan: Plan, ue: UePlan) -> np.ndarray:
     return np.isin(np.arange(plan.ofdm.prbs), plan.experiment.prbs_of(ue.index)).repeat(12)
-
-
-def _neighbours(plan: Plan, ue: UePlan) -> list[UePlan]:
-    experiment = plan.experiment
-    return [
-        other
-        for other in plan.ues
-        if other.index != ue.index
-        and set(experiment.prbs_of(other.index)) & set(experiment.prbs_of(ue.index))
-        and set(experiment.symbols_of(other.index)) & set(experiment.symbols_of(ue.index))
-    ]
 
 
 def _spread(places: np.ndarray) -> np.ndarray:

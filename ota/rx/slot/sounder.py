@@ -1,4 +1,4 @@
-"""From a slot's SRS to the channel of each antenna."""
+"""From a slot's SRS or CSI-RS to the channel of each antenna."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ from ota.arrays import Complex, Index
 from ota.plan.frame import Plan
 from ota.rx.estimation.adaptation import AdaptiveFilter
 from ota.rx.estimation.cdm_sets import CdmSet
+from ota.rx.estimation.csi_rs_sets import find_csi_rs_sets
 from ota.rx.estimation.delay_profile import NOISE_FLOOR
 from ota.rx.estimation.pilots import PilotReader
 from ota.rx.estimation.srs_sets import find_srs_sets
@@ -21,7 +22,7 @@ _ONLY_SLOT = np.zeros(1, np.int64)
 
 @dataclass(frozen=True)
 class _Occasion:
-    """The SRS of one slot of the frame."""
+    """The SRS or CSI-RS of one slot of the frame."""
 
     sets: list[CdmSet]
     reader: PilotReader
@@ -34,8 +35,10 @@ class Sounder:
 
     def __init__(self, plan: Plan, antennas: int) -> None:
         self._plan, ofdm = plan, plan.ofdm
-        self.slots = sorted({slot for ue in plan.ues for slot in plan.srs_of(ue.index)})
-        """The slots of the frame that hold an SRS."""
+        self.slots = sorted(plan.csi_rs or {slot for ue in plan.ues for slot in plan.srs_of(ue.index)})
+        """The slots of the frame that are sounded."""
+        self._find_sets = find_csi_rs_sets if plan.csi_rs else find_srs_sets
+        self._ports = len(plan.srs_ports) or plan.antennas
         self._grid = np.zeros((1, antennas, ofdm.symbols_per_slot, ofdm.fft_size), np.complex64)
         self._occasions: dict[int, _Occasion] = {}
         self._filters: dict[tuple[bytes, ...], AdaptiveFilter] = {}
@@ -54,7 +57,7 @@ class Sounder:
         pilots = occasion.reader.read(self._grid, _ONLY_SLOT)
         pilots = occasion.reader.separate(self._grid, _ONLY_SLOT, pilots, occasion.filters, _ONLY_SLOT[:0])
 
-        antennas, ports = self._grid.shape[1], len(self._plan.srs_ports)
+        antennas, ports = self._grid.shape[1], self._ports
         h: Complex = np.full((antennas, ports, ofdm.subcarriers), np.nan, np.complex64)
         errors, noise, degrees = np.full(ports, np.nan), np.zeros(antennas), 0.0
         for cdm_set, adaptive, own in zip(occasion.sets, occasion.filters, pilots, strict=True):
@@ -82,7 +85,7 @@ class Sounder:
 
     def _occasion(self, slot: int) -> _Occasion:
         if slot not in self._occasions:
-            sets = find_srs_sets(self._plan, slot)
+            sets = self._find_sets(self._plan, slot)
             symbols = np.unique(
                 np.concatenate([each.elements.ravel() for each in sets]) // self._plan.ofdm.fft_size
             )

@@ -22,6 +22,11 @@ def under_one_plan(schedule: Schedule, counts: Index, starts: Real) -> Index:
     return counts
 
 
+def after_lead_in(results: list[SlotResult], schedule: Schedule | None) -> list[SlotResult]:
+    """Leave out the slots on DFT beams, whose interference would outweigh a whole run on learnt ones."""
+    return [each for each in results if not (schedule and schedule.is_lead_in(each.start_sample, each.slot))]
+
+
 def widened(values: np.ndarray, sent: Plan, widest: Plan, *axes: int) -> np.ndarray:
     """Give each of the `axes` an entry for every layer of `widest`: NaN for one that was not sent."""
     places = {(layer.ue, layer.layer): index for index, layer in enumerate(sent.received_layers)}

@@ -13,7 +13,7 @@ import numpy as np
 from ota.arrays import Complex, Index, Mask
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
-from ota.plan.schedule import Schedule
+from ota.plan.schedule import GrantChange, Schedule
 from ota.rx.result import SlotResult, Sounding, StreamReport
 from ota.rx.slot.block_path import Blocks
 from ota.rx.slot.sounder import Sounder
@@ -72,7 +72,8 @@ class Synchronizer:
     ) -> None:
         self._widest = self._plan = plan
         self._schedule = schedule
-        self._sounder = Sounder(plan, antennas) if plan.srs_ports else None
+        self._change: GrantChange | None = None
+        self._sounder = Sounder(plan, antennas) if plan.srs_ports or plan.csi_rs else None
         self._soundings: deque[Sounding] = deque(maxlen=_SOUNDINGS_HELD)
         self._ofdm, self._acquirer = plan.ofdm, acquirer
         self._slot_samples = int(plan.ofdm.slot_lengths.max())
@@ -187,7 +188,11 @@ class Synchronizer:
 
     def _follow_grants(self, sample: int, count: int | None = None) -> None:
         """In a closed loop, change to the plan in force at a sample, or in the slot starting there."""
-        if self._schedule and (plan := self._schedule.plan_at(sample, count)) is not self._plan:
+        if self._schedule is None or (change := self._schedule.at(sample, count)) is self._change:
+            return
+        self._change, plan = change, self._schedule.plan_of(change.grants, change.steering)
+        # New beams move the level too, which is then neither a gain step nor a burst.
+        if plan is not self._plan or self._widest.experiment.learns_beams:
             self._plan, self._acquirer = plan, self._processor.use(plan)
             self._slips.acquirer = self._acquirer
             self._monitor.use(plan)

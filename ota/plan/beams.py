@@ -1,0 +1,52 @@
+"""Downlink beams that a closed loop has chosen: as the text that travels with the grants, and in a plan."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ota.arrays import Complex, Index
+from ota.errors import InputError
+from ota.plan.frame import Plan
+from ota.plan.grant import UePlan
+
+_PART = np.dtype("<f2")
+"""Of a weight. Its rounding leaves a null over 70 dB deep."""
+
+
+def precoding_groups(ue: UePlan) -> Index:
+    """Return the precoding group of each PRB of the carrier, counted from 0 (TS 38.214 5.1.2.3)."""
+    size, crbs = ue.precoding.prg_size, ue.experiment.carrier.first_crb + np.arange(ue.ofdm.prbs)
+    return crbs // size - crbs[0] // size if size else np.zeros_like(crbs)
+
+
+def pack(beams: np.ndarray) -> str:
+    """Write one UE's beams[precoding group, antenna, layer] in Base64."""
+    return base64.b64encode(np.stack([beams.real, beams.imag], -1).astype(_PART).tobytes()).decode()
+
+
+def unpack(text: str, ue: UePlan) -> Complex:
+    """Return the precoder that `pack` wrote, [PRB of the carrier, antenna, layer]."""
+    groups = precoding_groups(ue)
+    try:
+        parts = np.frombuffer(base64.b64decode(text, validate=True), _PART).astype(np.float32)
+        beams = parts.view(np.complex64).reshape(groups[-1] + 1, *ue.precoder.shape[1:])
+        if (np.abs(parts) <= 1).all():
+            return np.asarray(beams[groups])
+    except ValueError:
+        pass
+    raise InputError(f"the stored beams of {ue.name} are damaged, or are those of another experiment.")
+
+
+def with_beams(plan: Plan, beams: Sequence[str]) -> Plan:
+    """Return a plan whose UEs have these beams. An empty text leaves a UE's precoder as it is."""
+    if not any(beams):
+        return plan
+    if len(beams) != len(plan.ues):
+        raise InputError(f"the stored beams are not those of the experiment's {len(plan.ues)} UEs.")
+    ues = tuple(
+        replace(ue, precoder=unpack(own, ue)) if own else ue for ue, own in zip(plan.ues, beams, strict=True)
+    )
+    slots = tuple(tuple(replace(grant, ue=ues[grant.ue.index]) for grant in grants) for grants in plan.slots)
+    return replace(plan, ues=ues, slots=slots)
