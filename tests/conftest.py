@@ -77,3 +77,9 @@ def cli(capfd, monkeypatch, tmp_path):
         return Outcome(status or 0, *capfd.readouterr())
 
     return run
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing a run's page takes longer than the run."""
+    monkeypatch.setattr("ota.report.run_page.write_report", lambda run: None)

@@ -19,7 +19,7 @@ from ota.pipeline.precompile import compile_ahead, compile_decoder
 from ota.pipeline.source import LocalSource, Source
 from ota.plan.frame import Plan
 from ota.plan.schedule import with_steered_channel
-from ota.radio.base import Block, Radio
+from ota.radio.base import Block, Radio, RadioStatus
 from ota.results.tally import Nmse
 from ota.rx.receiver import Receiver
 from ota.rx.result import SlotResult, StreamReport
@@ -132,6 +132,10 @@ class Link:
         if self.source.ended:
             self.slots_lost += self._remaining
         return scored
+
+    def with_warnings(self, status: RadioStatus) -> RadioStatus:
+        """Add the closed loop's to a radio's, so that a recording keeps them too."""
+        return replace(status, warnings=[*status.warnings, *(self.loop.warnings if self.loop else ())])
 
     def no_signal(self) -> RunError:
         """Return the error that says what the latest samples held instead of slots."""

@@ -49,6 +49,10 @@ class ClosedLoop:
         self.on_change: Callable[[GrantChange], None] = lambda change: None
         """Is told each change once its place in the stream is known."""
 
+    @property
+    def warnings(self) -> list[str]:
+        return self._beamformer.warnings if self._beamformer else []
+
     def steer(self, steering: Steering) -> None:
         """Have the next grants follow a presenter. Raises `InputError` for what the standard forbids."""
         if steering.channel and not self._source.simulated:

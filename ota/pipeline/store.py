@@ -115,6 +115,7 @@ class StoredLink:
         status = None
         try:
             status = self._link.source.conclude(self._writer.tally.summary("", 0)["cfo_hz"], error)
+            status = self._link.with_warnings(status)
             if self._recording is not None:
                 self._recording.close(self._writer.tally.slots_received, status, self._link.slots_lost)
         except RunError as second:

@@ -21,6 +21,23 @@ def precoding_groups(ue: UePlan) -> Index:
     return crbs // size - crbs[0] // size if size else np.zeros_like(crbs)
 
 
+def check_zero_forcing(plan: Plan) -> None:
+    """Refuse more layers in a precoding group than there are antennas to keep them apart."""
+    experiment, groups = plan.experiment, precoding_groups(plan.ues[0])
+    for ue, section in zip(plan.ues, experiment.ue, strict=True):
+        if section.precoding and section.precoding.beams == "zf":
+            layers, prbs = np.zeros(groups[-1] + 1, int), set(experiment.prbs_of(ue.index))
+            for each in ue, *plan.paired_with(ue.index):
+                layers[np.unique(groups[list(prbs.intersection(experiment.prbs_of(each.index)))])] += (
+                    each.rank
+                )
+            if layers.max() > plan.antennas:
+                raise InputError(
+                    f'{ue.name}.precoding.beams: "zf" cannot keep {layers.max()} layers apart with '
+                    f"{plan.antennas} antennas.\nUse more antenna_ports, or fewer layers."
+                )
+
+
 def pack(beams: np.ndarray) -> str:
     """Write one UE's beams[precoding group, antenna, layer] in Base64."""
     return base64.b64encode(np.stack([beams.real, beams.imag], -1).astype(_PART).tobytes()).decode()

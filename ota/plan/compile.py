@@ -9,6 +9,7 @@ from ota.arrays import Complex
 from ota.errors import InputError
 from ota.experiment.schema import Experiment
 from ota.plan import carrier
+from ota.plan.beams import check_zero_forcing
 from ota.plan.frame import Plan, without_channel
 from ota.plan.grant import Grant, Layout, Signal, UePlan
 from ota.plan.grid.csi_rs import csi_rs_signals
@@ -38,7 +39,9 @@ def compile_plan(experiment: Experiment) -> Plan:
             failure = error
         else:
             notes = (*adaptive.notes(experiment, [ue.rank for ue in plan.ues]), *plan.notes)
-            return replace(plan, experiment=experiment, notes=notes)
+            plan = replace(plan, experiment=experiment, notes=notes)
+            check_zero_forcing(plan)
+            return plan
     raise failure
 
 

@@ -76,12 +76,9 @@ class Drops:
                 experiment=experiment.model_copy(update={"seed": drop_seed(experiment.seed, index)}),
             )
             radio = Loopback(plan)
-            scored = [
-                _without_arrays(pair)
-                for pair in run_link(plan, radio, settle + slots)
-                if pair[0].start_sample > settled
-            ]
-            self.status = radio.status()
+            link = run_link(plan, radio, settle + slots)
+            scored = [_without_arrays(pair) for pair in link if pair[0].start_sample > settled]
+            self._note(link.with_warnings(radio.status()))
             fades = math.inf if doppler_hz is None else 1 + 2 * doppler_hz * slot_s * (slots - 1)
             yield Drop(scored, slots - len(scored), float(fades))
 
@@ -108,8 +105,12 @@ class Drops:
                     lost_before = link.slots_lost
                     yield Drop(scored, lost)
             finally:
-                self.status = radio.status()
-                self.status = replace(self.status, warnings=[*self.status.warnings, *silence])
+                self._note(link.with_warnings(radio.status()), *silence)
+
+    def _note(self, status: RadioStatus, *warnings: str) -> None:
+        """Take the latest status, and keep the warnings of every drop."""
+        every = dict.fromkeys([*self.status.warnings, *status.warnings, *warnings])
+        self.status = replace(status, warnings=list(every))
 
 
 def _without_arrays(scored: Scored) -> Scored:

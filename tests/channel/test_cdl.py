@@ -104,6 +104,29 @@ def test_every_beam_of_a_codebook_points_somewhere_with_full_gain(codebook, rows
         assert np.array_equal(*panel.positions[list(group)])
 
 
+@pytest.mark.parametrize("link", ["uplink", "downlink"])
+def test_a_ues_azimuth_turns_its_line_of_sight_at_the_base_station(link):
+    base, own = ("rx_array", "tx_array") if link == "uplink" else ("tx_array", "rx_array")
+    arrays = {
+        base: {"columns": 8, "polarizations": 1, "slant_deg": 0},
+        own: {"columns": 1, "polarizations": 1},
+    }
+    steps = []
+    for azimuth in 0, 30, -30:
+        ue = {
+            "precoding": {"antenna_ports": 1 if link == "uplink" else 8},
+            "channel": {"azimuth_deg": azimuth},
+        }
+        plan = make_plan({"model": "CDL-E"} | arrays, link=link, ue=[ue])
+        direct = Scene(plan).gains(np.zeros(1))[0, :, :, 0].ravel()
+        steps.append(np.angle(np.vdot(direct[:-1], direct[1:])))
+    # Half a wavelength apart, and at CDL-E's zenith of 99.6 degrees.
+    step = np.pi * np.sin(np.radians(30)) * np.sin(np.radians(99.6))
+    assert steps == pytest.approx([0, step, -step], abs=0.03)
+    idle = make_plan({"model": "TDLA30"}, ue=[{"channel": {"azimuth_deg": 30}}])
+    assert Scene(idle).warnings() == ["ue.0.channel.azimuth_deg has no effect on TDLA30."]
+
+
 def test_a_tilted_and_turned_sector_has_its_gain_on_its_axis():
     panel = build_panel(ArraySection(pattern="sector", bearing_deg=40, downtilt_deg=15), 1, "tx_array", True)
     fields = panel.response(np.radians([40.0, 40, 220]), np.radians([105.0, 72.5, 75]))

@@ -36,6 +36,12 @@ def test_both_references_agree_without_a_precoder(model, link):
     assert transmit == pytest.approx(noise_db({"model": model}, **sections), abs=0.01)
 
 
+def test_both_references_agree_for_beams_with_no_gain():
+    sections = {"link": "downlink", "ue": [{"rank": 4, "precoding": {"antenna_ports": 4, "beams": "dft"}}]}
+    transmit = noise_db({"model": "TDLA30", "snr_reference": "transmit"}, **sections)
+    assert transmit == pytest.approx(noise_db({"model": "TDLA30"}, **sections), abs=0.01)
+
+
 def test_cdl_defaults_to_transmit_and_only_received_hides_precoding():
     def experiments(model, tpmis):
         return [make_plan({"model": model}, ue=with_tpmi(tpmi)).experiment for tpmi in tpmis]

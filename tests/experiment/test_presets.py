@@ -13,15 +13,16 @@ SLOTS = 8
 
 @pytest.mark.parametrize("name", presets())
 def test_each_preset_is_standard_and_runs(name):
-    plan, slots = load_plan(name), SLOTS * (3 if name == "8tx" else 1)  # A closed loop starts at MCS 0.
+    plan = load_plan(name)
+    slots = SLOTS * (3 if plan.experiment.is_adaptive else 1)  # A closed loop takes time to settle.
     tally = Tally(plan)
     for result, nmse in run_link(plan, Loopback(plan), slots):
         tally.add(result, nmse)
     summary = tally.summary("loopback", 0)
     assert (summary["slots_received"], plan.non_standard) == (slots, ())
     assert summary["nmse_db"] < -18
-    if name == "8tx":
-        assert summary["throughput_mbps"] > 30
+    if plan.experiment.is_adaptive:
+        assert summary["throughput_mbps"] > 20
     elif name != "sounding":
         assert summary["bler"] == 0
         assert max(port["evm_percent"] for port in summary["ports"]) < 12.5

@@ -9,10 +9,7 @@ from ota.nodes.run import run
 from ota.pipeline.outcome import RunFailed
 from tests.support.nodes import SMALL, free_address, slot_lines
 
-
-@pytest.fixture(autouse=True)
-def no_report(monkeypatch):
-    monkeypatch.setattr("ota.report.run_page.write_report", lambda run: None)
+pytestmark = pytest.mark.usefixtures("no_report")
 
 
 def test_a_missed_limit_exits_1_and_is_named(cli, small):

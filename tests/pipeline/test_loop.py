@@ -149,7 +149,7 @@ def test_the_loop_steers_round_a_blocked_antenna_even_if_it_loses_the_signal():
         ({"receiver.estimator": "ideal"}, "measured values"),
         ({"ue.0.precoding.tpmi": 900}, "TS 38.211 6.3.1.5"),
         ({"ue.0.mcs": "best"}, 'Give a number, or "auto"'),
-        ({"link": "downlink"}, "Only mcs"),
+        ({"link": "downlink"}, "is for the uplink"),
     ],
 )
 def test_what_auto_cannot_do_is_refused(keys, words):

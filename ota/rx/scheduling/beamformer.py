@@ -5,6 +5,7 @@ V holds the strongest right singular vectors of a UE's channel over the group, o
 so that no layer reaches another's direction. Each column is then scaled to unit power.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from functools import cache
 
@@ -17,6 +18,9 @@ from ota.rx.result import Sounding
 
 _LOADING = 1e-9
 """On the diagonal of AᴴA, which is singular in a group that a UE has no part of."""
+
+_LEAST_REPORTED = 0.9
+"""The share of the CSI-RS that a UE must hear, or its beams are older than the delay says."""
 
 Directions = Callable[[int, tuple[int, ...]], np.ndarray]
 
@@ -31,9 +35,21 @@ class Beamformer:
         self._soundings: dict[int, Sounding] = {}
         self._weights = {ue.index: ue.precoder[self._firsts] for ue in plan.ues}
         self._beams: tuple[str, ...] | None = ()
+        self._reports: Counter[int] = Counter()
+
+    @property
+    def warnings(self) -> list[str]:
+        most = max(self._reports.values(), default=0)
+        return [
+            f"The receiver of {ue.name} missed much of the CSI-RS, so its beams, and the others' nulls on "
+            "it, were late or absent."
+            for ue in self._plan.ues
+            if self._reports[ue.index] + 1 < _LEAST_REPORTED * most
+        ]
 
     def observe(self, ue: int, sounding: Sounding) -> None:
         self._soundings[ue], self._beams = sounding, None
+        self._reports[ue] += 1
 
     def forget(self) -> None:
         self._soundings, self._beams = {}, ()

@@ -60,12 +60,6 @@ def soapy(soapy_folder, monkeypatch):
 
 
 @pytest.fixture
-def no_report(monkeypatch):
-    """Drawing a run's page takes longer than the run."""
-    monkeypatch.setattr("ota.report.run_page.write_report", lambda run: None)
-
-
-@pytest.fixture
 def experiment_file(tmp_path):
     def write(layers=1, **carrier):
         path = tmp_path / f"{layers}-layers.toml"

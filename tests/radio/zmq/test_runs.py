@@ -12,10 +12,7 @@ from tests.support.flowgraph import MIXING, Flowgraph
 from tests.support.nodes import free_address, until
 from tests.support.radios import experiment, run_here, small_plan
 
-
-@pytest.fixture(autouse=True)
-def no_report(monkeypatch):
-    monkeypatch.setattr("ota.report.run_page.write_report", lambda run: None)
+pytestmark = pytest.mark.usefixtures("no_report")
 
 
 def run(graph, out, radio="gnuradio", **keys):
