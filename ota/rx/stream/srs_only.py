@@ -16,7 +16,8 @@ from ota.rx.sync.srs_search import SrsLock, SrsSearch
 _MEMORY = 0.8
 """Of the CP correlation and the delay profile, from one SRS to the next."""
 _MOST_LAG = 3
-"""Samples by which the timing may move between two."""
+"""Samples by which the timing may move between two, beside what the sample clocks drift."""
+_MOST_DRIFT = 100e-6
 _SAME_TIMING = 0.5
 """The least correlation with the remembered profile."""
 
@@ -33,6 +34,7 @@ class SrsFollower:
         self.buffer = SampleBuffer(antennas, self._span + 4 * self._slot_samples)
         self._ledger = Ledger(sounded_view(plan), on_air_from_start=False)
         self._next: SrsLock | None = None
+        self._most_lag = _MOST_LAG
         self._from = self.newest_needed = self._reported = 0
         self._product, self._profile, self._offset = 0j, np.zeros(0), 0
 
@@ -97,6 +99,8 @@ class SrsFollower:
         following = min(self._search.slots, key=lambda other: (other - slot - 1) % ofdm.slots_per_frame)
         step = int(ofdm.slot_starts[following] - ofdm.slot_starts[slot] - 1) % ofdm.frame_samples + 1
         self._next = SrsLock(following, start + step, cfo_hz)
+        # Further, one port's paths would pass for another's, or the slot leave the samples in hand.
+        self._most_lag = min(_MOST_LAG + int(_MOST_DRIFT * step), len(self._profile) // 3, margin)
         return [result]
 
     def _dc(self, samples: np.ndarray, slot: int, start: int) -> np.ndarray:
@@ -112,7 +116,7 @@ class SrsFollower:
         profile /= np.linalg.norm(profile) + 1e-300
         if not len(self._profile):
             self._profile = profile
-        lags = np.arange(-_MOST_LAG, _MOST_LAG + 1)
+        lags = np.arange(-self._most_lag, self._most_lag + 1)
         likeness = np.array([np.roll(profile, -lag) @ self._profile for lag in lags])
         if likeness.max() <= _SAME_TIMING * np.linalg.norm(self._profile):
             return None

@@ -22,6 +22,7 @@ def experiment(srs, **channel):
         ({"ports": 8, "hopping": "group", "offset_slots": 3}, {"cfo_hz": -127_000, "snr_db": 5}),
         ({"ports": 8, "comb": 4}, {"model": "TDLB100", "cfo_hz": 61_000, "dc_db": -20}),
         ({"ports": 2, "c_srs": 7, "b_srs": 1}, {"model": "TDLC300", "clock_ppm": 40}),
+        ({"ports": 4, "period_slots": 10}, {"clock_ppm": -80}),
     ],
 )
 def test_each_port_is_told_from_its_aliases(srs, channel):
@@ -34,9 +35,7 @@ def test_each_port_is_told_from_its_aliases(srs, channel):
         for result in results[15:]
         for each in result.soundings
     ]
-    assert decibels(np.nanmean(np.abs(errors) ** 2)) < srs_bound_db(plan) + (
-        3 if "clock_ppm" in channel else 2
-    )
+    assert decibels(np.nanmean(np.abs(errors) ** 2)) < srs_bound_db(plan) + 2
 
 
 def test_noise_and_another_sequence_are_not_taken_for_it():
