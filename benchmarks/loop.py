@@ -49,7 +49,7 @@ def cost() -> bool:
     samples = np.hstack([block.samples for block in iter(radio.receive, None)])
     receiver, pieces = Receiver(plan, threads=1), np.array_split(samples, ROUNDS, axis=1)
     slot_s = median(cpu_seconds(partial(receiver.push, piece)) for piece in pieces) / (2 * len(plan.slots))
-    print(f"Receiving a slot: {1e3 * slot_s:.2f} ms\nCodebook           Precoders  Choice, ms  In slots")
+    print("| Codebook | Precoders | A choice, in slots |\n|---|--:|--:|")
     worst = 0.0
     for codebook in codebooks.EIGHT_PORT_CODEBOOKS:
         plan = load_plan("8tx", {"ue.0.precoding.codebook": codebook})
@@ -59,7 +59,7 @@ def cost() -> bool:
         choose = partial(scheduler.decide, schedule.latest.grants, UNSTEERED)
         choice_s = median(cpu_seconds(choose) for _ in range(ROUNDS))
         count = sum(map(len, allowed_tpmis(plan.experiment.ue[0]).values()))
-        print(f"{codebook:18} {count:9} {1e3 * choice_s:11.2f} {choice_s / slot_s:9.1f}")
+        print(f"| `{codebook}` | {count} | {choice_s / slot_s:.1f} |")
         worst = max(worst, choice_s / slot_s)
     return worst < MOST_SLOTS
 
@@ -84,7 +84,8 @@ def precoder_loss_db(plan: Plan, results: list[SlotResult]) -> float:
 
 def quality() -> bool:
     """The fixed grants keep tpmi = "auto", and the best is found by climbing from the loop's usual one."""
-    print("SNR dB  Precoder loss dB   BLER  Auto Mbit/s  Best fixed  Its Mbit/s  Share")
+    print("\n| SNR, dB | Precoder's loss, dB | BLER | Auto, Mbit/s | Best fixed rank, MCS | Its Mbit/s |")
+    print("|--:|--:|--:|--:|--:|--:|")
     passed = True
     for snr_db in SNRS_DB:
         keys = {"channel.snr_db": snr_db, "carrier.prbs": 12, "record.channel_every": 0}
@@ -106,8 +107,8 @@ def quality() -> bool:
         loss_db, share = precoder_loss_db(plan, results[::19]), mbps(results) / fixed_mbps(best)
         bler = fmean(not block.crc_ok for result in results for block in result.blocks)
         print(
-            f"{snr_db:6} {loss_db:17.2f} {bler:6.3f} {mbps(results):12.1f} {best!s:>11} "
-            f"{fixed_mbps(best):11.1f} {share:6.2f}",
+            f"| {snr_db} | {loss_db:.2f} | {bler:.3f} | {mbps(results):.1f} | {best[0]}, {best[1]} | "
+            f"{fixed_mbps(best):.1f} |",
             flush=True,
         )
         off_target = abs(bler - plan.experiment.adaptation.target_bler)
