@@ -177,7 +177,7 @@ def print_measured(mapping: Values) -> None:
         word, style = _FINDINGS[finding["kind"]]
         say(f"{word}: {finding['text']}", style)
     if not mapping["port_check"]:
-        say("The run kept no channel estimate; see record.channel_every.")
+        say("It needs kept channel estimates (record.channel_every), and beams that do not change.")
     elif mapping["sounding"]:
         say(f"\nBest rank and TPMI{labels}", "bold")
         print_table(

@@ -133,7 +133,7 @@ class ChannelSection(Section):
     snr_db: float = Field(30, ge=-60, le=200)
     """Per receive antenna, all layers together, in the allocated band, with every gain below at 0 dB."""
     snr_reference: Literal["received", "transmit"] | None = None
-    """Whether the signal is counted after the precoder or before. Absent: before with CDL or any "auto"."""
+    """Whether the signal is counted after the precoder or before. Absent: before in CDL or a closed loop."""
     doppler_hz: Doppler = 0
     speed_kmh: Speed | None = None
     """Of the UE, in place of `doppler_hz`."""

@@ -116,8 +116,8 @@ def measure_radio(
 def _check(plan: Plan) -> None:
     device_class(plan.experiment)
     for index, ue in enumerate(plan.experiment.ue):
-        if "auto" in (ue.rank, ue.mcs, ue.precoding and ue.precoding.tpmi):
+        if ue.auto_keys:
             raise InputError(
-                f'ue.{index}: with "auto", the grant changes from slot to slot, and a transmitter is '
-                "measured on one.\nGive rank, mcs and precoding.tpmi fixed values."
+                f"ue.{index}: a closed loop changes the grant from slot to slot, and a transmitter is "
+                f"measured on one.\nGive fixed values to {', '.join(ue.auto_keys)}."
             )

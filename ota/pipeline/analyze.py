@@ -124,8 +124,8 @@ def _as_sent(recording: Recording, plan: Plan) -> Plan:
         return plan
     if recording.origin is None:
         raise InputError(
-            f'{recording.name}: keeps no grants, so "auto" cannot say what was sent.\n'
-            "Give rank, tpmi and mcs their values, or record the closed loop with `ota run --record`."
+            f"{recording.name}: keeps no grants, so a closed loop's keys cannot say what was sent.\n"
+            "Give rank, tpmi, mcs and beams fixed values, or record the closed loop with `ota run --record`."
         )
     return compile_plan(plan.ues[0].experiment)
 

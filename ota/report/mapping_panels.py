@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ota.analysis.mapping import profile_of
 from ota.analysis.port_check import check_ports
 from ota.analysis.precoder_choice import best_precoder
+from ota.plan.resolve.adaptive import chooses_precoder
 from ota.report.mapping_figure import mapping_figure
 from ota.report.pages import Notice, Panel, Table
 from ota.report.style import embed, plot_style
@@ -18,7 +19,8 @@ def port_panels(run: Run, has_channel: bool) -> Iterator[Panel]:
     yield Panel(
         "Port mapping",
         "Where each layer was meant to go"
-        + " in a grant of the highest rank" * run.experiment.is_adaptive
+        + " in a grant of the highest rank" * any(map(chooses_precoder, run.experiment.ue))
+        + " before the beams were learnt" * run.experiment.learns_beams
         + ", and a check of that from the received signal." * bool(findings),
         notices=[Notice(finding.kind, finding.text) for finding in findings],
         image=image,

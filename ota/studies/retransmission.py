@@ -32,6 +32,7 @@ def check_retransmission(first: Plan, second: Plan) -> None:
         ue, receiver = plan.ues[0], plan.experiment.receiver
         if (
             len(plan.ues) > 1
+            or plan.experiment.is_adaptive
             or ue.ptrs
             or ue.transform_precoding
             or len({tuple(grant.layout for grant in grants) for grants in plan.slots}) > 1
@@ -43,7 +44,7 @@ def check_retransmission(first: Plan, second: Plan) -> None:
         ):
             raise InputError(
                 'measure = "retransmission" takes one CP-OFDM UE with the same grant in every slot, and no '
-                "PTRS, FDM scheme B, HARQ of its own, ideal estimator or other equalizer than mmse."
+                "PTRS, closed loop, FDM scheme B, HARQ of its own, ideal estimator or equalizer but mmse."
             )
     shapes = {(plan.antennas, len(plan.ues[0].schemes), plan.ofdm) for plan in (first, second)}
     if len(shapes) > 1 or first.experiment.channel != second.experiment.channel:

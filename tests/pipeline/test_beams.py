@@ -19,6 +19,7 @@ from ota.plan.schedule import GrantChange
 from ota.radio.loopback import Loopback
 from ota.rx.result import Sounding
 from ota.rx.scheduling.beamformer import Beamformer
+from ota.studies.retransmission import check_retransmission
 
 pytestmark = pytest.mark.usefixtures("no_report")
 FLAT = {"model": "taps", "delays_ns": [0], "powers_db": [0], "rx_antennas": 1, "snr_db": 40}
@@ -176,3 +177,12 @@ def test_beams_too_large_for_a_message_stop_the_run_with_the_way_out():
 def test_what_beams_cannot_do_is_refused(keys, words):
     with pytest.raises(InputError, match=words):
         load_plan("mu-mimo-beams", keys)
+
+
+def test_what_needs_one_waveform_refuses_them(tmp_path):
+    keys = sections("svd", ues=1)
+    with pytest.raises(InputError, match=r"Give fixed values to precoding\.beams"):
+        ota.measure(experiment=keys, radio="loopback", out=tmp_path / "measured")
+    plan = load_plan(keys)
+    with pytest.raises(InputError, match="closed loop"):
+        check_retransmission(plan, plan)

@@ -103,8 +103,8 @@ def notes(experiment: Experiment, ranks: Sequence[int]) -> Iterator[str]:
     for ue, section in enumerate(experiment.ue):
         if section.learns_beams:
             yield (
-                f"ue.{ue}: a closed loop chooses {', '.join(section.auto_keys)}. The mapping shown has the "
-                "DFT beams of the first few slots, which a run sends but does not count."
+                f"ue.{ue}: a closed loop chooses {', '.join(section.auto_keys)}. A run begins on DFT beams, "
+                "and does not count those slots. The mapping, generated files and data sets keep them."
             )
         elif section.auto_keys:
             yield (
