@@ -104,7 +104,9 @@ class Receiver:
             stream.resume(start, keep_timing=not new_capture)
         block = block[:, stream.buffer.end - start :]
         while block.shape[1]:
-            block = block[:, stream.buffer.append(block, stream.oldest_needed) :]
+            # Samples taken before they are needed would have to be moved down the buffer again.
+            needed = block[:, : max(stream.newest_needed - stream.buffer.end, 1)]
+            block = block[:, stream.buffer.append(needed, stream.oldest_needed) :]
             if stream.buffer.end >= stream.newest_needed:
                 results += self._advance(stream, at_end=False)
         return results
