@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 _BATCH_SLOTS = 8, 16, 16, 32, 64
 """The batches after a lock: short while the clock and the channel are being learnt."""
 _MOST_WITH_FEEDBACK = 8
-_BATCH_SAMPLES = 2**22
+_BATCH_SAMPLES = 2**23
 """Over all antennas; this shortens the batches of wide carriers."""
 _LOOK_BACK = 4
 """Slots before a new lock that are tried again, since one is easier to confirm than to find."""
