@@ -24,14 +24,17 @@ STALE_BUILD_S = 7 * 86400
 """Builds of other sources stay this long, so that going back to a branch compiles nothing."""
 
 
-def kernel(function: Callable[..., Any] | None = None, inner: bool = False, **options: Any) -> Any:
+def kernel(
+    function: Callable[..., Any] | None = None, inner: bool = False, allocates: bool = True, **options: Any
+) -> Any:
     """Compile a function with Numba, free of the interpreter lock. Options go to `numba.njit`.
 
-    An `inner` kernel compiles sooner, but only other kernels can call it.
+    An `inner` kernel compiles sooner, but only other kernels can call it. One that `allocates` nothing is
+    spared the atomic counting of references to its arrays, and may return none.
     """
     if function is None:
-        return lambda function: kernel(function, inner, **options)
-    options |= {"nogil": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": inner}
+        return lambda function: kernel(function, inner, allocates, **options)
+    options |= {"nogil": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": inner, "_nrt": allocates}
     compiled = njit(**options)(function)
     if isinstance(compiled, Dispatcher) and options.get("inline") != "always":
         builds = _SourceKeyedCache(compiled)

@@ -1,5 +1,7 @@
 """OFDM demodulation, given timing and CFO (TS 38.211 5.3.1, 5.4)."""
 
+import math
+import mmap
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ota.arrays import Complex, Index, Real
-from ota.dsp.fft import FftTables, fft_tables, to_scratch, transform
+from ota.dsp.fft import FftTables, fft_tables, spectrum_row, to_scratch, transform
 from ota.dsp.kernel import kernel
 from ota.dsp.simd import LANES, conj, first, get, load, prefetch, put, real, splat, store, total
 from ota.nr.ofdm import Numerology
@@ -83,7 +85,7 @@ class Demodulator:
         """`symbols` are those to demodulate; none means all."""
         self._ofdm = ofdm
         self._symbols = np.array(sorted(symbols) or range(ofdm.symbols_per_slot))
-        self._values = np.zeros((most_slots, antennas, ofdm.symbols_per_slot, ofdm.fft_size), np.complex64)
+        self._values = _sparse_zeros((most_slots, antennas, ofdm.symbols_per_slot, ofdm.fft_size))
         self._undo_compensation = ofdm.symbol_phases.conj() / np.sqrt(ofdm.fft_size)
 
     def reach(self, alignment: Alignment) -> tuple[int, int]:
@@ -143,6 +145,12 @@ class Demodulator:
         return to_scratch(np.concatenate([derivative / size, lateness]).astype(np.complex64))
 
 
+def _sparse_zeros(shape: tuple[int, ...]) -> Complex:
+    """Only what is written takes up memory. NumPy asks for huge pages, which would hold every symbol."""
+    memory = mmap.mmap(-1, math.prod(shape) * np.dtype(np.complex64).itemsize, access=mmap.ACCESS_COPY)
+    return np.frombuffer(memory, np.complex64).reshape(shape)
+
+
 def correlated_prefix(ofdm: Numerology, backoff: int) -> tuple[int, int]:
     """Return the samples about a window's start that lie in the CP of most paths."""
     quarter = ofdm.short_cp // 4
@@ -176,7 +184,8 @@ def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Comple
     samples, dc, starts, phases, slopes, ramp, stretch, tables, subcarriers, leakage = windows
     antennas, slot_symbols, width = grid.shape
     count, length = len(tables.roots) // LANES, samples.shape[1]
-    rows = np.empty((3 * count + 1, LANES), np.complex64)
+    scratch = np.empty((3 if stretch.size else 1, 2 * count + 1, LANES), np.complex64)
+    rows = scratch[0]
     turns = np.empty((count + 1, LANES), np.complex64)
     for index, symbol in enumerate(symbols):
         within = load(_ramp(slopes[slot, symbol], np.int64(LANES)), 0, LANES)
@@ -189,37 +198,35 @@ def demodulate_symbols(windows: Windows, slot: int, symbols: Index, grid: Comple
             start, offset = antenna * length + starts[slot, symbol], splat(dc[antenna])
             for row in range(count):
                 put(rows, row, (load(samples, start + row * LANES, LANES) - offset) * get(ramp, row))
-            result = transform(rows, tables, samples, start + length if antenna + 1 < antennas else following)
+            transform(rows, tables, samples, start + length if antenna + 1 < antennas else following)
             if stretch.size:
-                result = _resample(rows, result, stretch, tables)
+                _resample(scratch, stretch, tables)
             target = (antenna * slot_symbols + symbol) * width
             for row in range(-(-subcarriers // LANES)):
-                value = get(rows, result + row) * get(turns, row)
+                value = get(rows, spectrum_row(tables, row)) * get(turns, row)
                 store(grid, target + row * LANES, subcarriers - row * LANES, value)
             grid[antenna, symbol, subcarriers // 2] -= leakage[slot, antenna, symbol]
 
 
-@kernel
-def _resample(rows: Complex, result: int, stretch: Complex, tables: FftTables) -> int:
+@kernel(inner=True, allocates=False)
+def _resample(scratch: Complex, stretch: Complex, tables: FftTables) -> None:
     """Resample a symbol to the sender's clock, to first order: add each sample's slope times its lateness.
 
-    The spectrum begins at row `result`; return where the new one begins.
+    The spectrum is in scratch[0], as `transform` leaves it.
     """
-    count = len(tables.roots) // LANES
+    count, spectrum, slopes, change = len(tables.roots) // LANES, scratch[0], scratch[1], scratch[2]
     for row in range(count):
-        value = get(rows, result + row)
-        put(rows, 2 * count + row, value)
-        put(rows, row, conj(value * get(stretch, row)))
-    result = transform(rows, tables, stretch, len(stretch))
+        put(slopes, row, conj(get(spectrum, spectrum_row(tables, row)) * get(stretch, row)))
+    transform(slopes, tables, stretch, len(stretch))
     for row in range(count):
-        put(rows, row, conj(get(rows, result + row)) * real(get(stretch, count + row)))
-    result = transform(rows, tables, stretch, len(stretch))
+        put(change, row, conj(get(slopes, spectrum_row(tables, row))) * real(get(stretch, count + row)))
+    transform(change, tables, stretch, len(stretch))
     for row in range(count):
-        put(rows, 2 * count + row, get(rows, 2 * count + row) + get(rows, result + row))
-    return 2 * count
+        place = spectrum_row(tables, row)
+        put(spectrum, place, get(spectrum, place) + get(change, place))
 
 
-@kernel
+@kernel(allocates=False)
 def _demodulate_and_correlate(
     windows: Windows, clean_prefix: tuple[int, int], sums: Complex, symbols: Index, grids: Complex
 ) -> None:

@@ -17,6 +17,7 @@ from ota.dsp.simd import (
     first,
     get,
     load,
+    prefetch,
     put,
     real,
     reciprocal,
@@ -29,6 +30,8 @@ from ota.rx.interface import ChannelEstimate, ReceivedSlot
 
 _UNROLL = 3
 """Symbols solved together, so that no sum waits for its last term."""
+_AHEAD = 2 * LANES
+"""Subcarriers that are asked for early: the processor cannot follow a row of each antenna and symbol."""
 
 
 class RegionSetting(NamedTuple):
@@ -84,8 +87,10 @@ def equalize_region(
     at_dmrs, channel = _scratch(entries * positions), _scratch(entries)
     lower, work = _scratch(layers * layers), _scratch(_UNROLL * layers)
     gains, variances, sums = _scratch(layers), _scratch(layers), _scratch(layers)
-    received = _scratch(_UNROLL * antennas)
+    received, scales = _scratch(_UNROLL * antennas), _scratch(antennas)
     sums[:] = 0
+    for r in range(antennas):
+        put(scales, r, splat(whitening[slot, r]))
 
     for k in range(low, high, LANES):
         count = high - k
@@ -93,7 +98,8 @@ def equalize_region(
             for r in range(antennas):
                 start = (rows[i] * antennas + r) * positions * width + k
                 for d in range(positions):
-                    value = load(h, start + d * width, count) * splat(whitening[slot, r])
+                    prefetch(h, start + d * width + _AHEAD)
+                    value = load(h, start + d * width, count) * real(get(scales, r))
                     put(at_dmrs, d * entries + i * antennas + r, value)
 
         for group in range(len(edges) - 1):
@@ -115,11 +121,12 @@ def equalize_region(
 
             for index in range(edges[group], edges[group + 1], _UNROLL):
                 unrolled = min(edges[group + 1] - index, _UNROLL)
-                for r in range(antennas):
-                    scale = splat(whitening[slot, r])
-                    for n in range(_UNROLL):
-                        start = r * plane + symbols[index + min(n, unrolled - 1)] * width + k
-                        put(received, _UNROLL * r + n, load(grid, start, count) * scale)
+                for n in range(_UNROLL):
+                    start = symbols[index + min(n, unrolled - 1)] * width + k
+                    for r in range(antennas):
+                        prefetch(grid, start + r * plane + _AHEAD)
+                        value = load(grid, start + r * plane, count) * real(get(scales, r))
+                        put(received, _UNROLL * r + n, value)
                 _solve(channel, layers, antennas, lower, received, work)
                 for i in range(wanted):
                     gain, variance = real(get(gains, i)), get(variances, i)

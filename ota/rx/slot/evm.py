@@ -44,7 +44,7 @@ class CodewordMap:
         self.elements = DataElements(first_layer, len(codeword.layers), order, runs)
 
 
-@kernel
+@kernel(allocates=False)
 def error_from_sent(symbols: Complex, phases: Real, data: DataElements, sent: Complex, errors: Real) -> bool:
     """Add each layer's error energy to `errors`; say whether the symbols plainly are sent[layer, element]."""
     correlation, energy, error = _compare(symbols, phases, data, sent, np.int64(0), errors)
@@ -66,7 +66,7 @@ def error_from_nearest(symbols: Complex, phases: Real, data: DataElements, error
             errors[layer] += (abs(point.real) - 1) ** 2 + point.imag**2
 
 
-@kernel(inner=True)
+@kernel(inner=True, allocates=False)
 def _compare(
     symbols: Complex, phases: Real, data: DataElements, sent: Complex, levels: np.int64, errors: Real
 ) -> tuple[float, float, float]:

@@ -47,7 +47,7 @@ class SlotSums(NamedTuple):
     """[slot, PTRS port, 2]."""
 
 
-@kernel
+@kernel(allocates=False)
 def run_slots(
     windows: Windows,
     places: Index,

@@ -11,7 +11,7 @@ import numpy as np
 
 from ota.arrays import Complex, Index, Real
 from ota.dsp import simd_int8
-from ota.dsp.fft import FftTables, transform
+from ota.dsp.fft import FftTables, spectrum_row, transform
 from ota.dsp.kernel import kernel
 from ota.dsp.simd import LANES, conj, get, load, mul_neg_j, put, splat, store, store_real
 
@@ -126,9 +126,10 @@ def _transform(
         for row in range(count // 2):
             put(rows, row, load(samples, start + row * LANES, LANES) * get(ramp, row))
             put(rows, count // 2 + row, splat(0.0))
-        result, row = transform(rows, fft, samples, start + LANES * count // 2), 0
+        transform(rows, fft, samples, start + LANES * count // 2)
+        row = 0
         for k in range(antenna * spectra.shape[1], (antenna + 1) * spectra.shape[1], LANES):
-            store(spectra, k, LANES, get(rows, result + row))
+            store(spectra, k, LANES, get(rows, spectrum_row(fft, row)))
             row = row + 1 if row + 1 < count else 0
 
 
