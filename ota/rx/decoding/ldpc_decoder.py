@@ -22,6 +22,7 @@ LLR_SCALE = 32
 LLR_LIMIT = 2047
 # A column has at most 30 messages, so its belief cannot overflow.
 _MESSAGE_LIMIT = 1023
+_CERTAIN = 32767
 
 
 def empty_llrs(code: LdpcCode, blocks: int, reach: int | None = None) -> Soft:
@@ -74,8 +75,8 @@ def _wrap(position: int, lifting: int) -> int:
 
 
 @kernel(inline="always")
-def _aligned_zeros(count: int) -> Soft:
-    array = np.zeros(count + 32, np.int16)
+def _aligned(array: Soft) -> Soft:
+    """Return an array from its first cache line on, which takes up to half a vector off it."""
     return array[np.intp(-array.ctypes.data & 63) // 2 :]
 
 
@@ -105,41 +106,38 @@ def _decode(
     core_columns = columns[-1] + 1 - (rows - CORE_ROWS)
     span = _span(lifting)
     stride = span + WIDTH
-    beliefs = _aligned_zeros(core_columns * stride)
-    messages = _aligned_zeros(len(columns) * span)
-    checks = _aligned_zeros(4 * span)
-    rotations, heard = np.empty(core_columns, np.int64), np.empty(rows, np.int64)
-    starts, offsets = np.empty(core_columns, np.int64), np.empty(core_columns, np.int64)
+    beliefs = _aligned(np.zeros(core_columns * stride + WIDTH, np.int16))
+    messages = _aligned(np.empty(len(columns) * span + WIDTH, np.int16))
+    checks = _aligned(np.empty(4 * span + WIDTH, np.int16))
+    rotations, heard = np.empty(core_columns, np.int64), np.zeros(rows, np.int64)
+    routes = np.empty((3, len(columns) * span // WIDTH), np.int64)
 
     for block in range(len(llrs)):
         if passed[block]:
             continue
-        llr = llrs[block]
+        llr, is_routed = llrs[block], True
         for column in range(core_columns):
             for k in range(0, span, WIDTH):
                 store(beliefs, column * stride + k, load(llr, column * lifting + k))
             store(beliefs, column * stride + lifting, load(llr, column * lifting))
-            rotations[column] = 0
         # A row whose own parity bits were never sent has nothing to tell the others.
         for row in range(rows):
             own = columns[row_starts[row + 1] - 1] * lifting
             is_held = own + lifting + WIDTH <= len(llr)
-            heard[row] = row < CORE_ROWS or (is_held and _union(llr[own : own + lifting]) != 0)
+            is_heard = row < CORE_ROWS or (is_held and _union(llr[own : own + lifting]) != 0)
+            is_routed &= is_heard == heard[row]
+            heard[row] = is_heard
+        if not is_routed:
+            _route(row_starts, columns, shifts, heard, lifting, rotations, routes)
 
         for iteration in range(iterations):
             for row in range(rows):
                 if not heard[row]:
                     continue
                 first, last = row_starts[row], row_starts[row + 1] - (row >= CORE_ROWS)
-                for edge in range(first, last):
-                    starts[edge - first] = columns[edge] * stride
-                    offsets[edge - first] = _wrap(shifts[edge] - rotations[columns[edge]] + lifting, lifting)
-                    rotations[columns[edge]] = shifts[edge]
                 own = columns[last] * lifting if row >= CORE_ROWS else 0
-                _collect(
-                    beliefs, starts, offsets, messages, first, last, llr, own, iteration, lifting, checks
-                )
-                _answer(beliefs, starts, messages, first, last, lifting, checks)
+                _collect(beliefs, routes, messages, first, last, llr, own, iteration, lifting, checks)
+                _answer(beliefs, routes, messages, first, last, lifting, checks)
 
             # Asking the CRC only once the core checks hold keeps false passes as rare as with one try.
             if iteration == iterations - 1 or (
@@ -150,11 +148,40 @@ def _decode(
                     break
 
 
-@kernel(forceinline=True, inner=True)
+@kernel(inline="always")
+def _route(
+    row_starts: Integers,
+    columns: Integers,
+    shifts: Integers,
+    heard: Integers,
+    lifting: int,
+    rotations: Integers,
+    routes: Integers,
+) -> None:
+    """Find where each vector of messages reads its beliefs in the first iteration, where in any later one,
+    and where it writes them. A row's vectors go edge by edge, for each `WIDTH` checks in turn.
+
+    `rotations` gets that of each column after an iteration.
+    """
+    span = _span(lifting)
+    for column in range(len(rotations)):
+        rotations[column] = 0
+    for later in range(2):
+        for row in range(len(heard)):
+            first, last = row_starts[row], row_starts[row + 1] - (row >= CORE_ROWS)
+            for edge in range(first, last if heard[row] else first):
+                start, vector = columns[edge] * (span + WIDTH), first * span // WIDTH + edge - first
+                offset = _wrap(shifts[edge] - rotations[columns[edge]] + lifting, lifting)
+                rotations[columns[edge]] = shifts[edge]
+                for k in range(0, span, WIDTH):
+                    routes[later, vector], routes[2, vector] = start + _wrap(offset + k, lifting), start + k
+                    vector += last - first
+
+
+@kernel(forceinline=True, inner=True, allocates=False)
 def _collect(
     beliefs: Soft,
-    starts: Integers,
-    offsets: Integers,
+    routes: Integers,
     messages: Soft,
     first: int,
     last: int,
@@ -168,45 +195,50 @@ def _collect(
 
     `own` is where the row's own parity column begins in `llr`, or 0 for a core row.
     """
-    span = _span(lifting)
+    span, sources = _span(lifting), routes[min(iteration, 1)]
     for k in range(0, span, WIDTH):
-        parity, least, others = splat(0), splat(_MESSAGE_LIMIT), splat(_MESSAGE_LIMIT)
+        parity, least, others = splat(0), splat(_MESSAGE_LIMIT), splat(_CERTAIN)
+        earlier = others
         if own:
             parity = load(llr, own + k)
             least = minimum(least, _magnitude(parity))
-        for edge in range(first, last):
-            j = np.uint64(edge - first)
-            incoming = load(beliefs, starts[j] + _wrap(offsets[j] + k, lifting))
+        start = (first * span + (last - first) * k) // WIDTH
+        for vector in range(start, start + last - first):
+            incoming = load(beliefs, sources[np.uint64(vector)])
             if iteration:
-                incoming = incoming - load(messages, edge * span + k)
-            store(messages, edge * span + k, incoming)
+                incoming = incoming - load(messages, vector * WIDTH)
+            store(messages, vector * WIDTH, incoming)
             parity = parity ^ incoming
             magnitude = _magnitude(incoming)
             least, surer = minimum(least, magnitude), maximum(least, magnitude)
-            others = _box_plus(others, surer) if j else minimum(others, surer)
+            # Odd and even edges are summed apart, so that no sum waits for its last term.
+            others, earlier = _box_plus(earlier, surer), others
+        others = minimum(_box_plus(others, earlier), splat(_MESSAGE_LIMIT))
         store(checks, k, parity)
         store(checks, span + k, least)
         store(checks, 2 * span + k, others)
         store(checks, 3 * span + k, _box_plus(others, least))
 
 
-@kernel(forceinline=True, inner=True)
+@kernel(forceinline=True, inner=True, allocates=False)
 def _answer(
-    beliefs: Soft, starts: Integers, messages: Soft, first: int, last: int, lifting: int, checks: Soft
+    beliefs: Soft, routes: Integers, messages: Soft, first: int, last: int, lifting: int, checks: Soft
 ) -> None:
     """Write a row's new messages, and the beliefs of its columns, from what `_collect` left."""
-    span = _span(lifting)
+    span, targets = _span(lifting), routes[2]
     for k in range(0, span, WIDTH):
         parity, least = load(checks, k), load(checks, span + k)
         others, whole = load(checks, 2 * span + k), load(checks, 3 * span + k)
-        for edge in range(first, last):
-            incoming = load(messages, edge * span + k)
+        start = (first * span + (last - first) * k) // WIDTH
+        for vector in range(start, start + last - first):
+            incoming = load(messages, vector * WIDTH)
             size = where_greater(_magnitude(incoming), least, whole, others)
             message = where_greater(splat(0), parity ^ incoming, splat(0) - size, size)
-            store(messages, edge * span + k, message)
-            store(beliefs, starts[np.uint64(edge - first)] + k, incoming + message)
-    for j in range(last - first):
-        store(beliefs, starts[j] + lifting, load(beliefs, starts[j]))
+            store(messages, vector * WIDTH, message)
+            store(beliefs, targets[np.uint64(vector)], incoming + message)
+    for vector in range(first * span // WIDTH, first * span // WIDTH + last - first):
+        start = targets[np.uint64(vector)]
+        store(beliefs, start + lifting, load(beliefs, start))
 
 
 @kernel(inner=True)
@@ -253,9 +285,9 @@ def _decide(
         for k in range(0, lifting, WIDTH):
             offset = _wrap(_wrap(lifting - rotations[column], lifting) + k, lifting)
             store(ordered, column * lifting + k, load(beliefs, column * stride + offset))
-    remainder, undecided = np.uint32(0), False
+    remainder, least = np.uint32(0), np.uint16(1)
     for k in range(len(bits)):
         bits[k] = ordered[k] < 0
-        undecided |= ordered[k] == 0
+        least = min(least, np.uint16(ordered[k]))
         remainder = np.uint32(remainder ^ (crc_weights[k] if ordered[k] < 0 else np.uint32(0)))
-    return remainder == 0 and not undecided
+    return bool(remainder == 0 and least > 0)

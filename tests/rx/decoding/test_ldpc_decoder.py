@@ -1,6 +1,7 @@
 """The LDPC decoder and the soft buffer."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -55,9 +56,10 @@ def plain_decoder(code, llrs, iterations):
             incoming = beliefs[positions[edges]] - messages[edges]
             sizes = list(abs(incoming))
             least = np.minimum(sizes.pop() if row >= CORE_ROWS else 1023, 1023)
-            least, others = np.minimum(least, sizes[0]), np.minimum(np.maximum(least, sizes[0]), 1023)
-            for size in sizes[1:]:
-                least, others = np.minimum(least, size), box_plus(others, np.maximum(least, size))
+            surer = []
+            for size in sizes:
+                least, surer = np.minimum(least, size), [*surer, np.maximum(least, size)]
+            others = np.minimum(box_plus(reduce(box_plus, surer[::2]), reduce(box_plus, surer[1::2])), 1023)
             signs = np.where(incoming < 0, -1, 1)
             messages[edges] = (
                 signs * signs.prod(0) * np.where(abs(incoming) > least, box_plus(others, least), others)
@@ -74,6 +76,15 @@ def test_kernel_equals_its_plain_reading_while_errors_remain(base_graph, lifting
     sent, llrs = received_blocks(code, 2, 2 * code.systematic_columns, snr_db=-1)
     bits, _ = decoded(code, llrs, 3, stop_early=False)
     assert (bits != sent).any()
+    assert np.array_equal(bits, [plain_decoder(code, block, 3) for block in llrs])
+
+
+def test_blocks_with_different_parity_columns_are_decoded_as_if_alone():
+    code = ldpc_code(1, 72)
+    sent, llrs = received_blocks(code, 4, 44, snr_db=-1)
+    llrs[1, 30 * 72 :] = llrs[2, 27 * 72 : 33 * 72] = 0
+    bits, _ = decoded(code, llrs, 3, stop_early=False)
+    assert (bits != sent).any(axis=1).all()
     assert np.array_equal(bits, [plain_decoder(code, block, 3) for block in llrs])
 
 
