@@ -182,5 +182,7 @@ class Decoder:
             self._sent[key] = self._payload.packed(grant, codeword, transmission)
         if packed == self._sent[key]:
             return 0
-        wrong = np.frombuffer(packed, np.uint8) ^ np.frombuffer(self._sent[key], np.uint8)
-        return int(np.bitwise_count(wrong).sum())
+        got, sent = (
+            np.frombuffer(each + bytes(-len(each) % 8), np.uint64) for each in (packed, self._sent[key])
+        )
+        return int(np.bitwise_count(got ^ sent).sum())

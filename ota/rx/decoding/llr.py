@@ -24,6 +24,8 @@ class _Geometry(NamedTuple):
 
     sources: NDArray[np.uint32]
     """Flat indices into a slot's [layer, symbol, subcarrier]."""
+    runs: Index
+    """Where each run of adjacent sources begins, and where the last one ends; empty for several layers."""
     signs: NDArray[np.int8]
     """Of the scrambling sequence, [bit of the symbol, point]."""
     edges: Index
@@ -47,6 +49,7 @@ class Demapper:
         bits = np.zeros(len(sources) * order) if seed is None else gold(seed, len(sources) * order)
         self._geometry = _Geometry(
             sources.astype(np.uint32),
+            np.flatnonzero(np.diff(sources, prepend=-2, append=-2) != 1) if len(layers) == 1 else firsts[:0],
             np.ascontiguousarray(1 - 2 * bits.astype(np.int8).reshape(-1, order).T),
             np.append(firsts, len(sources)),
             np.stack(np.divmod(self._cell_of_point[firsts], shape[2] // 12), axis=1),
@@ -78,7 +81,7 @@ class Demapper:
         return llrs
 
 
-@kernel(error_model="numpy", fastmath={"contract", "nsz", "arcp"})
+@kernel(error_model="numpy", fastmath={"contract", "nsz", "arcp"}, allocates=False)
 def _demap(
     parts: Floats,
     noise: Floats,
@@ -98,7 +101,7 @@ def _demap(
     for slot in range(first, len(llrs)):
         factor = np.float32(1)
         if not resume or slot > first:
-            _gather(parts[slot], noise[slot], geometry.sources, order, points)
+            _gather(parts[slot], noise[slot], geometry.sources, geometry.runs, order, points)
             factor = screen(points, order, geometry.edges, geometry.cells, geometry.expected, lines)
             if factor == 0:
                 return slot
@@ -107,13 +110,21 @@ def _demap(
 
 
 @kernel(inline="always")
-def _gather(parts: Floats, noise: Floats, sources: NDArray[np.uint32], order: int, points: Floats) -> None:
+def _gather(
+    parts: Floats, noise: Floats, sources: NDArray[np.uint32], runs: Index, order: int, points: Floats
+) -> None:
     """Undo the layer mapping, and scale so that the constellation has the levels ±1, ±3, ... on each axis.
 
     The variance is that on one axis, and infinite for an erased point. The fourth row gets it unclipped.
     """
     real, imag, variances, unclipped = points[0], points[1], points[2], points[3]
-    for n in range(len(sources)):
+    for run in range(len(runs) - 1):
+        source, first = np.uint64(sources[runs[run]]), np.uint64(runs[run])
+        for step in range(np.uint64(runs[run + 1]) - first):
+            place, pair = first + step, np.uint64(2) * (source + step)
+            real[place], imag[place] = parts[pair], parts[pair + np.uint64(1)]
+            unclipped[place] = noise[source + step]
+    for n in range(0 if len(runs) else len(sources)):
         source = np.uint64(sources[n])
         real[n], imag[n] = parts[source + source], parts[source + source + np.uint64(1)]
         unclipped[n] = noise[source]

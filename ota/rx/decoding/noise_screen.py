@@ -52,7 +52,7 @@ def expected_distances(axis_bits: int) -> Floats:
     return table
 
 
-@kernel(fastmath={"contract", "nsz", "arcp", "reassoc"}, error_model="numpy", inner=True)
+@kernel(fastmath={"contract", "nsz", "arcp", "reassoc"}, error_model="numpy", inner=True, allocates=False)
 def screen(
     points: Floats, order: int, edges: Index, cells: Index, expected: Floats, lines: Floats
 ) -> np.float32:

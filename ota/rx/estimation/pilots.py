@@ -6,6 +6,7 @@ import numpy as np
 
 from ota.arrays import Complex, Index, Real
 from ota.dsp.kernel import kernel
+from ota.dsp.simd import LANES, conj, load, splat, store
 from ota.rx.estimation.adaptation import AdaptiveFilter
 from ota.rx.estimation.cdm_sets import CdmSet
 from ota.rx.estimation.time_filter import interpolation
@@ -68,11 +69,9 @@ class PilotReader:
         lag = cdm_set.code_length
         if len(cdm_set.subcarriers) <= lag:
             return np.zeros(len(own)), np.zeros(len(own))
-        products = (
-            (own[..., lag:] * own[..., :-lag].conj()).sum(axis=1).reshape(len(own), -1).astype(np.complex128)
-        )
-        sums = products.sum(axis=1)
-        measure = np.abs(sums) ** 2 / np.maximum(np.vecdot(products, products).real, 1e-300)
+        sums, energies = np.zeros(len(own), np.complex128), np.zeros(len(own))
+        _sum_lag_products(own, lag, np.empty(2 * (own.shape[4] - lag), np.float32), sums, energies)
+        measure = np.abs(sums) ** 2 / np.maximum(energies, 1e-300)
         return measure, -np.angle(sums) / (2 * np.pi * (cdm_set.subcarriers[lag] - cdm_set.subcarriers[0]))
 
     def separate(
@@ -119,7 +118,7 @@ class PilotReader:
             pilots[index] = fitted[index] + self._read(rest, slots, index)
 
 
-@kernel
+@kernel(allocates=False)
 def _gather(grids: Complex, places: Index, matched: Complex, slots: Index, pilots: Complex) -> None:
     """Add to pilots[slot, rx] the grid at places[symbol], times matched[slot in frame, symbol]."""
     for index, slot in enumerate(slots):
@@ -129,6 +128,26 @@ def _gather(grids: Complex, places: Index, matched: Complex, slots: Index, pilot
                 where, weights = places[symbol], matched[slot, symbol]
                 for n in range(len(out)):
                     out[n] += grid[where[n]] * weights[n]
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _sum_lag_products(pilots: Complex, lag: int, scratch: Real, sums: Complex, energies: Real) -> None:
+    """Add up each slot's p and |p|², in double precision since the squares can pass single's range."""
+    slots, antennas, positions, segments, length = pilots.shape
+    plane, products = positions * segments * length, scratch.view(np.complex64)
+    for slot in range(slots):
+        for start in range(slot * antennas * plane, (slot * antennas + 1) * plane, length):
+            for k in range(0, len(products), LANES):
+                count, product = len(products) - k, splat(0.0)
+                for at in range(start + k, start + k + antennas * plane, plane):
+                    product += load(pilots, at + lag, count) * conj(load(pilots, at, count))
+                store(products, k, count, product)
+            re = im = energy = 0.0
+            for n in range(len(products)):
+                x, y = np.float64(scratch[2 * n]), np.float64(scratch[2 * n + 1])
+                re, im, energy = re + x, im + y, energy + x * x + y * y
+            sums[slot] += complex(re, im)
+            energies[slot] += energy
 
 
 def _step(cdm_set: CdmSet, pilots: Complex, speed: int) -> Complex:

@@ -104,7 +104,7 @@ class TimeFilter:
         sums = turned.sum(axis=(0, 1))
         confidence = np.abs(sums)
         if not len(self._spans):
-            # From slot to slot a transmitter need not forgetting its phase.
+            # From slot to slot a transmitter need not keep its phase.
             coherent = confidence > _MIN_SLOT_COHERENCE * np.abs(turned).sum(axis=(0, 1))
             confidence *= coherent & (len(turned) >= 3)
         errors = np.angle(sums) / (spans.mean() if spans.size else 1)

@@ -141,6 +141,17 @@ def test_pilots_are_read_with_their_sequence_and_time_cover_removed():
     np.testing.assert_allclose(PilotReader([bundle]).read(grids, slots)[0], expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_the_pilots_coherence_is_that_of_their_lag_products_at_any_level(scale):
+    plan = plan_of({"ports": [0, 1]}, dmrs={"additional_position": 1}, carrier={"prbs": 7})
+    (bundle,) = find_cdm_sets(plan, estimated_rows(plan), list(range(20)))
+    pilots, lag = gaussian(np.random.default_rng(0), 2, 3, *bundle.elements.shape[1:]), bundle.code_length
+    products = (pilots[..., lag:] * pilots[..., :-lag].conj()).sum(axis=1).reshape(2, -1)
+    coherence, delays = PilotReader([bundle]).coherence([pilots * np.float32(scale)])
+    np.testing.assert_allclose(coherence, abs(products.sum(1)) ** 2 / (abs(products) ** 2).sum(1), rtol=1e-4)
+    np.testing.assert_allclose(delays, -np.angle(products.sum(1)) / (2 * np.pi * 2 * lag), rtol=1e-4)
+
+
 def test_the_ptrs_phase_is_the_angle_of_the_weighted_correlation():
     plan = plan_of({"ports": [0, 1], "ptrs": {"time_density": 1}}, carrier={"prbs": 12})
     rng, grant = np.random.default_rng(0), plan.slots[3][0]
