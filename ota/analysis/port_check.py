@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import fmean
 from typing import Literal
 
 import numpy as np
@@ -158,7 +159,7 @@ class _Heard:
         self.covariances: Matrix = products / np.sqrt(np.outer(counts, counts)).clip(1)
         """The mean of conj(h_i) h_j, [rx, port i, port j]."""
         self.power: Real = np.einsum("rll->rl", self.covariances).real
-        self.noise = float(np.mean([detail.noise_power for detail in details]))
+        self.noise = fmean(noise for detail in details for noise in detail.noise_power.tolist())
 
     @cached_property
     def missing(self) -> Mask:
@@ -191,7 +192,10 @@ def _weak(power: Real, noise: float, dead_db: float = DEAD_DB) -> Mask:
 
 def _weak_within_ues(power: Real, owners: Sequence[int], noise: float) -> Mask:
     """UEs may differ in power at will, so another UE sets the scale only for what is under the noise."""
-    weak = _weak(power, noise) & (power < noise)
+    weak = _weak(power, noise)
+    if len(set(owners)) == 1:
+        return weak
+    weak &= power < noise
     for owner in set(owners):
         own = np.equal(owners, owner)
         weak[own] |= _weak(power[own], noise)
@@ -244,10 +248,10 @@ def _port_findings(heard: _Heard) -> Iterator[Finding]:
 
 
 def _wrong_layers(plan: Plan, details: Sequence[SlotDetail]) -> Iterator[Finding]:
-    known = [np.nan_to_num(detail.leakage) for detail in details if detail.leakage is not None]
-    if not known:
+    known = np.array([detail.leakage for detail in details if detail.leakage is not None])
+    if not len(known):
         return
-    leakage = np.mean(known, axis=0)
+    leakage = np.where(np.isnan(known), 0, known).sum(axis=0) / len(known)
     for index, strongest in enumerate(leakage.argmax(axis=1).tolist()):
         # Layers that the channel does not part leak as well, but each then keeps its own data too.
         if leakage[index, index] < 0.1 and 0.5 < leakage[index, strongest] < 2:

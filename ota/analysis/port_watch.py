@@ -17,6 +17,8 @@ row, or show in LASTING_SHARE of them and more than once."""
 STEADY = 0.2
 """A slot is checked anew if a product of two ports' channels has changed by this share of its most."""
 _SUBCARRIER_STEP = 12
+_CHECKED_TOGETHER = 8
+"""Kept slots. Checks in a row take half as long as those between which the receiver empties the caches."""
 
 
 @dataclass
@@ -38,8 +40,18 @@ class PortWatch:
         self._checked: tuple[Complex, Real] | None = None
         """The products of the last slot checked, and how far they may move."""
         self._last: tuple[list[Finding], bool] = [], False
+        self._waiting: list[tuple[SlotDetail, int]] = []
 
     def add(self, detail: SlotDetail, start_sample: int) -> None:
+        self._waiting.append((detail, start_sample))
+        if len(self._waiting) == _CHECKED_TOGETHER:
+            self._check_waiting()
+
+    def _check_waiting(self) -> None:
+        while self._waiting:
+            self._check_slot(*self._waiting.pop(0))
+
+    def _check_slot(self, detail: SlotDetail, start_sample: int) -> None:
         if self._has_changed(detail):
             self._last = self._check([detail])
         findings, cabled = self._last
@@ -66,6 +78,7 @@ class PortWatch:
 
     def faults(self, overall: list[Finding], first_sample: int) -> list[tuple[Finding, Incident]]:
         """Return each fault once, in order of time. `overall` is the check of several slots together."""
+        self._check_waiting()
         on_cables = 2 * self._cabled_slots >= self._slots
         confirmed = {finding.text: finding for finding in overall if finding.fault}
         found = [
