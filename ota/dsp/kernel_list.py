@@ -33,17 +33,24 @@ def kernel_list(items: Sequence[Any], like: Any = None) -> KernelList:
     models = like if isinstance(like, tuple) else (like,)
     words = _Words("q")
     words.items = tuple(items)
+    layouts = {key: _layout(item, models) for key, item in {id(item): item for item in items}.items()}
     for item in items:
-        for value, model in zip(item if isinstance(item, tuple) else (item,), models, strict=True):
-            if not isinstance(model, np.ndarray):
-                words.append(value)
-                continue
-            if (value.dtype, value.ndim) != (model.dtype, model.ndim) or not value.flags.c_contiguous:
-                raise TypeError("the arrays of a kernel's list must be contiguous, and alike in type")
-            # An array with no owner, which the kernel therefore counts no references to.
-            words.extend((0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides))
+        words.extend(layouts[id(item)])
     rows = np.frombuffer(words, np.int64).reshape(len(items), -1) if items else np.zeros((0, 0), np.int64)
     return KernelList(like, rows)
+
+
+def _layout(item: Any, models: tuple[Any, ...]) -> list[int]:
+    words = []
+    for value, model in zip(item if isinstance(item, tuple) else (item,), models, strict=True):
+        if not isinstance(model, np.ndarray):
+            words.append(value)
+            continue
+        if (value.dtype, value.ndim) != (model.dtype, model.ndim) or not value.flags.c_contiguous:
+            raise TypeError("the arrays of a kernel's list must be contiguous, and alike in type")
+        # An array with no owner, which the kernel therefore counts no references to.
+        words += 0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides
+    return words
 
 
 @_intrinsic

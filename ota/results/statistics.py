@@ -61,6 +61,12 @@ class Median:
     def __init__(self) -> None:
         self._bins: Counter[int] = Counter()
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Median":
+        """Copying thousands of bins one by one would hold up a live run for milliseconds."""
+        twin = Median()
+        twin._bins = self._bins.copy()
+        return twin
+
     def add(self, values: Real) -> None:
         logarithms = np.log(np.maximum(values[np.isfinite(values)], 1e-12))
         self._bins.update(np.rint(self.BINS_PER_NEPER * logarithms).astype(int).tolist())
@@ -69,7 +75,8 @@ class Median:
     def value(self) -> float:
         if not self._bins:
             return math.nan
-        bins, counts = np.array(sorted(self._bins.items())).T
+        bins, counts = (np.fromiter(each, int) for each in (self._bins, self._bins.values()))
+        bins, counts = np.sort(bins), counts[np.argsort(bins)]
         middle = np.searchsorted(counts.cumsum(), [(counts.sum() - 1) // 2, counts.sum() // 2], side="right")
         return float(np.exp(bins[middle] / self.BINS_PER_NEPER).mean())
 

@@ -32,7 +32,7 @@ class Workers:
 
     def __init__(self, threads: int, overlap: bool) -> None:
         self.overlaps = overlap and threads > 1
-        self._threads = threads
+        self.threads = threads
         self._pool = ThreadPoolExecutor(max(threads - 1, 1), "ota-rx")
         self._shares: deque[tuple[Callable[[], None], Future[None]]] = deque()
         self._pending: Future[list[SlotResult]] | None = None
@@ -62,7 +62,7 @@ class Workers:
 
     def share(self, work: Callable[[int, int], None], slots: int, step: int) -> None:
         """Call `work(first, last)` on ranges that cover the slots, at most `step` at a time."""
-        if self._threads == 1 or slots <= step:
+        if self.threads == 1 or slots <= step:
             for first in range(0, slots, step):
                 work(first, min(first + step, slots))
             return
@@ -71,7 +71,7 @@ class Workers:
             for first in range(0, slots, step)
         ]
         self._shares.extend(shares)
-        for _ in range(self._threads - 1 - self.overlaps):
+        for _ in range(self.threads - 1 - self.overlaps):
             self._pool.submit(self._help)
         self._help()
         for _, outcome in shares:

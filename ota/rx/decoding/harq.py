@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,7 @@ class Decoder:
         self._plan = plan
         self._payload = payload
         self._harq = HarqState(plan) if feedback else None
+        self._scheduled = cache(partial(scheduled, plan))
         self._blocks: dict[tuple[int, int, int], _Block] = {}
         self._ues_past_a_first_transmission: set[int] = set()
         self._demappers: dict[Codeword, Demapper] = {}
@@ -63,7 +65,7 @@ class Decoder:
 
     def expected(self, grant: Grant) -> tuple[Transmission, ...]:
         """Return what each codeword of the next slot with this grant carries. Ask before decoding it."""
-        return self._harq.next(grant) if self._harq else scheduled(self._plan, grant)
+        return self._harq.next(grant) if self._harq else self._scheduled(grant)
 
     def prepare(self, slot: int, symbols: Complex, noise: Floats) -> list[Reception]:
         """Do all that depends on no other slot, for some slots with the layout of `slot`. Any thread may.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import groupby
 
 import numpy as np
@@ -20,6 +20,7 @@ from ota.rx.estimation.synthesis import expand
 from ota.rx.frontend import Windows, demodulate_symbols
 from ota.rx.interface import ChannelEstimate, ReceivedSlot
 from ota.rx.slot.block_path import BlockPath
+from ota.rx.slot.detail import spread_elements
 from ota.rx.slot.evm import CodewordMap
 from ota.rx.slot.fused import EQUALIZE, MEASURE, REMOVE_CPE, SlotSums, Workspace, run_slots
 from ota.rx.workers import Workers
@@ -77,6 +78,7 @@ class DataPath:
             for grant in plan.received_grants(slots[0])
             for codeword in grant.layout.codewords
         ]
+        self.ues = [codeword.ue for codeword in self.codewords]
         self.counts = np.zeros(self._layers)
         """Data symbols on each layer; NaN for one that is not sent."""
         for codeword in self.codewords:
@@ -84,6 +86,10 @@ class DataPath:
         self.counts[self.counts == 0] = np.nan
         self._ports = kernel_list(self._cpe_tracker.ports, like=no_port())
         self._codewords = kernel_list([codeword.elements for codeword in self.codewords])
+
+    @cached_property
+    def constellation_elements(self) -> list[tuple[slice, Index]]:
+        return spread_elements(self.codewords)
 
     def run(
         self, windows: Windows, estimate: BatchEstimate, slots: list[DataSlot], decoder: Decoder | None
@@ -132,7 +138,8 @@ class DataPath:
                     slot.reception = reception
             self._free[len(scratch.symbols)].append(scratch)
 
-        self._workers.share(work, len(slots), self._share_slots)
+        is_split = decoder or self._workers.threads > 1
+        self._workers.share(work, len(slots), self._share_slots if is_split else len(slots))
         return self._conclude(sums)
 
     def run_blocks(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ota.arrays import Complex, Real
+from ota.arrays import Complex, Index, Real
 from ota.dsp.kernel import kernel
 from ota.dsp.simd import LANES, clip, conj, get, load, put, real, splat, store, total
 from ota.nr.ofdm import Numerology
@@ -26,8 +26,10 @@ def reported_channel(
     cycles = (alignment.cfo_hz - cfo_hz) * middles / ofdm.sample_rate_hz
     turns = np.exp(1j * (phases + 2 * np.pi * cycles))[:, None, :, None]
     if lateness.any():
-        frequencies = (np.arange(ofdm.subcarriers) - ofdm.subcarriers // 2) / ofdm.fft_size
-        turns = turns * np.exp(-2j * np.pi * lateness[:, None, :, None] * frequencies)
+        # A phasor for each PRB times one for each of its subcarriers takes far fewer exponentials.
+        slopes = -2j * np.pi / ofdm.fft_size * lateness[:, None, :, None]
+        prbs = turns * np.exp(slopes * (np.arange(0, ofdm.subcarriers, 12) - ofdm.subcarriers // 2))
+        turns = (prbs[..., None] * np.exp(slopes * np.arange(12))[..., None, :]).reshape(*prbs.shape[:3], -1)
     return np.ascontiguousarray((h * turns.astype(np.complex64)).swapaxes(0, 1))
 
 
@@ -49,16 +51,23 @@ def grid_power(grid: Complex) -> Real:
     return np.asarray((squares[:, ::2] + squares[:, 1::2]) / np.float32(len(grid)))
 
 
-def constellation(symbols: Complex, codewords: list[CodewordMap]) -> Complex:
-    """Return data symbols spread evenly over symbols[layer, symbol, subcarrier], NaN for a layer not sent."""
+def spread_elements(codewords: list[CodewordMap]) -> list[tuple[slice, Index]]:
+    """Return for each run of layers as many of its data elements, spread evenly over the slot."""
     elements: dict[tuple[int, int], list[np.ndarray]] = {}
     for codeword in codewords:
         elements.setdefault((codeword.layers.start, codeword.layers.stop), []).append(codeword.positions)
     count = min(_CONSTELLATION_POINTS, *(sum(map(len, each)) for each in elements.values()))
-    points = np.full((len(symbols), count), np.nan, np.complex64)
-    for (start, stop), each in elements.items():
-        chosen = np.concatenate(each)[np.arange(count) * sum(map(len, each)) // count]
-        points[start:stop] = symbols[start:stop].reshape(stop - start, -1).take(chosen, axis=1)
+    return [
+        (slice(*layers), np.concatenate(each)[np.arange(count) * sum(map(len, each)) // count])
+        for layers, each in elements.items()
+    ]
+
+
+def constellation(symbols: Complex, elements: list[tuple[slice, Index]]) -> Complex:
+    """Return symbols[layer, symbol, subcarrier] at `spread_elements`, NaN for a layer not sent."""
+    points = np.full((len(symbols), len(elements[0][1])), np.nan, np.complex64)
+    for layers, chosen in elements:
+        points[layers] = symbols.reshape(len(symbols), -1)[layers].take(chosen, axis=1)
     return points
 
 
@@ -84,7 +93,7 @@ def leakage(symbols: Complex, codewords: list[CodewordMap], sent: list[Complex])
     return np.asarray(np.maximum(powers - chance, chance / np.sqrt(prbs)))
 
 
-@kernel
+@kernel(allocates=False)
 def _place(grid: Complex, data: DataElements, values: Complex) -> None:
     """Write a codeword's values[layer, element] to grid[layer, symbol, subcarrier]."""
     for layer in range(data.layers):

@@ -1,6 +1,7 @@
 """From slots whose channel is estimated to their results."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -177,10 +178,10 @@ class SlotProcessor:
         ports, whole = measured.evm_from_sent if is_ours else measured.evm_from_nearest
         result = SlotResult(
             slot=data.slot,
-            start_sample=round(measured.slots.alignment.starts[index]),
+            start_sample=round(measured.slots.alignment.starts.item(index)),
             cfo_hz=tracked.cfo_hz,
             clock_ppm=tracked.clock_ppm,
-            timing_offset=float(tracked.timing_offsets[data.window]),
+            timing_offset=tracked.timing_offsets.item(data.window),
             noise_power=measured.noise_power[index],
             evm_reference="sent" if is_ours else "nearest",
             evm_percent=whole[index],
@@ -210,10 +211,8 @@ class SlotProcessor:
         """Once a UE is known to send our payload, a slot unlike it is a bad slot and counts as such."""
         if not path.separates_layers:
             return False
-        self._ours.update(codeword.ue for codeword, same in zip(path.codewords, is_sent, strict=True) if same)
-        return self._settings.evm_reference != "nearest" and all(
-            codeword.ue in self._ours for codeword in path.codewords
-        )
+        self._ours.update(compress(path.ues, is_sent))
+        return self._settings.evm_reference != "nearest" and self._ours.issuperset(path.ues)
 
     def _detail(self, measured: Measured, index: int, result: SlotResult, equalized: Workspace) -> SlotDetail:
         slots, layers, ofdm = measured.slots, self._layers, self._plan.ofdm
@@ -229,7 +228,7 @@ class SlotProcessor:
         h[:, ~estimator.sent[:layers]] = np.nan
         points, leakage = np.zeros((layers, 0), np.complex64), None
         if path.separates_layers:
-            points = detail.constellation(equalized.symbols[0], path.codewords)
+            points = detail.constellation(equalized.symbols[0], path.constellation_elements)
         if result.evm_reference == "sent":
             leakage = detail.leakage(equalized.symbols[0], path.codewords, measured.data[index].sent)
         rows = zip(self._rows, estimate.active, strict=True)
