@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ota.arrays import Complex, Index, Mask
+from ota.arrays import Index, Mask
 from ota.plan.frame import Plan
 from ota.plan.payload import Payload
 from ota.plan.schedule import GrantChange, Schedule
@@ -19,9 +19,10 @@ from ota.rx.slot.block_path import Blocks
 from ota.rx.slot.sounder import Sounder
 from ota.rx.stream.batch import Batch, BatchProcessor, Presence, Track
 from ota.rx.stream.buffer import SampleBuffer
+from ota.rx.stream.compensation import CompensationCheck
 from ota.rx.stream.granted import label, under_one_plan
-from ota.rx.stream.ledger import OVERHANG_CP
 from ota.rx.stream.monitor import Monitor
+from ota.rx.stream.searcher import Searcher
 from ota.rx.stream.slips import SlipDetector
 from ota.rx.sync.acquisition import Acquirer, Lock
 from ota.rx.sync.prefixes import PrefixCorrelator
@@ -46,12 +47,6 @@ _AS_GOOD = 0.8
 """The next slot's lock replaces a tentative one if it has this share of its score."""
 _PAYLOAD_CHECKS = 2
 """Batches after a lock in which our own payload is looked for."""
-_COMPENSATION_WARNING = (
-    "The DMRS shows a frequency offset {:+.0f} Hz from the one that the cyclic prefixes show, so cfo_hz is "
-    "not to be trusted. The transmitter's phase compensation (TS 38.211 5.4) is probably not the "
-    "experiment's: check carrier.frequency_hz and carrier.phase_compensation. Or else the channel "
-    "changes too fast for the DMRS."
-)
 
 
 class Synchronizer:
@@ -75,7 +70,7 @@ class Synchronizer:
         self._change: GrantChange | None = None
         self._sounder = Sounder(plan, antennas) if plan.srs_ports or plan.csi_rs else None
         self._soundings: deque[Sounding] = deque(maxlen=_SOUNDINGS_HELD)
-        self._ofdm, self._acquirer = plan.ofdm, acquirer
+        self._ofdm = plan.ofdm
         self._slot_samples = int(plan.ofdm.slot_lengths.max())
         fitting = max(_BATCH_SAMPLES // (antennas * self._slot_samples), 4)
         self._batch_slots = min(_MOST_WITH_FEEDBACK if feedback else _BATCH_SLOTS[-1], fitting)
@@ -83,6 +78,7 @@ class Synchronizer:
             acquirer.margin + plan.ofdm.fft_size + plan.ofdm.short_cp + int(np.ptp(plan.ofdm.slot_lengths))
         )
         self.buffer = SampleBuffer(antennas, (self._batch_slots + _LOOK_BACK + 5) * self._slot_samples)
+        self._searcher = Searcher(plan.ofdm, self.buffer, acquirer)
         self._monitor = Monitor(plan, feedback, on_air_from_start)
         self._processor = BatchProcessor(
             plan,
@@ -99,12 +95,7 @@ class Synchronizer:
         self._prefixes = PrefixCorrelator(plan)
         self._slips = SlipDetector(plan.ofdm, antennas, acquirer, self._prefixes.occupied, feedback)
         self._own_payload = plan.experiment.receiver.evm_reference == "sent"
-        self._has_one_cfo = len(plan.ues) == 1 and (
-            plan.ues[0].uplink or len(set(plan.ues[0].antenna_oscillators)) == 1
-        )
-        self._disagreeing = 0
-        """Batches in which the DMRS and the prefixes disagreed on the CFO, less those that agreed."""
-        self._disagreement_hz = 0.0
+        self._compensation = CompensationCheck(plan)
         self.newest_needed = 0
         """`advance` has nothing to do until the buffer reaches this sample."""
         self._track: Track | None = None
@@ -114,12 +105,7 @@ class Synchronizer:
         self._next = self._locked_count = 0
         self._missing = self._batches = 0
         """Scheduled slots since the last that was found, and batches since the lock."""
-        self._batch_start = self._searched_to = 0
-        self._floor = 0
-        """No slot that starts before this sample may still be reported."""
-        self._signal_power = 0.0
-        self._silent_power = 0.0
-        self._was_silent = False
+        self._batch_start = 0
 
     @property
     def locked(self) -> bool:
@@ -132,29 +118,26 @@ class Synchronizer:
     def report(self) -> StreamReport:
         self._processor.workers.wait()
         report = self._monitor.report()
-        report = replace(report, warnings=(*report.warnings, *self._acquirer.warnings))
-        if self._disagreeing <= 0 or not self._has_one_cfo:
-            return report
-        return replace(
-            report, warnings=(*report.warnings, _COMPENSATION_WARNING.format(self._disagreement_hz))
-        )
+        warnings = *report.warnings, *self._searcher.acquirer.warnings, *self._compensation.warnings
+        return replace(report, warnings=warnings)
 
     @property
     def oldest_needed(self) -> int:
         if self._track and self._following:
             return self._batch_start - self._slot_samples - self._look_ahead
-        return self._searched_to - _LOOK_BACK * self._slot_samples - self._look_ahead
+        return self._searcher.searched_to - _LOOK_BACK * self._slot_samples - self._look_ahead
 
     def resume(self, start: int, keep_timing: bool) -> None:
         """Go on from sample `start` after a gap."""
         self.buffer.restart(start)
-        self._floor, self._searched_to, self.newest_needed = start - self._ofdm.short_cp // 2, start, start
+        self._searcher.resume(start)
+        self.newest_needed = start
         self._following &= keep_timing
         if not self._track or not self._following:
             self._processor.slot_processor.decoder.restart()
             self._monitor.resume(start, keep_timing=False, slots_in_gap=0)
             return
-        after = max(self._track.clock.first_count_from(self._floor), self._next)
+        after = max(self._track.clock.first_count_from(self._searcher.floor), self._next)
         frames, rest = divmod(after - self._next, self._ofdm.slots_per_frame)
         scheduled = self._processor.is_scheduled(self._next + np.arange(self._ofdm.slots_per_frame))
         lost = frames * int(scheduled.sum()) + int(scheduled[:rest].sum())
@@ -193,8 +176,8 @@ class Synchronizer:
         self._change, plan = change, self._schedule.plan_of(change.grants, change.steering)
         # New beams move the level too, which is then neither a gain step nor a burst.
         if plan is not self._plan or self._widest.experiment.learns_beams:
-            self._plan, self._acquirer = plan, self._processor.use(plan)
-            self._slips.acquirer = self._acquirer
+            self._plan, self._searcher.acquirer = plan, self._processor.use(plan)
+            self._slips.acquirer = self._searcher.acquirer
             self._monitor.use(plan)
 
     def _searched(self, end: int, at_end: bool = False) -> None:
@@ -208,49 +191,38 @@ class Synchronizer:
         """Try the next stretch of start samples; say whether there was one to try."""
         if self._tentative:
             return self._confirm(self._tentative, at_end)
-        span, screened = self._acquirer.span, self._acquirer.screen_span
-        self.newest_needed = self._searched_to + screened + span + self._slot_samples + self._look_ahead
+        searcher = self._searcher
+        span, screened, earliest = searcher.acquirer.span, searcher.acquirer.screen_span, searcher.searched_to
+        self.newest_needed = earliest + screened + span + self._slot_samples + self._look_ahead
         shortest = int(self._ofdm.slot_lengths.min()) - self._ofdm.short_cp
-        if self.buffer.end < (self._searched_to + shortest if at_end else self.newest_needed):
+        if self.buffer.end < (earliest + shortest if at_end else self.newest_needed):
             return False
-        screened = min(screened, self.buffer.end - shortest - self._searched_to + 1)
-        quiet = self._acquirer.screen(self._excerpt(self._searched_to, screened), screened)
-        self._searched_to += quiet
-        if quiet < screened and (lock := self._search(self._searched_to, self._searched_to + span)):
+        screened = min(screened, self.buffer.end - shortest - earliest + 1)
+        if searcher.screen(screened) and (lock := self._search(span)):
             self._lock_on(lock, _LOOK_BACK)
         else:
-            self._searched(self._searched_to - _LOOK_BACK * self._slot_samples)
+            self._searched(searcher.searched_to - _LOOK_BACK * self._slot_samples)
         return True
 
     def _confirm(self, tentative: Lock, at_end: bool) -> bool:
         """Lock on the slot after a tentative one if that is as good; say whether the samples were there."""
-        earliest, span = self._searched_to, self._acquirer.span
+        earliest, span = self._searcher.searched_to, self._searcher.acquirer.span
         self.newest_needed = earliest + span + self._slot_samples + self._look_ahead
         if not at_end and self.buffer.end < self.newest_needed:
             return False
-        lock, self._tentative = self._search(earliest, earliest + span), None
+        lock, self._tentative = self._search(span), None
         if lock and lock.score > _AS_GOOD * tentative.score and lock.by_payload >= tentative.by_payload:
             self._lock_on(lock, look_back=1)
         else:
-            self._searched_to = earliest
+            self._searcher.searched_to = earliest
             self._lock_on(tentative, look_back=0)
         return True
 
-    def _search(self, earliest: int, latest: int) -> Lock | None:
-        self._searched_to = latest
+    def _search(self, starts: int) -> Lock | None:
+        earliest = self._searcher.searched_to
         if not self._following:
-            self._follow_grants(latest)
-        lock = self._acquirer.find(self._excerpt(earliest, latest - earliest), earliest, latest - earliest)
-        if lock is None or lock.start_sample < self._floor:
-            return None
-        return lock if self._is_whole(lock.start_sample + self._ofdm.slot_lengths[lock.slot]) else None
-
-    def _excerpt(self, earliest: int, starts: int) -> Complex:
-        first = earliest - self._acquirer.margin
-        return self.buffer.copy(first, first + self._acquirer.samples_needed(starts))
-
-    def _is_whole(self, end: float) -> bool:
-        return bool(end - OVERHANG_CP * self._ofdm.short_cp <= self.buffer.end)
+            self._follow_grants(earliest + starts)
+        return self._searcher.find(earliest, earliest + starts)
 
     def _lock_on(self, lock: Lock, look_back: int) -> None:
         log.info(
@@ -276,16 +248,18 @@ class Synchronizer:
         self._following, self._missing, self._locked_count = True, 0, lock.slot
         self._batches = 0
         self._slips.restart(lock)
-        self._searched_to = max(self._searched_to, lock.start_sample + self._slot_samples // 2)
-        self._move_to(
-            self._track, min(max(clock.first_count_from(self._floor), lock.slot - look_back), lock.slot)
-        )
+        searcher = self._searcher
+        searcher.searched_to = max(searcher.searched_to, lock.start_sample + self._slot_samples // 2)
+        first = max(clock.first_count_from(searcher.floor), lock.slot - look_back)
+        self._move_to(self._track, min(first, lock.slot))
         self._processor.forget()
         if self._sounder:
             self._sounder.forget()
         self._processor.spurs.restart()
         self._processor.slot_processor.decoder.restart()
-        self._monitor.ledger.slots_are_numbered = lock.by_payload or len(self._acquirer.alike(lock.slot)) == 1
+        self._monitor.ledger.slots_are_numbered = (
+            lock.by_payload or len(searcher.acquirer.alike(lock.slot)) == 1
+        )
         self._monitor.ledger.own_payload |= self._own_payload or lock.by_payload
 
     def _next_counts(self, track: Track, at_end: bool) -> Index:
@@ -296,7 +270,7 @@ class Synchronizer:
         ends = track.clock.starts(counts + 1)
         self.newest_needed = int(ends[-1]) + self._look_ahead
         if at_end:
-            return counts[: sum(map(self._is_whole, ends))]
+            return counts[: sum(map(self._searcher.is_whole, ends))]
         return counts[: size * (self.buffer.end >= self.newest_needed)]
 
     def _demodulate(self, track: Track, counts: Index) -> tuple[Index, Mask, Batch | None]:
@@ -332,7 +306,7 @@ class Synchronizer:
             if count == self._locked_count:
                 state = Presence.PRESENT
             elif state is not Presence.PRESENT and (state or self._missing):
-                lock = self._search_behind(start, sure_of_signal=state is Presence.DISPLACED)
+                lock = self._searcher.find_behind(start, sure_of_signal=state is Presence.DISPLACED)
                 if lock and not self._agrees(track, lock, count, start):
                     # What only the DMRS vouches for may be an alias of the very signal being followed.
                     if lock.by_payload or not (self._slips.relies_on_payload and self.locked):
@@ -346,9 +320,8 @@ class Synchronizer:
                     lock = None
                 state = Presence.PRESENT if lock or state is Presence.DISPLACED else Presence.ABSENT
             if state is Presence.PRESENT:
-                found[index], self._missing, self._was_silent = True, 0, False
-                self._floor = start + self._slot_samples // 2
-                self._searched_to = max(self._searched_to, self._floor)
+                found[index], self._missing = True, 0
+                self._searcher.note_slot(start)
             elif state and batch:
                 if not self._missing:
                     self._note_absence(batch, count, start)
@@ -357,13 +330,12 @@ class Synchronizer:
         if batch:
             if found.any() and not under_burst:
                 self._batches += 1
-                self._signal_power = float(batch.grids.powers[found[scheduled]].mean())
+                self._searcher.signal_power = float(batch.grids.powers[found[scheduled]].mean())
                 self._look_for_payload(batch, int(np.flatnonzero(found[scheduled])[0]))
             self._processor.accept(track, batch, found[scheduled])
             # Fast fading has a Doppler shift of its own, which the two see differently.
             if found.sum() > 1 and track.fading.depth < 1:
-                self._disagreeing += 1 if track.frequency.disagreement_hz else -1
-                self._disagreement_hz = track.frequency.disagreement_hz or self._disagreement_hz
+                self._compensation.add(track.frequency.disagreement_hz)
         if self._sounder:
             heard = found | (~scheduled & (not self._missing))
             for count in counts[heard & np.isin(counts % self._ofdm.slots_per_frame, self._sounder.slots)]:
@@ -371,7 +343,7 @@ class Synchronizer:
         self._move_to(track, int(counts[-1]) + 1)
         if new_lock:
             self._following, self._tentative = False, new_lock
-            self._searched_to = new_lock.start_sample + self._slot_samples // 2
+            self._searcher.searched_to = new_lock.start_sample + self._slot_samples // 2
         elif self._missing:
             self._searched(self._batch_start - self._ofdm.short_cp)
 
@@ -384,32 +356,12 @@ class Synchronizer:
         log.info("Slot %d was not found at sample %d.", count % self._ofdm.slots_per_frame, start)
         powers = batch.grids.powers.mean(axis=1)
         place = int(np.searchsorted(batch.counts, count))
-        usual = float(powers[place - 1]) if place else self._signal_power
-        if powers[place] > _JAMMED_POWER * max(usual, self._signal_power) > 0:
+        usual = float(powers[place - 1]) if place else self._searcher.signal_power
+        if powers[place] > _JAMMED_POWER * max(usual, self._searcher.signal_power) > 0:
             self._monitor.ledger.jammed.append(start)
 
-    def _search_behind(self, start: int, sure_of_signal: bool) -> Lock | None:
-        """Look for a slot on another timing that starts in the slot's time before `start`, or just after."""
-        # A DMRS that is up to a symbol late still passes for present.
-        latest = start + self._ofdm.fft_size
-        earliest = max(self._searched_to, latest - self._slot_samples)
-        if earliest >= latest:
-            return None
-        # Between bursts a search is skipped while the level stays at that of an earlier, fruitless one.
-        with np.errstate(over="ignore", invalid="ignore"):
-            power = float(np.var(self.buffer.copy(start, start + self._slot_samples), axis=1).mean())
-        silent = power <= min(1.1 * self._silent_power, 0.5 * self._signal_power) and not sure_of_signal
-        skip, self._was_silent = silent and self._was_silent, silent
-        if skip:
-            self._searched_to = latest
-            return None
-        lock = self._search(earliest, latest)
-        if lock is None and power < 0.5 * self._signal_power:
-            self._silent_power = min(self._silent_power or np.inf, power)
-        return lock
-
     def _agrees(self, track: Track, lock: Lock, count: int, start: int) -> bool:
-        possible = [lock.slot] if lock.by_payload else self._acquirer.alike(lock.slot)
+        possible = [lock.slot] if lock.by_payload else self._searcher.acquirer.alike(lock.slot)
         return (
             count % self._ofdm.slots_per_frame in possible
             and abs(lock.start_sample - start) < _SAME_LOCK_CP * self._ofdm.short_cp
