@@ -30,8 +30,8 @@ class _Geometry(NamedTuple):
     """Of the scrambling sequence, [bit of the symbol, point]."""
     edges: Index
     """Where the points of each cell, one PRB of one symbol, begin, and where the last one's end."""
-    cells: Index
-    """[cell, (symbol, PRB)]."""
+    prbs: Index
+    """Of each cell."""
     expected: Floats
 
 
@@ -52,7 +52,7 @@ class Demapper:
             np.flatnonzero(np.diff(sources, prepend=-2, append=-2) != 1) if len(layers) == 1 else firsts[:0],
             np.ascontiguousarray(1 - 2 * bits.astype(np.int8).reshape(-1, order).T),
             np.append(firsts, len(sources)),
-            np.stack(np.divmod(self._cell_of_point[firsts], shape[2] // 12), axis=1),
+            self._cell_of_point[firsts] % (shape[2] // 12),
             expected_distances(max(order // 2, 1)),
         )
 
@@ -68,8 +68,8 @@ class Demapper:
         noise = np.ascontiguousarray(noise, np.float32).reshape(len(noise), -1)
         llrs = np.empty((len(symbols), *self._geometry.signs.shape), np.int16)
         points = np.empty((4, len(self._cell_of_point)), np.float32)
-        lines = np.empty((2, 2, max(self._shape[1], self._shape[2] // 12)), np.float32)
-        arguments = parts, noise, self._geometry, points, lines, np.empty((2, _CHUNK), np.float32), llrs
+        sums = np.empty((len(self._geometry.prbs) + self._shape[2] // 12, 2), np.float32)
+        arguments = parts, noise, self._geometry, points, sums, np.empty((2, _CHUNK), np.float32), llrs
         slot = _demap(*arguments, 0, False)
         while slot < len(symbols):
             grid, axes = (self._shape[1], self._shape[2] // 12), min(self._order, 2)
@@ -87,7 +87,7 @@ def _demap(
     noise: Floats,
     geometry: _Geometry,
     points: Floats,
-    lines: Floats,
+    sums: Floats,
     scratch: Floats,
     llrs: Soft,
     first: int,
@@ -102,7 +102,7 @@ def _demap(
         factor = np.float32(1)
         if not resume or slot > first:
             _gather(parts[slot], noise[slot], geometry.sources, geometry.runs, order, points)
-            factor = screen(points, order, geometry.edges, geometry.cells, geometry.expected, lines)
+            factor = screen(points, order, geometry.edges, geometry.prbs, geometry.expected, sums)
             if factor == 0:
                 return slot
         _max_log(points, factor, geometry.signs, scratch, llrs[slot])

@@ -66,7 +66,7 @@ def test_the_expected_distance_to_the_nearest_level(axis_bits, octave):
     levels = np.arange(1 - 2**axis_bits, 2**axis_bits, 2)
     heard = rng.choice(levels, 100_000) + np.sqrt(variance) * rng.standard_normal(100_000)
     measured = np.mean(abs(heard[:, None] - levels).min(axis=1) ** 2)
-    assert expected_distances(axis_bits)[0, 32 * octave] * variance == pytest.approx(measured, rel=0.03)
+    assert expected_distances(axis_bits)[32 * octave, 0] * variance == pytest.approx(measured, rel=0.03)
 
 
 @pytest.mark.parametrize(("order", "noise"), [(1, 1), (2, 2), (2, 1e-4), (4, 0.1), (6, 0.05), (8, 0.005)])
@@ -105,6 +105,17 @@ def test_a_burst_lowers_its_own_ratios_and_no_others(order, noise, burst):
     found = assumed_noise(order, np.where(hit, 4.0, noise)[None], noise)
     assert np.mean((found[hit] > 1) & (found[hit] < 16)) > 0.9
     assert np.mean(abs(found[~hit] / noise - 1) < 0.2) > 0.98
+
+
+@pytest.mark.parametrize(
+    ("order", "noise", "rise", "burst"),
+    [(2, 0.3, 9, np.s_[:, :144]), (6, 0.025, 9, np.s_[:, 12:60])],
+)
+def test_the_screen_passes_no_interference_that_wrong_decisions_hide(order, noise, rise, burst):
+    true_noise = np.full(SHAPE, noise)
+    true_noise[0][burst] *= rise
+    found = assumed_noise(order, true_noise, true_noise.mean())
+    assert np.median(found[burst]) > 3 * np.median(found[:, 144:])
 
 
 @pytest.mark.parametrize(
