@@ -5,18 +5,24 @@ import pytest
 
 from tests.support.pages import ROOT, tables
 
-TABLE = "| Case | dB |\n|---|--:|\n| a | 1 |\n| b | 2 |\n"
+HEADER = "| Case | dB |\n|---|--:|\n"
+TABLE = HEADER + "| a | 1 |\n| b | 2 |\n"
 
 
 @pytest.mark.parametrize(
-    ("measured", "is_taken"), [(TABLE, True), (TABLE.removesuffix("| b | 2 |\n"), False)]
+    ("rows", "is_taken"),
+    [
+        ("| a | 7 |\n| b | 2 |\n", True),
+        ("| a | 7 |\n", True),
+        ("| c | 7 |\n", False),
+        ("| a | 7 |\n| b | 2 |\n| c | 3 |\n", False),
+        ("", False),
+    ],
 )
-def test_a_script_rewrites_its_table_only_when_it_measured_all_rows(
-    measured, is_taken, tmp_path, monkeypatch
-):
+def test_a_script_rewrites_its_own_rows_and_adds_none(rows, is_taken, tmp_path, monkeypatch):
     page, text = tmp_path / "page.md", f"Before\n\n{TABLE}\n{TABLE.replace('Case', 'Other')}\nAfter\n"
     page.write_text(text)
-    monkeypatch.setattr("sys.stdin", io.StringIO(f"Progress\n{measured.replace('1', '7')}"))
+    monkeypatch.setattr("sys.stdin", io.StringIO(f"Progress\n{HEADER}{rows}"))
     assert runpy.run_path(ROOT / "scripts/into-manual")["main"](tmp_path) == (not is_taken)
     assert page.read_text() == (text.replace("1", "7", 1) if is_taken else text)
 
