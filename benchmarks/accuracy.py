@@ -124,12 +124,13 @@ def print_gaps(pool: ProcessPoolExecutor) -> float:
             gaps = [everything[point]["joint"] - everything[point]["bound"] for point in points]
             cells.append(f"{np.mean(gaps):.1f} / {max(gaps):.1f}")
         print(f"| {design} | {' | '.join(cells)} |", flush=True)
-    for bound in "bound", "ideal":
-        gaps = sorted((nmse["joint"] - nmse[bound], point) for point, nmse in everything.items())
-        over = [(round(gap, 1), point) for gap, point in gaps if gap > GAP_TARGET_DB]
-        print(
-            f"{bound}: worst {gaps[-1][0]:.2f} dB at {gaps[-1][1]}; over {GAP_TARGET_DB} dB: {over or 'none'}"
-        )
+    print(f"\n| Bound | Mean gap | Worst gap | Points over {GAP_TARGET_DB} dB |\n|---|--:|---|--:|")
+    for bound, name in ("bound", "With the leakage, as above"), ("ideal", "Without it"):
+        gaps = {point: nmse["joint"] - nmse[bound] for point, nmse in everything.items()}
+        design, model, doppler_hz, snr_db = max(gaps, key=gaps.get)
+        worst = f"{max(gaps.values()):.1f} dB: {design}, {model}, {doppler_hz} Hz, {snr_db} dB"
+        over = sum(gap > GAP_TARGET_DB for gap in gaps.values())
+        print(f"| {name} | {np.mean(list(gaps.values())):.1f} dB | {worst} | {over} of {len(gaps)} |")
     return max(nmse["joint"] - nmse["bound"] for nmse in everything.values())
 
 

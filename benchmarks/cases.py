@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import quantiles
 
+import numpy as np
+
 from ota.experiment.loader import load_experiment
 from ota.pipeline.analyze import Analysis
 from ota.plan.compile import compile_plan
@@ -84,6 +86,20 @@ def analyze(plan: Plan, recording: Path, slots: int, threads: int) -> tuple[floa
         sys.exit(f"{len(run.slots)} of {slots} slots came back, a tenth with EVM over {usual_evm:.1f}%.")
     first, began = next(mark for mark in marks if mark[0] >= START_UP_SLOTS)
     return (ended - began) / (slots - first), run.summary["evm_percent"]
+
+
+def snr_at_ten_percent(failures: Callable[[float], np.ndarray], snr_db: float, step_db: float) -> float:
+    """Step from `snr_db` until a tenth of the blocks fail, and interpolate the logarithm of the BLER."""
+
+    def distance(snr_db: float) -> float:
+        failed = failures(snr_db)
+        return np.log(max(failed.sum(), 0.5) / len(failed) / 0.1)
+
+    here = distance(snr_db)
+    step_db = step_db if here > 0 else -step_db
+    while ((there := distance(snr_db + step_db)) > 0) == (here > 0):
+        snr_db, here = snr_db + step_db, there
+    return snr_db + step_db * here / (here - there)
 
 
 def seconds(work: Callable[[], object], repeats: int) -> float:

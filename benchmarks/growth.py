@@ -10,8 +10,14 @@ from cases import SLOT_S, analyze, case_plan, record
 from ota.plan.frame import Plan
 
 PRBS, LAYERS = (24, 51, 106, 273), (1, 2, 4, 8)
+BANDWIDTHS_MHZ = 10, 20, 40, 100
 RECORDED_BYTES, FEWEST_SLOTS, ROUNDS = 400e6, 400, 2
-SIZES = (51, 2), (51, 4), (24, 8)
+HARDER = {
+    "51 PRBs, 2x2, 300 Hz of Doppler": {"prbs": 51, "layers": 2, "doppler_hz": 300},
+    "24 PRBs, 8x8, 300 Hz of Doppler": {"prbs": 24, "layers": 8, "doppler_hz": 300},
+    "51 PRBs, 4x4, decoding on": {"prbs": 51, "layers": 4, "decode": True},
+    "24 PRBs, 8x8, decoding on": {"prbs": 24, "layers": 8, "decode": True},
+}
 
 
 def one_and_two(plan: Plan, folder: Path) -> tuple[float, float]:
@@ -31,17 +37,15 @@ def cell(times: tuple[float, float]) -> str:
 
 def main() -> int:
     print("Milliseconds a slot on one thread / on two; bold keeps up with real time.\n")
-    print(f"| PRBs | {' | '.join(f'{n}x{n}' for n in LAYERS)} |\n|---{'|---' * len(LAYERS)}|")
+    print(f"| PRBs at 30 kHz | {' | '.join(f'{n}x{n}' for n in LAYERS)} |\n|---{'|---' * len(LAYERS)}|")
     with tempfile.TemporaryDirectory() as name:
         folder, table = Path(name), []
-        for prbs in PRBS:
+        for prbs, mhz in zip(PRBS, BANDWIDTHS_MHZ, strict=True):
             table.append([one_and_two(case_plan(prbs, layers), folder) for layers in LAYERS])
-            print(f"| {prbs} | {' | '.join(map(cell, table[-1]))} |", flush=True)
-        print("\n| Case | 300 Hz Doppler | Decoding on |\n|---|---|---|")
-        for prbs, layers in SIZES:
-            plans = case_plan(prbs, layers, doppler_hz=300), case_plan(prbs, layers, decode=True)
-            cells = " | ".join(cell(one_and_two(plan, folder)) for plan in plans)
-            print(f"| {prbs} PRBs, {layers}x{layers} | {cells} |", flush=True)
+            print(f"| {prbs} ({mhz} MHz) | {' | '.join(map(cell, table[-1]))} |", flush=True)
+        print("\n| Harder case | One thread / two |\n|---|---|")
+        for name, case in HARDER.items():
+            print(f"| {name} | {cell(one_and_two(case_plan(**case), folder))} |", flush=True)
     allowed = PRBS[-1] * math.log(PRBS[-1]) / (PRBS[0] * math.log(PRBS[0]))
     growths = [wide[0] / narrow[0] for narrow, wide in zip(table[0], table[-1], strict=True)]
     listed = ", ".join(f"{growth:.1f}" for growth in growths)

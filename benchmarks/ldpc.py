@@ -10,7 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from cases import snr_at_ten_percent
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from tables import BESIDE_SIONNA
 
 from ota.nr.coding.crc import CRC24B
 from ota.nr.coding.ldpc import ldpc_code
@@ -29,7 +31,7 @@ class Case:
         self.size = self.code.systematic_columns * lifting
         self.sent = slice(2 * lifting, 2 * lifting + sent)
         self.encoder = LDPC5GEncoder(self.size, sent, bg=f"bg{base_graph}")
-        self.name = f"{self.size} bits, rate {self.size / sent:.2f}"
+        self.name = f"{self.size:,} bits, rate {self.size / sent:.2f}"
 
     def receive(self, blocks: int, snr_db: float) -> tuple[np.ndarray, np.ndarray]:
         """Return payloads and their received ln(P(0)/P(1)). The SNR is that of QPSK, Es/N0."""
@@ -75,18 +77,12 @@ def megabits_per_second(case: Case, decode: Decode, batch: int, repeats: int) ->
     return bits.size / min(times) / 1e6
 
 
-def snr_at_ten_percent(case: Case, decode: Decode, blocks: int, snr_db: float, step_db: float) -> float:
-    """Step from `snr_db` until the BLER crosses 10%, and interpolate its logarithm."""
-
-    def distance(snr_db: float) -> float:
+def threshold_db(case: Case, decode: Decode, blocks: int, snr_db: float, step_db: float) -> float:
+    def failures(snr_db: float) -> np.ndarray:
         bits, llrs = case.receive(blocks, snr_db)
-        return np.log(max((decode(llrs) != bits).any(axis=1).sum(), 0.5) / blocks / 0.1)
+        return (decode(llrs) != bits).any(axis=1)
 
-    here = distance(snr_db)
-    step_db = step_db if here > 0 else -step_db
-    while ((there := distance(snr_db + step_db)) > 0) == (here > 0):
-        snr_db, here = snr_db + step_db, there
-    return snr_db + step_db * here / (here - there)
+    return snr_at_ten_percent(failures, snr_db, step_db)
 
 
 def main() -> int:
@@ -96,18 +92,16 @@ def main() -> int:
     torch.set_num_threads(1)
 
     half_rate = Case(1, 384, 16896)
-    sionna, batch = max(
-        (megabits_per_second(half_rate, half_rate.sionna(num_iter=10), batch, 4), batch)
-        for batch in (1, 2, 4, 8, 16)
+    sionna = max(
+        megabits_per_second(half_rate, half_rate.sionna(num_iter=10), batch, 4) for batch in (1, 2, 4, 8, 16)
     )
     ours = megabits_per_second(half_rate, half_rate.ours(10, stop_early=False), 8, 1000)
     early = megabits_per_second(half_rate, half_rate.ours(), 8, 1000)
-    print(f"LDPC, {half_rate.name}, 10 full iterations")
-    print(f"  ota     {ours:7.1f} Mbit/s ({early:.0f} with early stopping at 4 dB)")
-    print(f"  Sionna  {sionna:7.3f} Mbit/s (batch of {batch})")
-    print(f"  ratio   {ours / sionna:7.0f} (target {SPEED_TARGET})", flush=True)
+    rates = f"{ours:.0f} Mbit/s | {sionna:.2f} Mbit/s | {ours / sionna:.0f} ({SPEED_TARGET})"
+    print(f"{BESIDE_SIONNA}\n| LDPC: {half_rate.name}, 10 full iterations | {rates} |")
+    print(f"| The same with early stopping, at 4 dB | {early:.0f} Mbit/s | | |")
 
-    print(f"SNR for 10% BLER with each default decoder (target: ota at most {LOSS_TARGET_DB} dB higher)")
+    print("\n| Block | ota | Sionna |\n|---|--:|--:|")
     losses = []
     for case, snr_db, step_db in (
         (half_rate, 1.05, 0.1),
@@ -115,13 +109,10 @@ def main() -> int:
         (Case(2, 144, 7200), -3.7, 0.2),
     ):
         mine, theirs = (
-            snr_at_ten_percent(case, decode, blocks, snr_db, step_db)
-            for decode in (case.ours(), case.sionna())
+            threshold_db(case, decode, blocks, snr_db, step_db) for decode in (case.ours(), case.sionna())
         )
         losses.append(mine - theirs)
-        print(
-            f"  {case.name}: ota {mine:.2f} dB, Sionna {theirs:.2f} dB, {mine - theirs:+.2f} dB", flush=True
-        )
+        print(f"| {case.name} | {mine:.2f} dB | {theirs:.2f} dB |", flush=True)
     return int(ours < SPEED_TARGET * sionna or max(losses) > LOSS_TARGET_DB)
 
 

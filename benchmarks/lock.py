@@ -120,13 +120,15 @@ def main() -> int:
         found = np.mean([each.right for each in outcomes]) / options.slots
         name = f"{model}, {doppler_hz} Hz" if doppler_hz else model
         print(f"| {name} | {antennas} | {locked:.1%} | {wrong:.1%} | {found:.1%} |", flush=True)
-    print()
-    for name, tone_db in (("Noise", None), ("A tone 30 dB over noise", 30)):
+    print("\n| With no signal | Result | Target |\n|---|---|--:|")
+    for name, tone_db in (("Noise", None), ("A tone 30 dB over the noise", 30)):
         found, score = false_locks(options.noise_slots, tone_db)
-        print(f"{name}: {found} of {options.noise_slots} slots reported, best {score:.0f}/{LOCK_SCORE:.0f}")
+        result = f"{found} of {options.noise_slots:,} slots reported"
+        print(f"| {name} | {result}; the best score is {score:.0f}, and {LOCK_SCORE:.0f} locks | 0 |")
     costs = {preset: search_cost(preset, options.noise_slots) for preset in SEARCH_TARGETS}
     for preset, cost in costs.items():
-        print(f"Searching noise for {preset}: {cost:.2f} times real time (target {SEARCH_TARGETS[preset]})")
+        result = f"{cost:.1f} times the samples' duration"
+        print(f"| Searching for `{preset}` on one core | {result} | {SEARCH_TARGETS[preset]} |")
     return int(any(cost > SEARCH_TARGETS[preset] for preset, cost in costs.items()))
 
 

@@ -55,21 +55,19 @@ def measure(prbs: int, layers: int, model: str, doppler_hz: float) -> tuple[floa
     return median(simulating[WARM_ROUNDS:]) * 1e3, median(receiving[WARM_ROUNDS:]) * 1e3
 
 
-def main() -> None:
-    print(f"{'Case':<14}{'Channel':<16}{'Loopback ms':>12}{'Receiver ms':>13}{'Ratio':>7}")
+def main() -> int:
+    names = [f"{model}, {doppler_hz} Hz" if doppler_hz else model for model, doppler_hz in CHANNELS]
+    print(f"| Loopback | {' | '.join(names)} |\n|---|{'--:|' * len(names)}")
+    met = True
     for prbs, layers in SIZES:
-        costs = {}
-        for model, doppler_hz in CHANNELS:
-            loopback_ms, receiver_ms = measure(prbs, layers, model, doppler_hz)
-            costs[model] = loopback_ms
-            case, ratio = f"{prbs} PRBs {layers}x{layers}", loopback_ms / receiver_ms
-            channel = f"{model} {doppler_hz} Hz" if doppler_hz else model
-            missed = f"  over the target of {RATIO_TARGET:g}" * (ratio > RATIO_TARGET)
-            print(f"{case:<14}{channel:<16}{loopback_ms:>12.2f}{receiver_ms:>13.2f}{ratio:>7.1f}{missed}")
-        ratio = costs["CDL-C"] / costs["TDLC300"]
-        print(f"{case:<14}CDL-C costs {ratio:.2f} times TDLC300; the target is at most {CDL_TARGET:g}")
+        costs = {model: measure(prbs, layers, model, doppler_hz) for model, doppler_hz in CHANNELS}
+        cells = " | ".join(f"{own:.2f} ({own / receiver:.1f})" for own, receiver in costs.values())
+        print(f"| {prbs} PRBs, {layers}x{layers} | {cells} |", flush=True)
+        met &= all(own <= RATIO_TARGET * receiver for own, receiver in costs.values())
+        met &= costs["CDL-C"][0] <= CDL_TARGET * costs["TDLC300"][0]
+    return int(not met)
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main()
+        sys.exit(main())

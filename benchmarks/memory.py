@@ -12,6 +12,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tables import WHOLE_RUNS
+
 FLAT_MB = 20
 """The most that memory may grow and still count as flat."""
 SLOT_BYTES = 2 * 15360 * 8
@@ -72,10 +74,11 @@ def main() -> int:
     if options.json:
         print(json.dumps({"peak_memory_mb": peaks, "met": growth < FLAT_MB}))
     else:
+        print(WHOLE_RUNS)
         for command, sizes in peaks.items():
-            for size, megabytes in sizes.items():
-                print(f"ota {command:<8}{size:>14}{megabytes:>8.0f} MB")
-        print(f"Flat within {FLAT_MB} MB: {'met' if growth < FLAT_MB else 'MISSED'}")
+            what = f"The largest process of `ota {command}`, on {' and on '.join(sizes)}"
+            result = " and ".join(f"{megabytes:.0f}" for megabytes in sizes.values())
+            print(f"| {what} | {result} MB | Within {FLAT_MB} MB |")
     return growth >= FLAT_MB
 
 

@@ -15,6 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+from tables import WHOLE_RUNS
 
 EXPERIMENT = """
 [carrier]
@@ -33,6 +34,7 @@ snr_db = 30
 decode = false
 """
 OTA_RUN = [sys.executable, "-m", "ota", "run"]
+NODES = "rx", "radio", "tx"
 SLOT_MS = 0.5
 MEMORY_LIMIT_MB = 500
 MOST_WARM_RUNS = 4
@@ -57,6 +59,10 @@ def measure(slots: int, overrides: list[str]) -> dict:
     """Time the steady case from a tenth of its slots to just before its end."""
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "case.toml").write_text(EXPERIMENT)
+        # A node that compiles its kernels holds far more memory than in any later run.
+        subprocess.run(
+            [*OTA_RUN, "case.toml", "--slots", "100"], cwd=scratch, capture_output=True, check=True
+        )
         command = [*OTA_RUN, "case.toml", "--out", "run", "--slots", str(slots), "--json"]
         command += [part for override in overrides for part in ("--set", override)]
         parent = psutil.Popen(command, cwd=scratch, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
@@ -111,11 +117,23 @@ def _time_demo(scratch: str) -> dict[str, float]:
     return {"table_s": printed[b"EVM"], "exit_s": time.perf_counter() - began}
 
 
-def _verdict(met: bool) -> str:
-    return "met" if met else "MISSED"
+def _print_rows(result: dict, firsts: dict[str, dict[str, float]]) -> None:
+    cpu = ", ".join(f"{result['cpu_ms_per_slot'][node]:.2f}" for node in NODES)
+    memory = ", ".join(f"{result['peak_memory_mb'][node]:.0f}" for node in NODES)
+    speed = f"{result['ms_per_slot']:.2f} ms a slot, {result['real_time_factor']:.1f} times real time"
+    print(WHOLE_RUNS)
+    print(f"| Three processes: 51 PRBs, 2x2, noise only, decoding off | {speed} | 1 |")
+    print(f"| Its rx, radio and tx nodes | {cpu} ms of CPU a slot; {memory} MB | {MEMORY_LIMIT_MB} MB |")
+    if firsts:
+        cold, warm = firsts["cold"]["exit_s"], firsts["warm"]["exit_s"]
+        print(f"| `ota run` with no arguments, to its report | {warm:.1f} s | |")
+        print(
+            f"| The same the first time, which compiles the kernels | {cold:.0f} s, {cold / warm:.1f} times "
+            f"as long | {MOST_WARM_RUNS} |"
+        )
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--slots", type=int, default=20_000)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
@@ -125,21 +143,14 @@ def main() -> None:
     result = measure(arguments.slots, arguments.set)
     met = result["real_time_factor"] >= 1 and max(result["peak_memory_mb"].values()) < MEMORY_LIMIT_MB
     firsts = {} if arguments.steady_only else first_results()
+    if firsts:
+        met &= firsts["cold"]["exit_s"] < MOST_WARM_RUNS * firsts["warm"]["exit_s"]
     if arguments.json:
         print(json.dumps(result | {"targets_met": met, "first_result": firsts}, indent=2))
-        return
-    print(f"Three processes, 51 PRBs, 2x2, {result['slots']} slots, EVM {result['evm_percent']:.2f}%")
-    print(f"{'process':<12}{'CPU ms a slot':>15}{'peak MB':>10}")
-    for name, cpu_ms in result["cpu_ms_per_slot"].items():
-        print(f"{name:<12}{cpu_ms:>15.3f}{result['peak_memory_mb'][name]:>10.0f}")
-    print(f"{result['ms_per_slot']:.3f} ms a slot: {result['real_time_factor']:.2f} times real time")
-    print(f"Real time, with each node under {MEMORY_LIMIT_MB} MB: {_verdict(met)}")
-    for state, times in firsts.items():
-        print(f"ota run, {state}: the table after {times['table_s']:.1f} s, exit {times['exit_s']:.1f} s")
-    if firsts:
-        ratio = firsts["cold"]["exit_s"] / firsts["warm"]["exit_s"]
-        print(f"Cold over warm: {ratio:.1f}. Under {MOST_WARM_RUNS}: {_verdict(ratio < MOST_WARM_RUNS)}")
+    else:
+        _print_rows(result, firsts)
+    return int(not met)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

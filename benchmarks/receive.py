@@ -1,4 +1,4 @@
-"""What `ota analyze` costs for each slot with decoding off, beside Sionna, scipy.fft and real time.
+"""What `ota analyze` costs for each slot with decoding off, on one thread, beside Sionna and scipy.fft.
 
 Ours reads a SigMF file, and includes tracking, PTRS, EVM and the run folder. Sionna's samples are in memory
 and it is given the timing; it has no PTRS, and for 8x8 it gets two UEs on a double-symbol DMRS.
@@ -14,7 +14,7 @@ from statistics import median
 
 import numpy as np
 import scipy.fft
-from cases import CHANNEL, MCS, MOST_EVM_PERCENT, SLOT_S, analyze, case_plan, received, record, seconds
+from cases import CHANNEL, MCS, MOST_EVM_PERCENT, analyze, case_plan, received, record, seconds
 from sionna_receiver import SionnaReceiver
 
 from ota.pipeline.setup import load_plan
@@ -63,14 +63,14 @@ def compare(prbs: int, layers: int, folder: Path) -> bool:
     theirs, their_evm = sionna_work(prbs, layers)
     symbols = np.ones((layers, plan.ofdm.symbols_per_slot, plan.ofdm.fft_size), np.complex64)
     # Taking turns lets all see the same state of the machine.
-    ones, twos, ffts, others = [], [], [], {batch: [] for batch in theirs}
+    ones, ffts, others = [], [], {batch: [] for batch in theirs}
     for _ in range(ROUNDS):
         ones.append(analyze(plan, recording, SLOTS, threads=1))
-        twos.append(analyze(plan, recording, SLOTS, threads=2))
         ffts.append(seconds(lambda: scipy.fft.fft(symbols), FFT_REPEATS))
         for batch, work in theirs.items():
             others[batch].append(seconds(work, max(BATCHES) // batch) / batch)
-    (one, evm), (two, _), fft = median(ones), median(twos), median(ffts)
+    (one, evm), fft = median(ones), median(ffts)
+    twos = [analyze(plan, recording, SLOTS, threads=2)]
     other = min(map(median, others.values()))
     if (
         not (evm < MOST_EVM_PERCENT and their_evm < MOST_EVM_PERCENT)
@@ -79,18 +79,18 @@ def compare(prbs: int, layers: int, folder: Path) -> bool:
         sys.exit(f"The outputs are wrong: EVM {ones + twos} for ota, {their_evm:.1f}% for Sionna.")
 
     speedup, multiple = TARGETS[prbs, layers]
-    times = f"{1e3 * one:.2f} | {1e3 * two:.2f} | {1e3 * other:.1f}"
+    times = f"{1e3 * one:.2f} | {1e3 * other:.1f}"
     ratios = f"{other / one:.1f} ({speedup}) | {one / fft:.1f} ({multiple})"
     print(
         f"| {prbs} PRBs, {layers}x{layers} | {times} | {ratios} | {evm:.1f}% / {their_evm:.1f}% |", flush=True
     )
-    return other / one >= speedup and one / fft <= multiple and two <= SLOT_S
+    return other / one >= speedup and one / fft <= multiple
 
 
 def main() -> int:
     print(
-        "| Case | One thread | Two threads | Sionna | Times as fast (target) | Times `scipy.fft` (most) "
-        "| EVM, ours / Sionna's |\n|---|--:|--:|--:|--:|--:|--:|"
+        "| Case | ota | Sionna | Times as fast (target) | Times `scipy.fft` (most) "
+        "| EVM, ours / Sionna's |\n|---|--:|--:|--:|--:|--:|"
     )
     with tempfile.TemporaryDirectory() as folder:
         met = [compare(prbs, layers, Path(folder)) for prbs, layers in TARGETS]

@@ -7,6 +7,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from tables import WHOLE_RUNS
+
 SPEEDUP_TARGET = 1.7
 SWEEP = "ul-2layer", "--vary", "channel.snr_db=10 to 21.5 by 0.5"
 SLOTS = 1000
@@ -20,7 +22,7 @@ def run(out: Path, cores: list[int], slots: int) -> float:
     return time.perf_counter() - started
 
 
-def main() -> None:
+def main() -> int:
     cores = sorted(os.sched_getaffinity(0))
     if len(cores) < 2:
         sys.exit("This needs two cores.")
@@ -31,10 +33,10 @@ def main() -> None:
         one_s, two_s = run(one, cores[:1], SLOTS), run(two, [cores[0], cores[-1]], SLOTS)
         if (one / "results.csv").read_bytes() != (two / "results.csv").read_bytes():
             sys.exit("One core and two give different numbers.")
-    missed = ", missed" * (one_s / two_s < SPEEDUP_TARGET)
-    print(f"24 points of {SLOTS} slots: {one_s:.1f} s on one core, {two_s:.1f} s on two, with equal results")
-    print(f"Speed-up {one_s / two_s:.2f} (target {SPEEDUP_TARGET}{missed})")
+    result = f"{one_s / two_s:.2f} times as fast on two cores as on one, with equal results"
+    print(f"{WHOLE_RUNS}\n| A sweep of 24 points of {SLOTS:,} slots | {result} | {SPEEDUP_TARGET} |")
+    return int(one_s / two_s < SPEEDUP_TARGET)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -13,6 +13,7 @@ import torch
 from cases import seconds
 from sionna.phy.nr import PUSCHConfig, PUSCHTransmitter
 from sionna.phy.ofdm import OFDMModulator
+from tables import BESIDE_SIONNA
 
 from ota.experiment.loader import load_experiment
 from ota.nr.mapper import map_codeword
@@ -82,18 +83,18 @@ def compare(name: str, tpmi: int | None) -> float:
     for _ in range(ROUNDS):
         for batch, transmit in theirs.items():
             own_times.append(seconds(mine, 32))
-            their_times.append((seconds(transmit, 32 // batch) / batch, batch))
-    own, (other, batch) = min(own_times), min(their_times)
-    print(f"Transmit, {PRBS} PRBs, {LAYERS}x{LAYERS}, {name}")
-    print(f"  ota     {1e3 * own:6.3f} ms a slot")
-    print(f"  Sionna  {1e3 * other:6.3f} ms a slot (batch of {batch})")
-    print(f"  ratio   {other / own:6.1f} (target {SPEED_TARGET})", flush=True)
+            their_times.append(seconds(transmit, 32 // batch) / batch)
+    own, other = min(own_times), min(their_times)
+    times = f"{1e3 * own:.2f} ms a slot | {1e3 * other:.2f} ms"
+    print(f"| {name} | {times} | {other / own:.1f} ({SPEED_TARGET}) |", flush=True)
     return other / own
 
 
 def main() -> int:
     torch.set_num_threads(1)
-    return int(min(compare("a layer on each antenna", None), compare("coherent precoder", 4)) < SPEED_TARGET)
+    print(BESIDE_SIONNA)
+    plain = compare(f"Coded bits to samples: {PRBS} PRBs, {LAYERS}x{LAYERS}, 64QAM", None)
+    return int(min(plain, compare("The same with a coherent precoder", 4)) < SPEED_TARGET)
 
 
 if __name__ == "__main__":
