@@ -24,12 +24,14 @@ class _Geometry(NamedTuple):
 
     sources: NDArray[np.uint32]
     """Flat indices into a slot's [layer, symbol, subcarrier]."""
+    runs: Index
+    """Where each run of adjacent sources begins, and where the last one ends; empty for several layers."""
     signs: NDArray[np.int8]
     """Of the scrambling sequence, [bit of the symbol, point]."""
     edges: Index
     """Where the points of each cell, one PRB of one symbol, begin, and where the last one's end."""
-    cells: Index
-    """[cell, (symbol, PRB)]."""
+    prbs: Index
+    """Of each cell."""
     expected: Floats
 
 
@@ -47,9 +49,10 @@ class Demapper:
         bits = np.zeros(len(sources) * order) if seed is None else gold(seed, len(sources) * order)
         self._geometry = _Geometry(
             sources.astype(np.uint32),
+            np.flatnonzero(np.diff(sources, prepend=-2, append=-2) != 1) if len(layers) == 1 else firsts[:0],
             np.ascontiguousarray(1 - 2 * bits.astype(np.int8).reshape(-1, order).T),
             np.append(firsts, len(sources)),
-            np.stack(np.divmod(self._cell_of_point[firsts], shape[2] // 12), axis=1),
+            self._cell_of_point[firsts] % (shape[2] // 12),
             expected_distances(max(order // 2, 1)),
         )
 
@@ -65,8 +68,8 @@ class Demapper:
         noise = np.ascontiguousarray(noise, np.float32).reshape(len(noise), -1)
         llrs = np.empty((len(symbols), *self._geometry.signs.shape), np.int16)
         points = np.empty((4, len(self._cell_of_point)), np.float32)
-        lines = np.empty((2, 2, max(self._shape[1], self._shape[2] // 12)), np.float32)
-        arguments = parts, noise, self._geometry, points, lines, np.empty((2, _CHUNK), np.float32), llrs
+        sums = np.empty((len(self._geometry.prbs) + self._shape[2] // 12, 2), np.float32)
+        arguments = parts, noise, self._geometry, points, sums, np.empty((2, _CHUNK), np.float32), llrs
         slot = _demap(*arguments, 0, False)
         while slot < len(symbols):
             grid, axes = (self._shape[1], self._shape[2] // 12), min(self._order, 2)
@@ -78,13 +81,13 @@ class Demapper:
         return llrs
 
 
-@kernel(error_model="numpy", fastmath={"contract", "nsz", "arcp"})
+@kernel(error_model="numpy", fastmath={"contract", "nsz", "arcp"}, allocates=False)
 def _demap(
     parts: Floats,
     noise: Floats,
     geometry: _Geometry,
     points: Floats,
-    lines: Floats,
+    sums: Floats,
     scratch: Floats,
     llrs: Soft,
     first: int,
@@ -98,8 +101,8 @@ def _demap(
     for slot in range(first, len(llrs)):
         factor = np.float32(1)
         if not resume or slot > first:
-            _gather(parts[slot], noise[slot], geometry.sources, order, points)
-            factor = screen(points, order, geometry.edges, geometry.cells, geometry.expected, lines)
+            _gather(parts[slot], noise[slot], geometry.sources, geometry.runs, order, points)
+            factor = screen(points, order, geometry.edges, geometry.prbs, geometry.expected, sums)
             if factor == 0:
                 return slot
         _max_log(points, factor, geometry.signs, scratch, llrs[slot])
@@ -107,13 +110,21 @@ def _demap(
 
 
 @kernel(inline="always")
-def _gather(parts: Floats, noise: Floats, sources: NDArray[np.uint32], order: int, points: Floats) -> None:
+def _gather(
+    parts: Floats, noise: Floats, sources: NDArray[np.uint32], runs: Index, order: int, points: Floats
+) -> None:
     """Undo the layer mapping, and scale so that the constellation has the levels ±1, ±3, ... on each axis.
 
     The variance is that on one axis, and infinite for an erased point. The fourth row gets it unclipped.
     """
     real, imag, variances, unclipped = points[0], points[1], points[2], points[3]
-    for n in range(len(sources)):
+    for run in range(len(runs) - 1):
+        source, first = np.uint64(sources[runs[run]]), np.uint64(runs[run])
+        for step in range(np.uint64(runs[run + 1]) - first):
+            place, pair = first + step, np.uint64(2) * (source + step)
+            real[place], imag[place] = parts[pair], parts[pair + np.uint64(1)]
+            unclipped[place] = noise[source + step]
+    for n in range(0 if len(runs) else len(sources)):
         source = np.uint64(sources[n])
         real[n], imag[n] = parts[source + source], parts[source + source + np.uint64(1)]
         unclipped[n] = noise[source]
