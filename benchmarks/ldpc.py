@@ -20,6 +20,7 @@ from ota.rx.decoding.ldpc_decoder import LLR_SCALE, decode_blocks, empty_llrs
 
 SPEED_TARGET = 250
 LOSS_TARGET_DB = 0.3
+ROUNDS = 3
 Decode = Callable[[np.ndarray], np.ndarray]
 
 
@@ -92,11 +93,16 @@ def main() -> int:
     torch.set_num_threads(1)
 
     half_rate = Case(1, 384, 16896)
-    sionna = max(
-        megabits_per_second(half_rate, half_rate.sionna(num_iter=10), batch, 4) for batch in (1, 2, 4, 8, 16)
-    )
-    ours = megabits_per_second(half_rate, half_rate.ours(10, stop_early=False), 8, 1000)
-    early = megabits_per_second(half_rate, half_rate.ours(), 8, 1000)
+    # Taking turns lets both see the same state of the machine.
+    rounds = [
+        (
+            megabits_per_second(half_rate, half_rate.sionna(num_iter=10), batch, 4),
+            megabits_per_second(half_rate, half_rate.ours(10, stop_early=False), 8, 200),
+            megabits_per_second(half_rate, half_rate.ours(), 8, 200),
+        )
+        for batch in ROUNDS * (1, 2, 4, 8, 16)
+    ]
+    sionna, ours, early = np.max(rounds, axis=0)
     rates = f"{ours:.0f} Mbit/s | {sionna:.2f} Mbit/s | {ours / sionna:.0f} ({SPEED_TARGET})"
     print(f"{BESIDE_SIONNA}\n| LDPC: {half_rate.name}, 10 full iterations | {rates} |")
     print(f"| The same with early stopping, at 4 dB | {early:.0f} Mbit/s | | |")
