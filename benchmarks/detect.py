@@ -22,7 +22,7 @@ CASES: dict[str, tuple[int, dict[str, Any], dict[str, Any], dict[str, Any]]] = {
     "4 PRBs at 30 kHz": (30, {"first_prb": 20, "prbs": 4}, {"type": "type2"}, {}),
     "DFT-s-OFDM, 50 PRBs": (30, {"prbs": 50, "transform_precoding": True}, {"hopping": "group"}, {}),
     "51 PRBs, with the RNTI": (30, {"mcs": 12, "rnti": 4321}, {}, {"ue.0.rnti": 4321}),
-    "no standard DMRS": (30, {"mcs": 2}, CUSTOM, {}),
+    "No standard DMRS, so it gives up": (30, {"mcs": 2}, CUSTOM, {}),
 }
 
 
@@ -39,6 +39,7 @@ def record(path: Path, scs_khz: int, ue: dict[str, Any], dmrs: dict[str, Any]) -
 
 def main() -> int:
     missed = False
+    print("| Grant to detect | Seconds of CPU |\n|---|--:|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "grant.npy"
         for name, (scs_khz, ue, dmrs, given) in CASES.items():
@@ -59,7 +60,7 @@ def main() -> int:
             )
             is_right &= not given or (found is not None and found["mcs"] == ue["mcs"])
             missed |= seconds > TARGET_S or not is_right
-            print(f"{name:<32}{seconds:5.1f} s of CPU{'' if is_right else ', and wrong'}", flush=True)
+            print(f"| {name} | {seconds:.1f}{'' if is_right else ', and wrong'} |", flush=True)
     return int(missed)
 
 

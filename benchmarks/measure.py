@@ -21,11 +21,11 @@ TARGET_S = 3.0
 FLAT_MB = 5
 """The most that memory may grow and still count as flat."""
 CASES = {
-    "uplink, 122.88 MS/s": ("uplink", 1, 122.88e6, True),
-    "uplink, another's payload": ("uplink", 1, 122.88e6, False),
-    "uplink, 307.2 MS/s for ACLR": ("uplink", 1, 307.2e6, True),
-    "uplink, 2 layers": ("uplink", 2, 122.88e6, True),
-    "downlink, 122.88 MS/s": ("downlink", 1, 122.88e6, True),
+    "Uplink at 122.88 MS/s": ("uplink", 1, 122.88e6, True),
+    "With another's payload": ("uplink", 1, 122.88e6, False),
+    "At 307.2 MS/s, for ACLR": ("uplink", 1, 307.2e6, True),
+    "Two layers": ("uplink", 2, 122.88e6, True),
+    "Downlink at 122.88 MS/s": ("downlink", 1, 122.88e6, True),
 }
 
 
@@ -74,8 +74,9 @@ def main() -> int:
     if options.json:
         print(json.dumps({"seconds": times, "peak_mb_by_ms": peaks}))
     else:
-        print(*(f"{case:30} {each:.2f} s" for case, each in times.items()), sep="\n")
-        print(*(f"{length:4} ms of recording: {mb:.0f} MB at most" for length, mb in peaks.items()), sep="\n")
+        print("| Measurement | Cost |\n|---|--:|")
+        print(*(f"| {case} | {each:.1f} s |" for case, each in times.items()), sep="\n")
+        print(*(f"| Most memory allocated for {ms} ms | {mb:.0f} MB |" for ms, mb in peaks.items()), sep="\n")
     short, long = peaks.values()
     return int(max(times.values()) > TARGET_S or long - short > FLAT_MB)
 

@@ -28,6 +28,12 @@ CASES = [
     (6, 400, 1, 30, 300, 100, None),
     (106, 100, 1, 25, 100, 200, None),
 ]
+ERRORS = {
+    "Path gain": "{:.2f} dB",
+    "K factor of 3 or 10 dB": "{:.1f} dB",
+    "Delay spread": "{:.0f}%",
+    "Doppler shift": "{:.0f}%",
+}
 
 
 def measure(
@@ -71,6 +77,7 @@ def measure(
 def main(seeds: int = 3) -> None:
     print(f"The worst error of {seeds} channels in each row")
     print("PRBs Slots Every   SNR    ns    Hz     K | Gain dB    K dB Spread % Doppler %  CPU s")
+    by_stride: dict[int, list[np.ndarray]] = {1: [], 20: []}
     for case in CASES:
         errors = np.array([measure(*case, seed) for seed in range(seeds)])
         worst = errors[np.abs(errors).argmax(axis=0), range(errors.shape[1])]
@@ -79,6 +86,13 @@ def main(seeds: int = 3) -> None:
             "|",
             *(f"{value:8.2f}" for value in worst),
             flush=True,
+        )
+        by_stride[case[2]].append(np.abs(worst))
+    print("\n| Worst error | Every slot kept | Every 20th |\n|---|--:|--:|")
+    for column, (name, form) in enumerate(ERRORS.items()):
+        largest = (np.fmax.reduce(rows)[column] for rows in by_stride.values())
+        print(
+            "|", " | ".join([name, *("not tried" if np.isnan(x) else form.format(x) for x in largest)]), "|"
         )
 
 

@@ -84,7 +84,9 @@ class SpurFit:
             # Fading cancels a long mean, but leaves neighbouring slots alike.
             alike = np.abs((each[1:] * each[:-1].conj()).sum(axis=0)) / np.sqrt(len(each))
             strength = np.maximum(np.abs(mean) ** 2 * len(each), 3 * alike)
-        wiener_gain = np.maximum(1 - np.minimum(_NOISE_MARGIN * noise, roughness) / (scatter + 1e-300), 0)
+        wiener_gain = np.maximum(scatter - np.minimum(_NOISE_MARGIN * noise, roughness), 0) / (
+            scatter + 1e-300
+        )
         # A DMRS value may hardly change from slot to slot, and then neither does the channel's error.
         plain = ((scatter + np.abs(mean) ** 2) / noise).mean() > _ABOVE_NOISE * (
             1 + 1 / len(noise)
