@@ -85,8 +85,7 @@ def shown_grid(plan: Plan) -> tuple[int, range, NDArray[np.int8]]:
     The slot is the first that is sounded, or else the first UE's first. The PRBs are where its PTRS begins.
     """
     busy = [slot for slot, grants in enumerate(plan.slots) if grants]
-    sounded = [*plan.csi_rs, *(slot for ue in plan.ues for slot in plan.srs_of(ue.index))]
-    sounded = [slot for slot in sounded if slot in busy or not busy]
+    sounded = [slot for slot in plan.sounded_slots if slot in busy or not busy]
     slot = min(sounded or [grant.slot for grant in plan.grants_of(plan.layers[0].ue)])
     uses = resource_uses(plan, slot, plan.slots[slot])
     if plan.slots[slot]:

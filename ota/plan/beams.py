@@ -6,31 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from ota.arrays import Complex, Index
+from ota.arrays import Complex
 from ota.errors import InputError
 from ota.plan.frame import Plan
 from ota.plan.grant import UePlan
+from ota.plan.resolve.precoding import precoding_groups
 
 _PART = np.dtype("<f2")
 """Of a weight. Its rounding leaves a null over 70 dB deep."""
 
 
-def precoding_groups(ue: UePlan) -> Index:
-    """Return the precoding group of each PRB of the carrier, counted from 0 (TS 38.214 5.1.2.3)."""
-    size, crbs = ue.precoding.prg_size, ue.experiment.carrier.first_crb + np.arange(ue.ofdm.prbs)
-    return crbs // size - crbs[0] // size if size else np.zeros_like(crbs)
-
-
 def check_zero_forcing(plan: Plan) -> None:
     """Refuse more layers in a precoding group than there are antennas to keep them apart."""
-    experiment, groups = plan.experiment, precoding_groups(plan.ues[0])
+    experiment = plan.experiment
     for ue, section in zip(plan.ues, experiment.ue, strict=True):
         if section.precoding and section.precoding.beams == "zf":
+            groups = precoding_groups(experiment.carrier, ue.precoding.prg_size)
             layers, prbs = np.zeros(groups[-1] + 1, int), set(experiment.prbs_of(ue.index))
             for each in ue, *plan.paired_with(ue.index):
-                layers[np.unique(groups[list(prbs.intersection(experiment.prbs_of(each.index)))])] += (
-                    each.rank
-                )
+                shared = list(prbs.intersection(experiment.prbs_of(each.index)))
+                layers[np.unique(groups[shared])] += each.rank
             if layers.max() > plan.antennas:
                 raise InputError(
                     f'{ue.name}.precoding.beams: "zf" cannot keep {layers.max()} layers apart with '
@@ -45,7 +40,7 @@ def pack(beams: np.ndarray) -> str:
 
 def unpack(text: str, ue: UePlan) -> Complex:
     """Return the precoder that `pack` wrote, [PRB of the carrier, antenna, layer]."""
-    groups = precoding_groups(ue)
+    groups = precoding_groups(ue.experiment.carrier, ue.precoding.prg_size)
     try:
         parts = np.frombuffer(base64.b64decode(text, validate=True), _PART).astype(np.float32)
         beams = parts.view(np.complex64).reshape(groups[-1] + 1, *ue.precoder.shape[1:])

@@ -77,6 +77,11 @@ class Plan:
         sent = ((slot, signal) for slot, signals in enumerate(self.signals) for signal in signals)
         return {slot: signal for slot, signal in sent if signal.kind == "csi-rs"}
 
+    @property
+    def sounded_slots(self) -> list[int]:
+        """The slots of the frame that hold an SRS or a CSI-RS, ascending."""
+        return [slot for slot, own in enumerate(self.signals) if any(each.kind != "ssb" for each in own)]
+
     def paired_with(self, ue: int) -> list[UePlan]:
         """Return the other UEs that share PRBs and symbols with one."""
         prbs, symbols = set(self.experiment.prbs_of(ue)), set(self.experiment.symbols_of(ue))

@@ -24,7 +24,6 @@ class Loopback:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._simulators = [Simulator(own) for own in plan.by_receiver()]
-        self._reported = plan.reported_receiver
         self._steered: dict[str, object] = {}
         counts = [simulator.scene.rx for simulator in self._simulators]
         if len(set(counts)) > 1:
@@ -74,7 +73,7 @@ class Loopback:
         return block
 
     def status(self) -> RadioStatus:
-        simulator = self._simulators[self._reported]
+        simulator = self._simulators[self._plan.reported_receiver]
         scene = simulator.scene
         settings: dict[str, float | int | str] = {
             "sample_rate_hz": self._plan.ofdm.sample_rate_hz,

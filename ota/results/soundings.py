@@ -28,7 +28,7 @@ class SoundingKeeper:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._every = plan, plan.experiment.record.channel_every * bool(plan.srs_ports)
         resources = [ue.srs for ue in plan.ues if ue.srs]
-        slots = len({slot for ue in plan.ues for slot in plan.srs_of(ue.index)})
+        slots = len(plan.sounded_slots)
         period = max((srs.period_slots * srs.hops for srs in resources), default=1)
         self._round = max(slots * min(period, len(plan.slots)) // len(plan.slots), 1)
         self._rounds = max(self._every // period, 1)

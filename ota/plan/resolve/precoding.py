@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ota.arrays import Complex
+from ota.arrays import Complex, Index
 from ota.errors import InputError
+from ota.experiment.carrier import CarrierSection
 from ota.experiment.precoding import MAX_ANTENNAS, PrecodingSection, parse_weight
 from ota.experiment.schema import Experiment
 from ota.nr.codebooks import ptrs_port_of_antenna
@@ -46,6 +47,12 @@ def resolve_precoding(experiment: Experiment, ports: Sequence[Ports]) -> list[Pr
         return [_resolve(experiment, ue, own, 0, ranks[ue]) for ue, own in enumerate(ports)]
     resolved = [_resolve(experiment, ue, own, sum(ranks[:ue]), sum(ranks)) for ue, own in enumerate(ports)]
     return _share_antennas(experiment, resolved)
+
+
+def precoding_groups(carrier: CarrierSection, size: int | None) -> Index:
+    """Return the precoding group of each PRB of the carrier, counted from 0 (TS 38.214 5.1.2.3)."""
+    crbs = carrier.first_crb + np.arange(carrier.prbs)
+    return crbs // size - crbs[0] // size if size else np.zeros_like(crbs)
 
 
 def _share_antennas(experiment: Experiment, resolved: list[Precoding]) -> list[Precoding]:
@@ -104,11 +111,9 @@ def _resolve(experiment: Experiment, ue: int, ports: Ports, first_layer: int, la
             f"Keep layers {[layer for layer in range(rank) if trps[layer]]} on antennas of their own."
         )
     prg_size = None if section.prg_size == "wideband" else section.prg_size
-    crbs = experiment.carrier.first_crb + np.arange(experiment.carrier.prbs)
-    turns = crbs // (prg_size or 1) - crbs[0] // (prg_size or 1)
     ptrs_ports = trps or _layer_ptrs_ports(experiment, ue, used)
     return Precoding(
-        matrices[turns % len(matrices)].astype(np.complex64),
+        matrices[precoding_groups(experiment.carrier, prg_size) % len(matrices)].astype(np.complex64),
         _oscillators(experiment, ue, section, entries, used, trps, ptrs_ports),
         prg_size,
         source,

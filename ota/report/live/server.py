@@ -18,6 +18,7 @@ import orjson
 from ota.errors import InputError
 from ota.files import json_line
 from ota.report.live.feed import Feed
+from ota.report.pages import render
 
 POLL_S = 0.05
 FAREWELL_S = 2.0
@@ -28,7 +29,7 @@ ASSETS = (
     *("live.css", "live.js", "live_plots.js", "live_state.js"),
     *("steer.css", "steer.js", "steer_mapping.js"),
 )
-KINDS = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+KINDS = {".css": "text/css", ".js": "text/javascript"}
 MAX_WISH_BYTES = 4096
 
 
@@ -94,8 +95,9 @@ class Handler(BaseHTTPRequestHandler):
                 state = feed.last_snapshot()
             self.close_connection = True
             self._reply(json_line(state), "application/json")
-        elif path == "/" or path[1:] in ASSETS:
-            name = path[1:] or ("steer.html" if self.server.desk else "live.html")
+        elif path == "/":
+            self._reply(render("steer.html" if self.server.desk else "live.html").encode(), "text/html")
+        elif (name := path[1:]) in ASSETS:
             self._reply(
                 files("ota.report").joinpath("templates", name).read_bytes(), KINDS[Path(name).suffix]
             )

@@ -11,9 +11,10 @@ from functools import cache
 
 import numpy as np
 
-from ota.plan.beams import pack, precoding_groups
+from ota.plan.beams import pack
 from ota.plan.frame import Plan
 from ota.plan.grant import UePlan
+from ota.plan.resolve.precoding import precoding_groups
 from ota.rx.result import Sounding
 
 _LOADING = 1e-9
@@ -30,7 +31,7 @@ class Beamformer:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan.without_channel()
-        self._groups = precoding_groups(plan.ues[0])
+        self._groups = precoding_groups(plan.experiment.carrier, plan.ues[0].precoding.prg_size)
         self._firsts = np.unique(self._groups, return_index=True)[1]
         self._soundings: dict[int, Sounding] = {}
         self._weights = {ue.index: ue.precoder[self._firsts] for ue in plan.ues}

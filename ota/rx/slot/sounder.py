@@ -35,8 +35,7 @@ class Sounder:
 
     def __init__(self, plan: Plan, antennas: int) -> None:
         self._plan, ofdm = plan, plan.ofdm
-        self.slots = sorted(plan.csi_rs or {slot for ue in plan.ues for slot in plan.srs_of(ue.index)})
-        """The slots of the frame that are sounded."""
+        self.slots = plan.sounded_slots
         self._find_sets = find_csi_rs_sets if plan.csi_rs else find_srs_sets
         self._ports = len(plan.srs_ports) or plan.antennas
         self._grid = np.zeros((1, antennas, ofdm.symbols_per_slot, ofdm.fft_size), np.complex64)

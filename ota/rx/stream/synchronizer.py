@@ -68,7 +68,7 @@ class Synchronizer:
         self._widest = self._plan = plan
         self._schedule = schedule
         self._change: GrantChange | None = None
-        self._sounder = Sounder(plan, antennas) if plan.srs_ports or plan.csi_rs else None
+        self._sounder = Sounder(plan, antennas) if plan.sounded_slots else None
         self._soundings: deque[Sounding] = deque(maxlen=_SOUNDINGS_HELD)
         self._ofdm = plan.ofdm
         self._slot_samples = int(plan.ofdm.slot_lengths.max())

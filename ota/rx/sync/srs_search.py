@@ -35,7 +35,7 @@ class SrsSearch:
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._ofdm = plan, plan.ofdm
-        self.slots = sorted({slot for ue in plan.ues for slot in plan.srs_of(ue.index)})
+        self.slots = plan.sounded_slots
         self._sent = cache(self._sent_in)
         self._backoff = plan.ofdm.short_cp // 4
         ports = self._sent(self.slots[0])[1]
